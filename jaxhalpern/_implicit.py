@@ -1,0 +1,64 @@
+"""The implicit function theorem, as the one derivative rule of the library.
+
+If z(θ) solves F(z, θ) = 0, then ż = −(∂F/∂z)⁻¹ (∂F/∂θ) θ̇: one linear solve at the
+answer, whatever found it. The rule is linear in θ̇, so JAX transposes it for reverse
+mode, and it refers to z only through itself, so it applies again at higher orders.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Root = TypeVar("Root")
+Linear = Callable[[Any], Any]
+
+
+def implicit(
+    equations: Callable[[Root, Any], Root],
+    inverse: Callable[[Root, Any], Linear | tuple[Linear, Linear]],
+    root: Root,
+    parameters: Any,
+) -> Root:
+    """Return `root`, with the derivative that keeps `equations(root, parameters)` at 0.
+
+    `inverse(root, parameters)` gives the inverse of the Jacobian in `root`: a function
+    if that is symmetric, else a function and its transpose. It is called only for a
+    derivative, and is never differentiated. Neither callable may close over arrays.
+    """
+    return _attach(parameters, constant(root), equations=equations, inverse=inverse)
+
+
+def constant(tree: Root) -> Root:
+    """`lax.stop_gradient` on the arrays of a pytree."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+@eqx.filter_custom_jvp
+def _attach(parameters: Any, root: Any, *, equations: Any, inverse: Any) -> Any:
+    return root
+
+
+@_attach.def_jvp
+def _attach_jvp(primals: Any, tangents: Any, *, equations: Any, inverse: Any) -> Any:
+    parameters, root = primals
+    root = _attach(parameters, root, equations=equations, inverse=inverse)
+    _, push = eqx.filter_jvp(lambda p: equations(root, p), (parameters,), tangents[:1])
+    push = jax.tree.map(lambda z, f: jnp.zeros_like(z) if f is None else -f, root, push)
+
+    def jacobian(direction: Any) -> Any:
+        return jax.jvp(lambda z: equations(z, parameters), (root,), (direction,))[1]
+
+    solves = inverse(*constant((root, parameters)))
+    solve, transposed = solves if isinstance(solves, tuple) else (solves, solves)
+    tangent = lax.custom_linear_solve(
+        jacobian,
+        push,
+        solve=lambda _, right: solve(right),
+        transpose_solve=lambda _, right: transposed(right),
+        symmetric=solve is transposed,
+    )
+    return root, tangent

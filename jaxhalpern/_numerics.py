@@ -1,0 +1,95 @@
+"""Products, norms and loops that behave alike on every device and at every scale."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Carry = TypeVar("Carry")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: a GPU would round float32 operands to TF32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(x: Array) -> float:
+    """The spacing of floating-point numbers at 1, in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def divide(numerator: ArrayLike, denominator: Array) -> Array:
+    """A quotient that is 0 where the denominator is, with a finite derivative."""
+    nonzero = denominator != 0
+    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+def sqrt(x: Array) -> Array:
+    """The square root of max(x, 0), with derivative 0 at 0. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def magnitude(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """The largest |entry| along `axis`, or 1 if all are 0: a constant to divide by."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis, initial=0)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """The Euclidean norm, without overflow or underflow, with derivative 0 at 0."""
+    unit = magnitude(x)
+    return unit * sqrt(jnp.sum(jnp.square(x / unit[..., None]), -1))
+
+
+def rounding(*points: Array) -> Array:
+    """The length below which a difference of points this large is only rounding."""
+    size = jnp.max(jnp.stack([norm(lax.stop_gradient(point)) for point in points]))
+    return 8 * epsilon(size) * size
+
+
+def horizon(scale: Array) -> Array:
+    """The distance beyond which "no feasible point is nearer" counts as emptiness.
+
+    Sets that first meet so far away differ from disjoint ones by a tilt that half of
+    the dtype's digits cannot see.
+    """
+    return scale / epsilon(scale) ** 0.5
+
+
+def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def while_loop(
+    proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """`lax.while_loop`, also inside `jax.shard_map`."""
+    return lax.while_loop(proceed, body, _varying(start, body))
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, items: Any
+) -> tuple[Carry, Any]:
+    """`lax.scan`, also inside `jax.shard_map`."""
+    start = _varying(start, lambda carry: body(carry, take(items, 0))[0])
+    return lax.scan(body, start, items)
+
+
+def take(tree: Any, index: ArrayLike) -> Any:
+    """One item along the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _varying(start: Carry, body: Callable[[Carry], Carry]) -> Carry:
+    # Inside shard_map a carry must be typed as varying over the same mesh axes before
+    # and after the body. Selecting between a leaf and itself changes only that type,
+    # and the compiler removes both the selection and this extra call of the body.
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return start
+    flags = [jnp.any(leaf != 0) for leaf in jax.tree.leaves((start, body(start)))]
+    return select(jnp.any(jnp.stack(flags)), start, start)

@@ -1,0 +1,282 @@
+"""Goldfarb and Idnani's dual active-set method, for a projection onto unit rows.
+
+The point is always the projection of the anchor onto the rows in the *basis*, with
+multipliers u ≥ 0. A violated row with normal a enters by raising its multiplier t.
+Split a = Nᵀr + z, where N holds the basis' normals and Nz = 0: the point moves by −tz
+and u by −tr. If a multiplier reaches 0 first, that row leaves. If z = 0 and nothing
+can leave, (1, −r) is a Farkas certificate of emptiness.
+
+One square matrix, the *frame*, gives r and z. It has a row for each of n *slots*. An
+occupied slot holds the vector dual to its normal (a row of N's pseudo-inverse), and the
+free slots hold an orthonormal basis of N's null space. So `frame @ a` is r in the
+occupied slots and the coordinates of z in the free ones. One pivot lets a row leave and
+another enter with a single rank-two update. The free rows change only by Householder
+reflections; the rest can drift, so callers check the result against the true rows.
+
+A *side* is 2·row for an upper bound and 2·row + 1 for a lower one; -1 is none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._numerics import divide, epsilon, while_loop
+from jaxhalpern.projections._lanes import (
+    across_lanes,
+    label_of,
+    lane_count,
+    matvec,
+    pick,
+    ranks,
+    stored,
+    total,
+    vecmat,
+)
+
+
+class Rows(NamedTuple):
+    """The constraints lower ≤ A x ≤ upper."""
+
+    A: Float[Array, "k n ..."]
+    lower: Float[Array, " k ..."]
+    upper: Float[Array, " k ..."]
+
+
+class Basis(NamedTuple):
+    """Independent rows, and the projection of the anchor onto their boundaries."""
+
+    frame: Float[Array, "n n ..."]
+    sides: Int[Array, " n ..."]
+    droppable: Bool[Array, " n ..."]  # occupied, and not by an equality
+    multipliers: Float[Array, " n ..."]
+    point: Float[Array, " n ..."]
+
+
+class Search(NamedTuple):
+    """The state of the method, and its result."""
+
+    basis: Basis
+    entering: Int[Array, "1 ..."]  # the side on its way into the basis
+    entering_multiplier: Float[Array, "1 ..."]
+    forgiven: Float[Array, "1 ..."]  # violations up to this are put down to rounding
+    running: Bool[Array, "1 ..."]
+    blocked: Bool[Array, "1 ..."]  # `entering` cannot enter: the rows seem to conflict
+
+
+class _Entry(NamedTuple):
+    """An entering row, in terms of the basis."""
+
+    side: Int[Array, "1 lanes"]
+    droppable: Bool[Array, "1 lanes"]
+    violation: Float[Array, "1 lanes"]
+    r: Float[Array, "n lanes"]  # 0 in free slots
+    free: Float[Array, "n lanes"]  # the coordinates of z; 0 in occupied slots
+    z: Float[Array, "n lanes"]
+    zz: Float[Array, "1 lanes"]
+    noise: Float[Array, "1 lanes"]  # entries of r, or a z, this small are rounding
+
+
+def _entry(rows: Rows, basis: Basis, side: Array) -> _Entry:
+    row, is_lower = jnp.maximum(side, 0) >> 1, (side & 1) == 1
+    lower, upper = pick(rows.lower, row), pick(rows.upper, row)
+    normal = pick(rows.A, row)
+    normal = stored(jnp.where(is_lower, -normal, normal))
+    violation = total(normal * basis.point) - jnp.where(is_lower, -lower, upper)
+    violation = jnp.where(side >= 0, violation, 0)
+    coordinates = matvec(basis.frame, normal)
+    r = jnp.where(basis.sides >= 0, coordinates, 0)
+    free = coordinates - r
+    # Three quarters of the digits: well above the frame's usual drift, and well below
+    # any angle at which the answer could still meet a tolerance.
+    noise = epsilon(r) ** 0.75 * jnp.sqrt(1 + total(r * r))
+    z = vecmat(free, basis.frame)
+    return _Entry(side, lower < upper, violation, r, free, z, total(free * free), noise)
+
+
+def _slots(basis: Basis) -> Int[Array, "n 1"]:
+    return jnp.arange(len(basis.sides), dtype=jnp.int32)[:, None]
+
+
+def _last_slot(basis: Basis, eligible: Array) -> Int[Array, "1 lanes"]:
+    return jnp.max(jnp.where(eligible, _slots(basis), 0), 0, keepdims=True)
+
+
+def _enter(
+    basis: Basis, entry: _Entry, enters: Array, here: Array, w: Array, c: Array, t0: Array
+) -> Basis:
+    """Put the row into the free slot `here`, in the lanes where it `enters`.
+
+    That slot's vector is the unit vector `w`, and c·wᵀ has yet to be taken from the
+    other rows of the frame. The row's multiplier has already risen to `t0`.
+    """
+    inverse = jnp.where(enters, divide(1, entry.zz), 0)
+    t = entry.violation * inverse
+    # The reflection that turns w into z/‖z‖, with the sign that avoids cancellation.
+    along = total(jnp.where(here, entry.free, 0))
+    sigma = jnp.copysign(jnp.sqrt(entry.zz), along)
+    reflect = entry.free * jnp.where(enters, divide(1, entry.zz + sigma * along), 0)
+    on_z = jnp.where(here, inverse, -entry.r * inverse - reflect)
+    on_w = jnp.where(here, jnp.where(enters, 0, 1), -c - sigma * reflect)
+    on_z, on_w, keep = stored(on_z), stored(on_w), stored(1 - here.astype(t.dtype))
+    kept = keep[:, None] * basis.frame
+    filled = here & enters
+    return Basis(
+        frame=kept + on_z[:, None] * entry.z[None] + on_w[:, None] * w[None],
+        sides=jnp.where(filled, entry.side, basis.sides),
+        droppable=jnp.where(filled, entry.droppable, basis.droppable),
+        multipliers=jnp.where(filled, t0 + t, basis.multipliers - t * entry.r),
+        point=basis.point - t * entry.z,
+    )
+
+
+def _install(rows: Rows, anchor: Array, priority: Array) -> Basis:
+    (k, n, _), lanes = rows.A.shape, lane_count(rows, anchor, priority)
+    upper_sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None]
+    queue = ranks(jnp.abs(priority), upper_sides + (priority < 0), 2 * k)
+
+    def step(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, rank = carry
+        entry = _entry(rows, basis, label_of(rank, 2 * k))
+        enters = (rank >= 0) & (entry.zz > entry.noise**2)
+        slot = _last_slot(basis, basis.sides < 0)
+        here, zero = (_slots(basis) == slot) & enters, jnp.zeros_like(entry.zz)
+        basis = _enter(basis, entry, enters, here, pick(basis.frame, slot), zero, zero)
+        rank = jnp.max(jnp.where(queue < rank, queue, -1), 0, keepdims=True)
+        return basis, jnp.where(jnp.any(basis.sides < 0, 0, keepdims=True), rank, -1)
+
+    empty = Basis(
+        frame=jnp.broadcast_to(jnp.eye(n, dtype=anchor.dtype)[..., None], (n, n, lanes)),
+        sides=jnp.full((n, lanes), -1, jnp.int32),
+        droppable=jnp.zeros((n, lanes), bool),
+        multipliers=jnp.zeros((n, lanes), anchor.dtype),
+        point=jnp.broadcast_to(anchor, (n, lanes)),
+    )
+    first = jnp.broadcast_to(jnp.max(queue, 0, keepdims=True), (1, lanes))
+    return while_loop(lambda carry: jnp.any(carry[1] >= 0), step, (empty, first))[0]
+
+
+def _most_violated(rows: Rows, point: Array, slack: Array, weights: Array, unit: Array) -> Array:
+    k = len(rows.A)
+    values = matvec(rows.A, point)
+    excess = jnp.maximum(values - rows.upper, rows.lower - values) - slack
+    sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None] + (values < rows.lower)
+    best = jnp.max(ranks(excess * weights * unit, sides, 2 * k), 0, keepdims=True)
+    return label_of(best, 2 * k)
+
+
+def _step_limits(basis: Basis, entry: _Entry) -> tuple[Array, Array]:
+    """The t at which each multiplier reaches 0, and the t that satisfies the row."""
+    blocks = basis.droppable & (entry.r > entry.noise)
+    partial = jnp.where(blocks, jnp.maximum(basis.multipliers, 0) / entry.r, jnp.inf)
+    independent = entry.zz > entry.noise**2
+    return partial, jnp.where(independent, entry.violation / entry.zz, jnp.inf)
+
+
+def _leave(
+    basis: Basis, entry: _Entry, leaves: Array, slot: Array, t: Array
+) -> tuple[Basis, _Entry, Array, Array]:
+    """Raise the entering multiplier by `t`, then free `slot`, where a row `leaves`.
+
+    The frame is left to `_enter`, for which this returns w and c.
+    """
+    gone = (_slots(basis) == slot) & leaves
+    w = pick(basis.frame, slot)
+    inverse_length = 1 / jnp.sqrt(total(w * w))
+    w = stored(w * inverse_length)
+    c = jnp.where((basis.sides >= 0) & leaves, matvec(basis.frame, w), 0)
+    multipliers = basis.multipliers - t * entry.r
+    # The leaving multiplier is 0 after a step, but negative after a warm start.
+    rest = total(jnp.where(gone, multipliers, 0)) * inverse_length
+    along = total(jnp.where(gone, entry.r, 0)) * inverse_length
+    basis = basis._replace(
+        sides=jnp.where(gone, -1, basis.sides),
+        droppable=basis.droppable & ~gone,
+        multipliers=jnp.where(gone, 0, multipliers - rest * c),
+        point=basis.point - t * entry.z + rest * w,
+    )
+    entry = entry._replace(
+        violation=entry.violation - t * entry.zz + rest * along,
+        r=stored(jnp.where(gone, 0, entry.r - along * c)),
+        free=jnp.where(gone, along, entry.free),
+        z=stored(entry.z + along * w),
+        zz=entry.zz + along**2,
+    )
+    return basis, entry, w, c
+
+
+def _pivot(rows: Rows, slack: Array, weights: Array, unit: Array, search: Search) -> Search:
+    basis, running = search.basis, search.running
+    rounding = jnp.min(slack, 0, keepdims=True)
+    negative = basis.droppable & (basis.multipliers < -rounding)
+    repairs = running & jnp.any(negative, 0, keepdims=True)
+    side = _most_violated(rows, basis.point, slack + search.forgiven, weights, unit)
+    side = jnp.where(search.entering >= 0, search.entering, side)
+    advances = running & ~repairs & (side >= 0)
+    entry = _entry(rows, basis, side)
+
+    partial, full = _step_limits(basis, entry)
+    partial = jnp.where(negative, basis.multipliers, partial)
+    first = jnp.min(partial, 0, keepdims=True)
+    leaves = repairs | (advances & (first < full))
+    stuck = advances & ~leaves & (full == jnp.inf)
+    slot = _last_slot(basis, jnp.where(leaves, partial == first, basis.sides < 0))
+    t = jnp.where(leaves & ~repairs, first, 0)
+    basis, entry, w, c = _leave(basis, entry, leaves, slot, t)
+    t = t + search.entering_multiplier
+
+    partial, full = _step_limits(basis, entry)
+    enters = advances & (full < jnp.inf) & (full <= jnp.min(partial, 0, keepdims=True))
+    here = (_slots(basis) == slot) & (leaves | enters)
+    # A dependent row inherits the rounding of the rows that it is made of.
+    inherited = 4 * pick(slack, jnp.clip(side >> 1, 0, len(slack) - 1))
+    forgives = stuck & (entry.violation <= inherited * (1 + total(jnp.abs(entry.r))))
+    waits = advances & ~enters & ~forgives
+    return Search(
+        basis=_enter(basis, entry, enters, here, w, c, t),
+        entering=jnp.where(waits, side, jnp.where(running, -1, search.entering)),
+        entering_multiplier=jnp.where(waits, t, 0),
+        forgiven=jnp.where(forgives, jnp.abs(entry.violation), search.forgiven),
+        running=repairs | (advances & (~stuck | forgives)),
+        blocked=search.blocked | (stuck & ~forgives),
+    )
+
+
+def _search(
+    rows: Rows, anchor: Array, priority: Array, slack: Array, weights: Array, unit: Array, live: Array
+) -> Search:
+    lanes = lane_count(rows, anchor, priority, slack, weights, unit, live)
+    live = jnp.broadcast_to(live, (1, lanes))
+    start = Search(
+        basis=_install(rows, anchor, jnp.where(live, priority, 0)),
+        entering=jnp.full((1, lanes), -1, jnp.int32),
+        entering_multiplier=jnp.zeros((1, lanes), anchor.dtype),
+        forgiven=jnp.zeros((1, lanes), anchor.dtype),
+        running=live,
+        blocked=jnp.zeros((1, lanes), bool),
+    )
+    # Twice what hard problems take. A caller that gets an unfinished search starts
+    # again from its basis, which also renews the frame.
+    most_pivots = 12 * len(anchor) + 50
+    search, _ = while_loop(
+        lambda carry: jnp.any(carry[0].running) & (carry[1] < most_pivots),
+        lambda carry: (_pivot(rows, slack, weights, unit, carry[0]), carry[1] + 1),
+        (start, jnp.int32(0)),
+    )
+    return search
+
+
+install = across_lanes(_install)
+"""`install(rows, anchor, priority)`: the `Basis` of the rows with a nonzero priority.
+
+They enter by falling |priority|, at the lower bound if it is negative. Dependent rows
+are passed over, and multipliers may come out negative.
+"""
+
+search = across_lanes(_search)
+"""`search(rows, anchor, priority, slack, weights, unit, live)`: project the anchor.
+
+It starts from `install`. A row counts as violated beyond its `slack`, and the one with
+the largest weighted violation enters; `unit` brings these within float32's range.
+Nothing is done unless `live`.
+"""

@@ -1,0 +1,67 @@
+"""Projections onto the second-order cone and the semidefinite cone."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxhalpern._arrays import Parameter
+from jaxhalpern._implicit import Linear, constant, implicit
+from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm
+from jaxhalpern.projections._checked import projection, unless
+
+SECOND_ORDER_CONE = {"slope": Parameter("", nonnegative=True)}
+PSD_CONE = {"min_eigenvalue": Parameter("")}
+
+
+@projection(SECOND_ORDER_CONE)
+def second_order_cone(x: Array, slope: Array | float = 1.0) -> Array:
+    """Project onto ‖x[:-1]‖ ≤ slope · x[-1]. With slope 0, x[-1] is free."""
+    slope = jnp.asarray(slope)
+    side, height = x[:-1], x[-1]
+    width = norm(side)
+    along = (slope * width + height) / (1 + slope**2)
+    along = jnp.where((along > 0) | (slope == 0), along, 0)
+    on_boundary = jnp.append(along * slope * divide(side, width), along)
+    return unless(~(slope >= 0), jnp.where(width < slope * height, x, on_boundary))
+
+
+def matrix_order(n: int, owner: str) -> int:
+    """The order of the square matrix that has `n` entries."""
+    order = math.isqrt(n)
+    if order * order != n:
+        raise ValueError(
+            f"{owner}: a point has shape ({n},), but must be a flattened square matrix, "
+            "of shape (d * d,). Pass X.reshape(-1), or X.reshape(batch, -1) for several."
+        )
+    return order
+
+
+@projection(PSD_CONE)
+def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
+    """Project a flattened square matrix onto the symmetric ones with no smaller eigenvalue."""
+    order = matrix_order(len(x), "psd_cone")
+    floor = min_eigenvalue * jnp.eye(order, dtype=x.dtype)
+    M = x.reshape(order, order)
+    M = (M + M.T) / 2 - floor
+    unit = magnitude(M, (0, 1))
+    M = M / unit
+    values, V = jnp.linalg.eigh(constant(M), symmetrize_input=False)
+    P = dot(V * jnp.maximum(values, 0)[None], V.T)
+    P = implicit(_complementarity, _sylvester, P, (M, values, V))
+    return (unit * (P + P.T) / 2 + floor).reshape(-1)
+
+
+# The positive part P of M satisfies P(P − M) = 0. Differentiating that gives a Sylvester
+# equation with |M|, diagonal in M's eigenbasis, which unlike the derivative of the
+# eigenvectors is regular at repeated eigenvalues.
+def _complementarity(P: Array, parameters: tuple[Array, Array, Array]) -> Array:
+    rest = P - parameters[0]
+    return dot(P, rest) + dot(rest, P)
+
+
+def _sylvester(_: Array, parameters: tuple[Array, Array, Array]) -> Linear:
+    _, values, V = parameters
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)[None]
+    gains = jnp.where(sums > 8 * epsilon(V) * jnp.max(sums), divide(1, sums), 0)
+    return lambda right: dot(dot(V, gains * dot(dot(V.T, right), V)), V.T)

@@ -1,0 +1,123 @@
+"""Small linear algebra with the batch as the last axis.
+
+`jax.vmap` puts the batch first, so the innermost loop of every operation runs over a
+few coordinates and does not vectorise. With one problem in each *lane* of the last
+axis, it runs over the batch. An array that all lanes share has a last axis of 1.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._numerics import dot
+
+Result = TypeVar("Result")
+
+# A written-out sum fuses with its neighbours into one vectorised loop, and a reduction
+# does not. Longer sums would cost more to compile than they save.
+_LONGEST_UNROLLED_SUM = 32
+
+
+def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Turn a function on lanes into one on a single problem; `vmap` fills the lanes."""
+    function = jax.jit(function)
+
+    @custom_vmap
+    def single(*args: Any) -> Result:
+        result = function(*jax.tree.map(lambda leaf: leaf[..., None], args))
+        return jax.tree.map(lambda leaf: leaf[..., 0], result)
+
+    @single.def_vmap
+    def batched(size: int, is_batched: list[Any], *args: Any) -> tuple[Result, Any]:
+        def to_lanes(leaf: Array, mapped: bool) -> Array:
+            return jnp.moveaxis(leaf, 0, -1) if mapped else leaf[..., None]
+
+        def from_lanes(leaf: Array) -> Array:
+            leaf = jnp.broadcast_to(leaf, (*leaf.shape[:-1], size))
+            return jnp.moveaxis(leaf, -1, 0)
+
+        result = function(*jax.tree.map(to_lanes, args, tuple(is_batched)))
+        return jax.tree.map(from_lanes, result), jax.tree.map(lambda _: True, result)
+
+    return single
+
+
+def lane_count(*trees: Any) -> int:
+    """The number of lanes that these arrays broadcast to."""
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(trees))
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once and kept in memory.
+
+    XLA's CPU compiler recomputes a chain of cheap operations for every element of every
+    consumer, which turns a rank-one update from n² work into n³. It does not look past
+    a division, and cannot see that this one changes nothing. (JAX 0.10 removes
+    `lax.optimization_barrier` before that stage.)
+    """
+    return x / jnp.where(x == x, jnp.ones_like(x), x)
+
+
+def matvec(
+    matrix: Float[Array, "p q #lanes"], vector: Float[Array, "q lanes"]
+) -> Float[Array, "p lanes"]:
+    """`matrix @ vector` in each lane."""
+    if matrix.shape[-1] == 1:
+        return dot(matrix[..., 0], vector)
+    if len(vector) > _LONGEST_UNROLLED_SUM:
+        return jnp.sum(matrix * vector[None], 1)
+    terms = (matrix[:, i] * vector[i : i + 1] for i in range(len(vector)))
+    return stored(functools.reduce(operator.add, terms))
+
+
+def vecmat(
+    vector: Float[Array, "p lanes"], matrix: Float[Array, "p q lanes"]
+) -> Float[Array, "q lanes"]:
+    """`vector @ matrix` in each lane."""
+    if matrix.shape[-1] == 1:
+        return dot(vector[:, 0], matrix[..., 0])[:, None]
+    if len(vector) > _LONGEST_UNROLLED_SUM:
+        return jnp.sum(matrix * vector[:, None], 0)
+    terms = (matrix[i] * vector[i : i + 1] for i in range(len(vector)))
+    return stored(functools.reduce(operator.add, terms))
+
+
+def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
+    """The sum in each lane."""
+    return jnp.sum(array, 0, keepdims=True)
+
+
+def pick(array: Array, index: Int[Array, "1 lanes"]) -> Array:
+    """`array[index]` in each lane, from `(p, lanes)` or `(p, q, lanes)`."""
+    array = array[:, None] if array.ndim == 2 else array
+    if array.shape[-1] == 1:
+        return array[..., 0].at[index[0]].get(mode="promise_in_bounds").T
+    return jnp.take_along_axis(array, index[None], 0, mode="promise_in_bounds")[0]
+
+
+def ranks(
+    score: Float[Array, "p lanes"], label: Int[Array, "p #lanes"], labels: int
+) -> Int[Array, "p lanes"]:
+    """Integers in the rough order of the positive scores, or -1, that hold a label.
+
+    Positive floats are ordered like their bits. With the label in the lowest bits, a
+    plain maximum replaces `argmax`, which is five times slower on a CPU.
+    """
+    bits = lax.bitcast_convert_type(score.astype(jnp.float32), jnp.int32)
+    return jnp.where(score > 0, (bits & ~_label_mask(labels)) | label, -1)
+
+
+def label_of(rank: Int[Array, "1 lanes"], labels: int) -> Int[Array, "1 lanes"]:
+    """The label that `ranks` stored, or -1."""
+    return jnp.where(rank >= 0, rank & _label_mask(labels), -1)
+
+
+def _label_mask(labels: int) -> int:
+    return (1 << (labels - 1).bit_length()) - 1

@@ -1,0 +1,139 @@
+"""Projections onto halfspaces, boxes, affine sets and polyhedra."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._arrays import Parameter
+from jaxhalpern._implicit import Linear, constant, implicit
+from jaxhalpern._numerics import divide, dot, epsilon, norm
+from jaxhalpern._status import Status
+from jaxhalpern.projections import _kkt, _sqp
+from jaxhalpern.projections._active_set import Rows
+from jaxhalpern.projections._checked import projection, unless
+from jaxhalpern.projections._constraints import contradictory, of_rows, unit_rows
+from jaxhalpern.projections._subproblem import Problem, prepare
+
+HALFSPACE = {"a": Parameter("n"), "b": Parameter("", infinite=True)}
+BOX = dict.fromkeys(["lower", "upper"], Parameter("n", scalar=True, infinite=True))
+AFFINE = {"A": Parameter("kn"), "b": Parameter("k", scalar=True)}
+POLYHEDRON = {"A": Parameter("kn")} | dict.fromkeys(
+    ["upper", "lower"], Parameter("k", scalar=True, infinite=True)
+)
+
+
+def rows_of(A: Array, lower: Any, upper: Any) -> Rows:
+    """Unit rows, with a bound of each kind for each."""
+    bounds = (jnp.broadcast_to(jnp.asarray(b, A.dtype), len(A)) for b in (lower, upper))
+    return unit_rows(Rows(A, *bounds))
+
+
+def step_to_rows(x: Float[Array, " n"], rows: Rows) -> Float[Array, " n"]:
+    """The step from `x` onto the farthest of these unit rows."""
+    if len(rows.A) == 0:
+        return jnp.zeros_like(x)
+    values = dot(rows.A, x)
+    excess = values - clip(values, rows.lower, rows.upper)
+    row = jnp.argmax(jnp.abs(excess)) if len(excess) > 1 else 0
+    a = rows.A[row]
+    # ‖a‖² is 1, but its derivative is not 0.
+    return -divide(excess[row], jnp.sum(a * a)) * a
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """`jnp.clip`, whose derivative follows the bound on the bound itself."""
+    return jnp.where(x >= upper, upper, jnp.where(x <= lower, lower, x))
+
+
+@projection(HALFSPACE)
+def halfspace(x: Array, a: Array, b: Array) -> Array:
+    """Project onto a·x ≤ b."""
+    rows = rows_of(a[None], -jnp.inf, b)
+    return unless(contradictory(rows), x + step_to_rows(x, rows))
+
+
+def box_is_empty(lower: Array, upper: Array) -> Bool[Array, ""]:
+    """Whether some coordinate has no allowed value."""
+    return ~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+
+@projection(BOX)
+def box(x: Array, lower: Array, upper: Array) -> Array:
+    """Project onto lower ≤ x ≤ upper."""
+    return unless(box_is_empty(lower, upper), clip(x, lower, upper))
+
+
+class Pseudoinverse(NamedTuple):
+    """A⁺ = Vᵀ diag(gains) Uᵀ, with the rows of V that A does not span set to 0."""
+
+    U: Float[Array, "k d"]
+    gains: Float[Array, " d"]
+    V: Float[Array, "d n"]
+    inconsistent: Bool[Array, ""]
+
+
+def pseudoinverse(rows: Rows) -> Pseudoinverse:
+    """Factorise the equations A x = upper."""
+    A, _, b = constant(rows)
+    U, singular, V = jnp.linalg.svd(A, full_matrices=False)
+    noise = 4 * epsilon(A) * max(len(A), 4) ** 0.5
+    kept = singular > noise * jnp.max(singular, initial=0)
+    gains = jnp.where(kept, divide(1, singular), 0)
+    coordinates = jnp.where(kept, dot(b, U), 0)
+    size = norm(b) + norm(gains * coordinates) * jnp.max(singular, initial=0)
+    inconsistent = norm(b - dot(U, coordinates)) > 8 * noise * size
+    return Pseudoinverse(U, gains, jnp.where(kept[:, None], V, 0), inconsistent)
+
+
+def onto_affine(x: Array, rows: Rows, factors: Pseudoinverse) -> Array:
+    """Project onto A x = upper."""
+    parameters = (x, rows, factors)
+    root = _affine_inverse(None, constant(parameters))(constant((x, rows.upper)))
+    value, _ = implicit(_affine_equations, _affine_inverse, root, parameters)
+    return unless(factors.inconsistent, value)
+
+
+def _affine_equations(root: tuple[Array, Array], parameters: Any) -> tuple[Array, Array]:
+    (value, multipliers), (x, rows, _) = root, parameters
+    return value - x + dot(multipliers, rows.A), dot(rows.A, value) - rows.upper
+
+
+def _affine_inverse(_: Any, parameters: Any) -> Linear:
+    U, gains, V, _ = parameters[2]
+
+    def solve(right: tuple[Array, Array]) -> tuple[Array, Array]:
+        excess = dot(V, right[0]) - gains * dot(right[1], U)
+        return right[0] - dot(excess, V), dot(U, gains * excess)
+
+    return solve
+
+
+@projection(AFFINE)
+def affine(x: Array, A: Array, b: Array) -> Array:
+    """Project onto A x = b. The rows may depend on each other."""
+    rows = rows_of(A, b, b)
+    return onto_affine(x, rows, pseudoinverse(rows))
+
+
+def onto_rows(
+    x: Array, rows: Rows, problem: Problem, multipliers: Array
+) -> tuple[Array, _sqp.State]:
+    """Project onto the unit rows that `problem` was prepared from, with a warm start."""
+    state = _sqp.finish(*constant((problem, x, multipliers)))
+    value = _kkt.differentiable(x, of_rows(rows), state.value, state.iterate.multipliers)
+    return value, state
+
+
+@projection(POLYHEDRON)
+def polyhedron(x: Array, A: Array, upper: Array, lower: Array | float = -jnp.inf) -> Array:
+    """Project onto lower ≤ A x ≤ upper, by an exact dual active-set method.
+
+    The result is NaN where `jaxhalpern.solve` would give a status other than CONVERGED.
+    """
+    if len(A) == 0:
+        return x
+    rows = rows_of(A, lower, upper)
+    problem = prepare(of_rows(constant(rows)))
+    value, state = onto_rows(x, rows, problem, jnp.zeros_like(rows.upper))
+    return unless(state.status != Status.CONVERGED, value)

@@ -1,0 +1,107 @@
+"""Projections onto balls and ellipsoids."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._arrays import Parameter
+from jaxhalpern._implicit import constant
+from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, while_loop
+from jaxhalpern.projections import _kkt
+from jaxhalpern.projections._checked import projection, unless
+from jaxhalpern.projections._constraints import Constraints, normalised, of_quadric
+
+_CENTER = Parameter("n", scalar=True)
+RADIUS = Parameter("", infinite=True, nonnegative=True)
+BALL = {"center": _CENTER, "radius": RADIUS}
+ELLIPSOID = {"center": _CENTER, "Q": Parameter("nn"), "radius": RADIUS}
+
+# Each Newton step on the secular equation passes about one of Q's scales, at worst.
+_MOST_SECULAR_STEPS = 200
+
+
+@projection(BALL)
+def ball(x: Array, center: Array, radius: Array) -> Array:
+    """Project onto ‖x − center‖ ≤ radius."""
+    offset = x - center
+    distance = norm(offset)
+    outside = distance >= radius
+    on_sphere = center + jnp.where(outside, radius, 0) * divide(offset, distance)
+    return unless(~(radius >= 0), jnp.where(outside, on_sphere, x))
+
+
+class Spectrum(NamedTuple):
+    """Q = V diag(values) Vᵀ."""
+
+    values: Float[Array, " n"]
+    V: Float[Array, "n n"]
+
+
+def spectrum(quadric: Constraints) -> Spectrum:
+    """Diagonalise one normalised quadric. Eigenvalues lost in rounding become 0."""
+    Q = constant(quadric.quadrics.Q[0])
+    values, V = jnp.linalg.eigh(Q, symmetrize_input=False)
+    noise = 4 * epsilon(Q) * len(Q) ** 0.5 * dot(jnp.diag(Q), V**2)
+    return Spectrum(jnp.where(values > noise, values, 0), V)
+
+
+def secular(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Array]:
+    """The projection onto one normalised quadric, and its multiplier μ.
+
+    In Q's eigenbasis the projection's offset is y/(1 + μe), whose Q-norm s(μ) must equal
+    the radius. 1/s is concave and nearly linear, so Newton's method rises monotonically
+    from μ = 0 to the root.
+    """
+    center, (e, V), eps = quadric.quadrics.center[0], eigen, epsilon(x)
+    y = dot(x - center, V)
+    unit = magnitude(y)
+    weights = e * (y / unit) ** 2
+    smallest = jnp.min(e, where=e > 0, initial=1)
+    radius = jnp.maximum(quadric.quadrics.radius[0] / unit, eps * jnp.sqrt(smallest))
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mu, _, count = carry
+        shrink = 1 / (1 + mu * e)
+        terms = weights * shrink**2
+        squared = jnp.sum(terms)
+        excess = jnp.sqrt(squared) / radius - 1
+        rise = divide(jnp.maximum(excess, 0), jnp.sum(divide(terms, squared) * e * shrink))
+        return mu + rise, excess, count + 1
+
+    # The convergence is quadratic: the step that follows this excess ends at rounding.
+    mu, _, _ = while_loop(
+        lambda carry: (carry[1] > 100 * eps) & (carry[2] < _MOST_SECULAR_STEPS),
+        newton,
+        (jnp.zeros_like(unit), jnp.ones_like(unit), jnp.int32(0)),
+    )
+    return jnp.where(mu == 0, x, center + dot(V, y / (1 + mu * e))), mu
+
+
+def onto_quadric(x: Array, quadric: Constraints, eigen: Spectrum) -> Array:
+    """Project onto one normalised quadric."""
+    value, mu = secular(*constant((x, quadric, eigen)))
+    return _kkt.differentiable(x, quadric, value, mu[None])
+
+
+def indefinite(Q: Array) -> Array:
+    """Whether some Q has a negative eigenvalue that rounding does not explain."""
+    shift = semidefinite_shift(Q.shape[-1], Q.dtype)
+    Q = Q.astype(jnp.promote_types(Q.dtype, jnp.float32))
+    Q = Q / magnitude(Q, (-2, -1))[..., None, None]
+    shift *= jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=Q.dtype), Q.shape)
+    return ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(Q + shift)))
+
+
+def semidefinite_shift(n: int, dtype: jnp.dtype) -> float:
+    """How negative rounding can make an eigenvalue of a matrix with entries up to 1."""
+    return min(8 * (n + 4) * float(jnp.finfo(dtype).eps), 0.03)
+
+
+@projection(ELLIPSOID)
+def ellipsoid(x: Array, center: Array, Q: Array, radius: Array | float = 1.0) -> Array:
+    """Project onto (x − center)ᵀQ(x − center) ≤ radius², by the secular equation."""
+    radius = jnp.asarray(radius)
+    quadric = normalised(of_quadric(center, Q, radius))
+    value = onto_quadric(x, quadric, spectrum(quadric))
+    return unless(~(radius >= 0) | indefinite(constant(Q)), value)

@@ -1,0 +1,142 @@
+"""A set on some of the coordinates."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxhalpern._arrays import as_array, as_points, is_concrete
+from jaxhalpern.projections._constraints import Constraints
+from jaxhalpern.sets._base import AbstractSet, Fault, raise_faults
+
+
+class Block(AbstractSet):
+    """The points for which `x[indices]` lies in `set`.
+
+    Args:
+        set: Any set. If it is a stack, and so are the indices, they are paired.
+        indices: Distinct integers, of shape `(k,)`, or `(m, k)` for a stack of m blocks.
+            Negative ones count from the end. A concrete boolean mask works too.
+    """
+
+    set: AbstractSet
+    indices: Int[Array, "*m k"]
+
+    def __init__(self, set: AbstractSet, indices: Any) -> None:
+        if not isinstance(set, AbstractSet):
+            raise TypeError(
+                f"Block: set must be one set, not {type(set).__name__}. For several sets "
+                "on the same coordinates, give each a Block of its own."
+            )
+        indices = as_array(indices, "Block: indices")
+        if indices.dtype == bool and indices.ndim == 1 and is_concrete(indices):
+            indices = as_array(np.flatnonzero(np.asarray(indices)), "Block: indices")
+        if indices.ndim == 0 or indices.shape[-1] == 0:
+            raise ValueError(
+                f"Block: indices has shape {indices.shape}, but needs shape (k,) or (m, k) "
+                "with k ≥ 1. Write a single index as [i]."
+            )
+        if not jnp.issubdtype(indices.dtype, jnp.integer):
+            raise TypeError(f"Block: indices must be integers, not {indices.dtype}.")
+        self.set = set
+        with jax.ensure_compile_time_eval():
+            self.indices = indices.astype(jnp.int32)
+
+    def project(self, x: Array) -> Array:
+        """`x`, with the block's coordinates projected onto its set."""
+        x = as_points(x, "Block: x")
+        if self.indices.ndim > 1:
+            raise ValueError(
+                f"Block: indices has shape {self.indices.shape}, which describes several "
+                "sets. Use jaxhalpern.project for their intersection."
+            )
+        self._check_indices(x.shape[-1])
+        return x.at[..., self.indices].set(self.set.project(x[..., self.indices]))
+
+    def _check_indices(self, n: int) -> None:
+        if is_concrete(self.indices):
+            raise_faults("Block", _index_faults(np, np.asarray(self.indices), n))
+
+    def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
+        shape = self.indices.shape
+        self._check_indices(anchor_shape[-1])
+        try:
+            inner = self.set._stacked(shape[-1:])
+        except ValueError as error:
+            raise ValueError(
+                f"Block: indices of shape {shape} pass {shape[-1]} coordinates of the "
+                f"anchor, of shape {anchor_shape}, on to {error}"
+            ) from None
+        pairs = zip(jax.tree.leaves(self.set), jax.tree.leaves(inner), strict=True)
+        stacks = {leaf.shape[:1] for leaf, stacked in pairs if stacked}
+        if len(shape) > 2 or len((stacks | {shape[:-1]}) - {()}) > 1:
+            raise ValueError(
+                f"Block: indices has shape {shape}, but needs shape (k,) or (m, k), with "
+                f"the same m as its set if that is a stack (here {stacks or 'it is not'})."
+            )
+        return self._with(inner, len(shape) == 2)
+
+    def _with(self, set: Any, indices: Any) -> Self:
+        return eqx.tree_at(lambda block: (block.set, block.indices), self, (set, indices))
+
+    def _faults(self, xp: ModuleType) -> Iterator[Fault]:
+        return self.set._faults(xp)
+
+    def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
+        yield from _index_faults(xp, self.indices, n)
+        yield from self.set._fit(xp, self.indices.shape[-1])
+
+    def _set_up(self, n: int) -> Any:
+        return self.set._set_up(len(self.indices))
+
+    def _project(self, x: Array, setup: Any) -> Array:
+        return x.at[self.indices].set(self.set._project(x[self.indices], setup))
+
+    def _cut(self, x: Array, setup: Any) -> Array:
+        return jnp.zeros_like(x).at[self.indices].set(self.set._cut(x[self.indices], setup))
+
+    def _doubt(self, x: Array, setup: Any) -> Array:
+        return self.set._doubt(x[self.indices], setup)
+
+    def _is_empty(self, setup: Any) -> Bool[Array, ""]:
+        return self.set._is_empty(setup)
+
+    def _constraints(self, n: int) -> Constraints | None:
+        inner = self.set._constraints(len(self.indices))
+        if inner is None:
+            return None
+
+        def widen(array: Array) -> Array:
+            return jnp.zeros((*array.shape[:-1], n), array.dtype).at[..., self.indices].set(array)
+
+        rows, quadrics = inner
+        quadrics = quadrics._replace(center=widen(quadrics.center), Q=widen(widen(quadrics.Q).mT))
+        return Constraints(rows._replace(A=widen(rows.A)), quadrics)
+
+    def _local(self) -> tuple[AbstractSet, Array]:
+        return self.set, self.indices
+
+    def _learnable(self) -> AbstractSet:
+        return self._with(self.set._learnable(), self.indices)
+
+    def _repaired(self) -> Self:
+        return self._with(self.set._repaired(), self.indices)
+
+    def _unbounded(self) -> Any:
+        return self._with(self.set._unbounded(), False)
+
+
+def _index_faults(xp: ModuleType, indices: Any, n: int) -> Iterator[Fault]:
+    yield Fault(
+        ((indices < -n) | (indices >= n)).any(),
+        f"indices has an entry out of range for {n} coordinates. Use 0 to {n - 1}.",
+    )
+    yield Fault(
+        (xp.diff(xp.sort(indices % n, axis=-1), axis=-1) == 0).any(),
+        "indices names a coordinate twice within one block. They must be distinct.",
+    )

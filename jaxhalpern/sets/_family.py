@@ -1,0 +1,143 @@
+"""The sets of one problem: checked, converted, stacked and set up."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._numerics import norm
+from jaxhalpern.projections._constraints import Constraints, no_constraints
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._stack import Stack, likeness, stack
+
+
+def as_sets(sets: Any) -> tuple[AbstractSet, ...]:
+    """One set or a sequence of them, as a flat tuple."""
+    if isinstance(sets, AbstractSet):
+        return (sets,)
+    if isinstance(sets, list | tuple | Family | Iterator):
+        return tuple(set for item in sets for set in as_sets(item))
+    raise TypeError(
+        "sets must be a set, such as jaxhalpern.Box(0, 1), or a list of sets, but got "
+        f"{sets if isinstance(sets, type) else type(sets).__name__}. The anchor comes "
+        "first, then the sets."
+    )
+
+
+def has_faults(sets: Iterable[AbstractSet], n: int) -> Bool[Array, ""]:
+    """Whether any set has a wrong value. Sets that are alike are checked together."""
+
+    def check(set: AbstractSet) -> Array:
+        faults = itertools.chain(set._faults(jnp), set._fit(jnp, n))
+        return functools.reduce(jnp.logical_or, (f.found for f in faults), jnp.array(False))
+
+    found = jnp.array(False)
+    for _, group in itertools.groupby(sets, likeness):
+        first, *rest = group
+        arrays, static = eqx.partition(first, eqx.is_array)
+        if rest and jax.tree.leaves(arrays):
+            arrays = jax.tree.map(lambda *xs: jnp.stack(xs), arrays, *eqx.filter(rest, eqx.is_array))
+            found |= jnp.any(eqx.filter_vmap(check)(eqx.combine(arrays, static)))
+        else:
+            found |= check(first)
+    return found
+
+
+class Family(eqx.Module):
+    """Sets in their given order. To a user's operator it is the sequence of those sets."""
+
+    sets: tuple[AbstractSet, ...]
+    stacks: tuple[Stack, ...]
+    n: int = eqx.field(static=True)
+    dtype: jnp.dtype = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.sets[index]
+
+    def __iter__(self) -> Iterator[AbstractSet]:
+        return iter(self.sets)
+
+    @property
+    def size(self) -> int:
+        """The number of sets, counting each member of a stack."""
+        return sum(stack.size for stack in self.stacks)
+
+    def steps(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
+        """The steps from `x` to its projections, for each stack."""
+        return [s.map(lambda set, setup: set._project(x, setup) - x) for s in self.stacks]
+
+    def cuts(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
+        """The steps from `x` onto the sets' cheap cuts, for each stack."""
+        return [s.map(lambda set, setup: set._cut(x, setup)) for s in self.stacks]
+
+    def project(self, index: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The projection onto one set, whose index may be traced."""
+        starts = np.cumsum([0] + [stack.size for stack in self.stacks])
+
+        def within(stack: Stack, start: int) -> Array:
+            place = jnp.clip(index - start, 0, stack.size - 1)
+            return stack.member(lambda set, setup: set._project(x, setup), place)
+
+        pairs = zip(self.stacks, starts[:-1].tolist(), strict=True)
+        branches = [functools.partial(within, *pair) for pair in pairs]
+        return lax.switch(jnp.sum(index >= starts[1:]), branches)
+
+    def violation(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The length of the longest cut."""
+
+        def length(set: AbstractSet, setup: Any) -> Array:
+            inner, indices = set._local()
+            return norm(inner._cut(x if indices is None else x[indices], setup))
+
+        lengths = [jnp.max(stack.map(length)) for stack in self.stacks]
+        return functools.reduce(jnp.maximum, lengths, jnp.zeros((), x.dtype))
+
+    def has_empty_set(self) -> Bool[Array, ""]:
+        """Whether some set is plainly empty by itself."""
+        flags = [jnp.any(s.map(lambda set, setup: set._is_empty(setup))) for s in self.stacks]
+        return functools.reduce(jnp.logical_or, flags, jnp.array(False))
+
+    def constraints(self) -> Constraints | None:
+        """All sets as normalised rows and quadrics, if each has that form."""
+        parts = [s.map(lambda set, _: set._constraints(self.n)) for s in self.stacks]
+        if any(part is None for part in parts):
+            return None
+
+        def join(nothing: Array, *leaves: Array) -> Array:
+            flat = [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in leaves if x.size]
+            return jnp.concatenate(flat) if flat else nothing
+
+        return jax.tree.map(join, no_constraints(self.n, self.dtype), *parts)
+
+    def counts(self) -> tuple[int, int] | None:
+        """The numbers of rows and of quadrics in `constraints`, without making them."""
+        shapes = eqx.filter_eval_shape(Family.constraints, self)
+        return None if shapes is None else (shapes.rows.A.shape[0], shapes.quadrics.Q.shape[0])
+
+    def only(self, stacks: Iterable[Stack]) -> "Family":
+        """A family of some of the stacks."""
+        return Family((), tuple(stacks), self.n, self.dtype)
+
+
+def family(sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype) -> Family:
+    """Prepare sets for points of this shape and dtype. A `Family` is returned as it is."""
+    if isinstance(sets, Family):
+        return sets
+
+    def convert(leaf: Any) -> Any:
+        floating = eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    sets = jax.tree.map(convert, as_sets(sets))
+    stacks = [stack(list(group), anchor_shape) for _, group in itertools.groupby(sets, likeness)]
+    return Family(sets, tuple(s for s in stacks if s.size), anchor_shape[-1], dtype)

@@ -1,0 +1,163 @@
+"""Balls and ellipsoids."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhalpern._arrays import Parameter
+from jaxhalpern._numerics import divide, dot, epsilon, norm
+from jaxhalpern.projections import _quadratic
+from jaxhalpern.projections._constraints import (
+    Constraints,
+    normalised,
+    of_quadric,
+    tangents,
+)
+from jaxhalpern.sets._base import AbstractSet, BuiltInSet, Fault
+
+
+class Ball(BuiltInSet):
+    """The points with ‖x − center‖ ≤ radius.
+
+    Args:
+        center: A number, or shape `(n,)`, or `(m, n)` for a stack of m balls.
+        radius: A number, or shape `(m,)`. It may be 0 or infinite.
+    """
+
+    center: Float[Array, "..."]
+    radius: Float[Array, "*m"]
+
+    _parameters = _quadratic.BALL
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self._assign(center, radius)
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the ball."""
+        return _quadratic.ball(x, self.center, self.radius)
+
+    def _constraints(self, n: int) -> Constraints:
+        identity = jnp.eye(n, dtype=self.center.dtype)
+        return normalised(of_quadric(self.center, identity, self.radius))
+
+
+class _QuadricSet(BuiltInSet):
+    """The set-up is the normalised quadric and its eigendecomposition."""
+
+    def _set_up(self, n: int) -> Any:
+        quadric = self._constraints(n)
+        assert quadric is not None
+        return quadric, _quadratic.spectrum(quadric)
+
+    def _project(self, x: Array, setup: Any) -> Array:
+        return _quadratic.onto_quadric(x, *setup)
+
+    def _cut(self, x: Array, setup: Any) -> Array:
+        # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
+        (center,), (Q,), (radius,) = setup[0].quadrics
+        slope = dot(Q, x - center)
+        excess = jnp.sum((x - center) * slope) - radius**2
+        return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
+
+    def _doubt(self, x: Array, setup: Any) -> Array:
+        # Small eigenvalues of a badly scaled Q can be wrong, so ask Q itself.
+        quadric, (e, V) = setup
+        value, mu = _quadratic.secular(x, *setup)
+        cuts = tangents(quadric.quadrics, x, value)
+        imbalance = value - x + mu * cuts.slope[0] * cuts.normals[0]
+        miss = jnp.where(mu > 0, jnp.abs(cuts.room[0]), -cuts.room[0])
+        error = norm(dot(imbalance, V) / (1 + mu * e)) + jnp.maximum(miss, 0)
+        offset = jnp.abs(value - quadric.quadrics.center[0])
+        blur = epsilon(x) * mu * dot(jnp.abs(quadric.quadrics.Q[0]), offset)
+        inherent = norm(dot(blur, jnp.abs(V)) / (1 + mu * e)) + cuts.noise[0]
+        return jnp.maximum(error - 8 * inherent, 0)
+
+
+class Ellipsoid(_QuadricSet):
+    """The points with (x − center)ᵀQ(x − center) ≤ radius².
+
+    Args:
+        center: A number, or shape `(n,)`, or `(m, n)` for a stack of m ellipsoids.
+        Q: Positive semidefinite, of shape `(n, n)` or `(m, n, n)`. Only its symmetric
+            part matters. A singular Q gives a cylinder.
+        radius: A number, or shape `(m,)`. It may be 0 or infinite.
+    """
+
+    center: Float[Array, "..."]
+    Q: Float[Array, "*m n n"]
+    radius: Float[Array, "*m"]
+
+    _parameters = _quadratic.ELLIPSOID
+
+    def __init__(self, center: Any, Q: Any, radius: Any = 1.0) -> None:
+        self._assign(center, Q, radius)
+
+    @staticmethod
+    def from_factor(center: Any, factor: Any, radius: Any = 1.0) -> AbstractSet:
+        """The ellipsoid with Q = factor @ factor.T, which holds the factor and not Q.
+
+        Every value of the factor gives an ellipsoid, so an optimiser may move it freely.
+        Its shape is `(n, r)` or `(m, n, r)`; a Cholesky factor of Q will do.
+        """
+        return _FactoredEllipsoid(center, factor, radius)
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the ellipsoid."""
+        return _quadratic.ellipsoid(x, self.center, self.Q, self.radius)
+
+    def _faults(self, xp: ModuleType) -> Iterator[Fault]:
+        yield from super()._faults(xp)
+        yield Fault(
+            _indefinite_on_host(self.Q) if xp is np else _quadratic.indefinite(self.Q),
+            "Q is indefinite: it has a negative eigenvalue, so the set is not convex. Q "
+            "must be positive semidefinite; Ellipsoid.from_factor guarantees that.",
+        )
+
+    def _constraints(self, n: int) -> Constraints:
+        return normalised(of_quadric(self.center, self.Q, self.radius))
+
+    def _learnable(self) -> AbstractSet:
+        values, V = jnp.linalg.eigh(self.Q.astype(jnp.promote_types(self.Q.dtype, jnp.float32)))
+        root = dot(V * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], V.mT)
+        return _FactoredEllipsoid(self.center, root, self.radius)
+
+
+def _indefinite_on_host(Q: Any) -> bool:
+    shift = _quadratic.semidefinite_shift(Q.shape[-1], Q.dtype)
+    Q = Q.astype(float)
+    size = np.abs(Q).max((-2, -1), initial=0)[..., None]
+    return bool((np.linalg.eigvalsh(Q / 2 + Q.swapaxes(-2, -1) / 2) < -shift * size).any())
+
+
+class _FactoredEllipsoid(_QuadricSet):
+    center: Float[Array, "..."]
+    factor: Float[Array, "*m n r"]
+    radius: Float[Array, "*m"]
+
+    _parameters = {  # noqa: RUF012
+        "center": _quadratic.ELLIPSOID["center"],
+        "factor": Parameter("nr"),
+        "radius": _quadratic.RADIUS,
+    }
+
+    def __init__(self, center: Any, factor: Any, radius: Any) -> None:
+        self._assign(center, factor, radius)
+
+    @property
+    def _name(self) -> str:
+        return "Ellipsoid.from_factor"
+
+    @property
+    def Q(self) -> Float[Array, "*m n n"]:
+        """factor @ factor.T"""
+        return dot(self.factor, self.factor.mT)
+
+    def project(self, x: Array) -> Array:
+        return _quadratic.ellipsoid(x, self.center, self.Q, self.radius)
+
+    def _constraints(self, n: int) -> Constraints:
+        return normalised(of_quadric(self.center, self.Q, self.radius))
