@@ -1,0 +1,21 @@
+"""Exact, batched, differentiable projection onto intersections of convex sets."""
+
+from jaxhalpern import projections
+from jaxhalpern._solution import Solution
+from jaxhalpern._solve import project, solve
+from jaxhalpern._status import Status
+from jaxhalpern.methods._dykstra import Dykstra
+from jaxhalpern.methods._halpern import Halpern
+from jaxhalpern.methods._newton import Newton
+from jaxhalpern.methods._restarted import RestartedHalpern
+from jaxhalpern.operators._classical import CRM, MAP, Cimmino
+from jaxhalpern.operators._polyhedral import A3PM, ThreePM
+from jaxhalpern.operators._sccrm import SCCRM
+from jaxhalpern.schedules import Harmonic, Power
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._block import Block
+from jaxhalpern.sets._box import Box
+from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
+from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron
+from jaxhalpern.sets._quadratic import Ball, Ellipsoid
+from jaxhalpern.sets._simplex import L1Ball, Simplex

@@ -73,11 +73,14 @@ def while_loop(
 
 
 def scan(
-    body: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, items: Any
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    start: Carry,
+    items: Any,
+    length: int | None = None,
 ) -> tuple[Carry, Any]:
     """`lax.scan`, also inside `jax.shard_map`."""
     start = _varying(start, lambda carry: body(carry, take(items, 0))[0])
-    return lax.scan(body, start, items)
+    return lax.scan(body, start, items, length)
 
 
 def take(tree: Any, index: ArrayLike) -> Any:

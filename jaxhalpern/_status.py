@@ -1,11 +1,13 @@
 """How a solve ended, and the limits that decide it."""
 
 import enum
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._faults import Fault
 from jaxhalpern._numerics import norm
 
 
@@ -46,7 +48,11 @@ def scale_of(anchor: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
     return jnp.maximum(norm(anchor), norm(value))
 
 
-class Limits(eqx.Module):
+DEFAULT_STEPS = -(2**31)
+"""Stands for the step limit of whichever method is chosen."""
+
+
+class Limits(NamedTuple):
     """When to stop. All three are traced, so new numbers do not recompile."""
 
     rtol: Float[Array, ""]
@@ -56,3 +62,24 @@ class Limits(eqx.Module):
     def tolerance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
         """The distance to the projection that is good enough."""
         return self.atol + self.rtol * scale
+
+    def usual(self, scale: Float[Array, ""]) -> Float[Array, ""]:
+        """The tolerance, or the default one if that is looser."""
+        return jnp.maximum(self.tolerance(scale), default_rtol(scale.dtype) * scale)
+
+    def or_steps(self, default: int) -> "Limits":
+        """These limits, with `default` for `DEFAULT_STEPS`."""
+        unset = self.max_steps == DEFAULT_STEPS
+        return self._replace(max_steps=jnp.where(unset, default, self.max_steps))
+
+    def faults(self) -> Iterator[Fault]:
+        """Checks of the values."""
+        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
+            yield Fault(~(value >= 0), f"{name} must be a number that is at least 0.")
+        negative = (self.max_steps < 0) & (self.max_steps != DEFAULT_STEPS)
+        yield Fault(negative, "max_steps must be at least 0.")
+
+
+def default_limits(dtype: jnp.dtype, max_steps: int) -> Limits:
+    """The default tolerance of the exact methods."""
+    return Limits(jnp.array(default_rtol(dtype), dtype), jnp.zeros((), dtype), jnp.int32(max_steps))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._numerics import divide, dot, epsilon, horizon, norm
-from jaxhalpern._status import Limits, default_rtol, scale_of
+from jaxhalpern._status import Limits, scale_of
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._constraints import Constraints, linearise
 from jaxhalpern.projections._metric import RIDGE
@@ -55,8 +55,7 @@ def judge(
     excess = jnp.where(forces != 0, 0, jnp.maximum(-model.upper, model.lower))
     feasible = jnp.all(excess <= 2 * slack_of(new, scale) + 4 * floor)
 
-    tolerance = limits.tolerance(scale)
-    usual = jnp.maximum(tolerance, default_rtol(x.dtype) * scale)
+    tolerance, usual = limits.tolerance(scale), limits.usual(scale)
     return Verdict(
         error=error + jnp.max(excess, initial=0),
         solved=feasible & (error <= jnp.maximum(tolerance, 4 * (floor + eps * scale))),

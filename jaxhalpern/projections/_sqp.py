@@ -16,6 +16,7 @@ from jaxhalpern._status import (
     RUNNING,
     Limits,
     Status,
+    default_limits,
     default_rtol,
     first_status,
     scale_of,
@@ -128,8 +129,7 @@ def step(problem: Problem, anchor: Array, limits: Limits, state: State) -> State
 
 def finish(problem: Problem, anchor: Array, multipliers: Array) -> State:
     """Solve to the default tolerance, from these multipliers."""
-    rtol = jnp.array(default_rtol(anchor.dtype), anchor.dtype)
-    limits = Limits(rtol, jnp.zeros_like(rtol), jnp.int32(MAX_STEPS))
+    limits = default_limits(anchor.dtype, MAX_STEPS)
     return while_loop(
         lambda state: (state.status == RUNNING) & (state.steps < MAX_STEPS),
         lambda state: step(problem, anchor, limits, state),

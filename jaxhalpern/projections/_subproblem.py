@@ -5,10 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._arrays import MAX_ENTRIES
 from jaxhalpern._numerics import divide, dot, epsilon
 from jaxhalpern.projections._active_set import Rows, Search, search
 from jaxhalpern.projections._constraints import Constraints, Tangents, linearise
 from jaxhalpern.projections._metric import Span, metric, span
+
+MAX_DIMENSION = 4096
+"""The active-set method takes some multiple of the cube of this for each anchor."""
 
 
 class Problem(NamedTuple):
@@ -55,9 +59,36 @@ class Proposal(NamedTuple):
         return dot(jnp.where(self.sides < 0, 0, room), self.responses)
 
 
+def dimension(k: int, m: int, n: int) -> int:
+    """The order of the square matrices for k rows and m quadrics in n variables."""
+    return n if m else min(k, n)
+
+
+def dense_entries(k: int, m: int, n: int) -> int:
+    """The size of the constraints as dense arrays."""
+    return k * n + m * n * n
+
+
+def fits(k: int, m: int, n: int) -> bool:
+    """Whether the dense method is within its limits."""
+    return dimension(k, m, n) <= MAX_DIMENSION and dense_entries(k, m, n) <= MAX_ENTRIES
+
+
+def check_size(k: int, m: int, n: int) -> None:
+    """Refuse a problem that would exhaust the memory, or take hours."""
+    if not fits(k, m, n):
+        raise ValueError(
+            f"{k:,} linear and {m:,} quadratic constraints in {n:,} variables are too large "
+            f"for a dense method (Newton, ThreePM or one Polyhedron), whose limits are "
+            f"matrices of order {MAX_DIMENSION:,} and {MAX_ENTRIES:,} entries in all. Use "
+            "RestartedHalpern(), with sets such as Box, Ball, Block or a stack of Halfspace."
+        )
+
+
 def prepare(constraints: Constraints, weights: Array | None = None) -> Problem:
     """Set up normalised constraints, of which there is at least one."""
     A = constraints.rows.A
+    check_size(len(A), len(constraints.quadrics.radius), A.shape[1])
     weights = jnp.ones(1, A.dtype) if weights is None else weights
     return Problem(constraints, None if constraints.curved else span(A), weights)
 

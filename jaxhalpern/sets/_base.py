@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Iterator, Mapping
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,14 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._arrays import Parameter, as_floats, is_concrete, leading_shapes
+from jaxhalpern._faults import Fault, raise_faults
 from jaxhalpern.projections._constraints import Constraints
-
-
-class Fault(NamedTuple):
-    """A wrong value: an error where it is concrete, INVALID_INPUT where it is traced."""
-
-    found: Any
-    message: str
 
 
 class AbstractSet(eqx.Module):
@@ -32,12 +26,20 @@ class AbstractSet(eqx.Module):
     # see the set as given. The rest see one member of a stack, with `setup` its
     # `_set_up(n)`, which is computed once for each solve and only if it is used.
 
-    _iterative: ClassVar[bool] = False  # the projection itself can fail to converge
     _joins_rows: ClassVar[bool] = False  # best projected together with other such rows
 
     @abc.abstractmethod
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The point of the set that is nearest to `x`."""
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _iterative(self) -> bool:
+        """Whether the projection itself can fail to converge."""
+        return False
 
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         """Check shapes, and mark with True each leaf whose first axis is the stack's."""
@@ -49,7 +51,7 @@ class AbstractSet(eqx.Module):
             yield Fault(xp.isnan(leaf).any(), "a parameter contains NaN.")
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
-        """Checks of the values that depend on the number of coordinates."""
+        """Checks of the values that depend on n. With `numpy`, of the concrete ones."""
         yield from ()
 
     def _set_up(self, n: int) -> Any:
@@ -96,21 +98,10 @@ class AbstractSet(eqx.Module):
         return jax.tree.map(lambda _: False, self)
 
 
-def raise_faults(owner: str, faults: Iterator[Fault]) -> None:
-    """Raise the first fault that is found."""
-    for fault in faults:
-        if fault.found:
-            raise ValueError(f"{owner}: {fault.message}")
-
-
 class BuiltInSet(AbstractSet):
     """A set whose fields are the arrays that `_parameters` describes, in that order."""
 
     _parameters: ClassVar[Mapping[str, Parameter]]
-
-    @property
-    def _name(self) -> str:
-        return type(self).__name__
 
     def _assign(self, *values: Any) -> None:
         for name, value in zip(self._parameters, values, strict=True):

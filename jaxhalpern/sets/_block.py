@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxhalpern._arrays import as_array, as_points, is_concrete
+from jaxhalpern._faults import Fault, raise_faults
 from jaxhalpern.projections._constraints import Constraints
-from jaxhalpern.sets._base import AbstractSet, Fault, raise_faults
+from jaxhalpern.sets._base import AbstractSet
 
 
 class Block(AbstractSet):
@@ -55,16 +56,19 @@ class Block(AbstractSet):
                 f"Block: indices has shape {self.indices.shape}, which describes several "
                 "sets. Use jaxhalpern.project for their intersection."
             )
-        self._check_indices(x.shape[-1])
+        raise_faults(self._name, self._fit(np, x.shape[-1]))
         return x.at[..., self.indices].set(self.set.project(x[..., self.indices]))
 
-    def _check_indices(self, n: int) -> None:
-        if is_concrete(self.indices):
-            raise_faults("Block", _index_faults(np, np.asarray(self.indices), n))
+    @property
+    def _name(self) -> str:
+        return f"Block({self.set._name})"
+
+    @property
+    def _iterative(self) -> bool:
+        return self.set._iterative
 
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         shape = self.indices.shape
-        self._check_indices(anchor_shape[-1])
         try:
             inner = self.set._stacked(shape[-1:])
         except ValueError as error:
@@ -88,7 +92,8 @@ class Block(AbstractSet):
         return self.set._faults(xp)
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
-        yield from _index_faults(xp, self.indices, n)
+        if xp is not np or is_concrete(self.indices):
+            yield from _index_faults(xp, xp.asarray(self.indices), n)
         yield from self.set._fit(xp, self.indices.shape[-1])
 
     def _set_up(self, n: int) -> Any:

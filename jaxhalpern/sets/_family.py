@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._faults import any_fault, raise_faults
 from jaxhalpern._numerics import norm
 from jaxhalpern.projections._constraints import Constraints, no_constraints
 from jaxhalpern.sets._base import AbstractSet
@@ -31,12 +32,19 @@ def as_sets(sets: Any) -> tuple[AbstractSet, ...]:
     )
 
 
+def checked_sets(sets: Any, n: int) -> tuple[AbstractSet, ...]:
+    """`as_sets`, with an error for concrete values that do not suit n coordinates."""
+    sets = as_sets(sets)
+    for set in sets:
+        raise_faults(set._name, set._fit(np, n))
+    return sets
+
+
 def has_faults(sets: Iterable[AbstractSet], n: int) -> Bool[Array, ""]:
     """Whether any set has a wrong value. Sets that are alike are checked together."""
 
     def check(set: AbstractSet) -> Array:
-        faults = itertools.chain(set._faults(jnp), set._fit(jnp, n))
-        return functools.reduce(jnp.logical_or, (f.found for f in faults), jnp.array(False))
+        return any_fault(itertools.chain(set._faults(jnp), set._fit(jnp, n)))
 
     found = jnp.array(False)
     for _, group in itertools.groupby(sets, likeness):
@@ -76,9 +84,15 @@ class Family(eqx.Module):
         """The steps from `x` to its projections, for each stack."""
         return [s.map(lambda set, setup: set._project(x, setup) - x) for s in self.stacks]
 
-    def cuts(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
-        """The steps from `x` onto the sets' cheap cuts, for each stack."""
-        return [s.map(lambda set, setup: set._cut(x, setup)) for s in self.stacks]
+    def farthest_cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The longest of the steps from `x` onto the sets' cheap cuts."""
+        cuts = [_longest(s.map(lambda set, setup: set._cut(x, setup))) for s in self.stacks]
+        return _longest(jnp.stack(cuts))
+
+    def doubt(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The total error of the projections of `x`, beyond its rounding."""
+        doubts = [jnp.sum(s.map(lambda set, setup: set._doubt(x, setup))) for s in self.stacks]
+        return sum(doubts, jnp.zeros((), x.dtype))
 
     def project(self, index: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The projection onto one set, whose index may be traced."""
@@ -119,6 +133,7 @@ class Family(eqx.Module):
 
         return jax.tree.map(join, no_constraints(self.n, self.dtype), *parts)
 
+    @property
     def counts(self) -> tuple[int, int] | None:
         """The numbers of rows and of quadrics in `constraints`, without making them."""
         shapes = eqx.filter_eval_shape(Family.constraints, self)
@@ -127,6 +142,10 @@ class Family(eqx.Module):
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
         return Family((), tuple(stacks), self.n, self.dtype)
+
+
+def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:
+    return steps[0] if len(steps) == 1 else steps[jnp.argmax(jnp.sum(steps**2, -1))]
 
 
 def family(sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype) -> Family:

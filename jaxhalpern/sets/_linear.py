@@ -78,7 +78,6 @@ class Polyhedron(_RowSet):
     lower: Float[Array, "..."]
 
     _parameters = _linear.POLYHEDRON
-    _iterative = True
     _joins_rows = True
 
     def __init__(self, A: Any, upper: Any, lower: Any = -jnp.inf) -> None:
@@ -87,6 +86,10 @@ class Polyhedron(_RowSet):
     def project(self, x: Array) -> Array:
         """The nearest point of the polyhedron."""
         return _linear.polyhedron(x, self.A, self.upper, self.lower)
+
+    @property
+    def _iterative(self) -> bool:
+        return True
 
     def _rows(self) -> Rows:
         return _linear.rows_of(self.A, self.lower, self.upper)

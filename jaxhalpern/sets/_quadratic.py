@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhalpern._arrays import Parameter
+from jaxhalpern._arrays import Parameter, working_dtype
+from jaxhalpern._faults import Fault
 from jaxhalpern._numerics import divide, dot, epsilon, norm
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.projections._constraints import (
@@ -17,7 +18,7 @@ from jaxhalpern.projections._constraints import (
     of_quadric,
     tangents,
 )
-from jaxhalpern.sets._base import AbstractSet, BuiltInSet, Fault
+from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 
 
 class Ball(BuiltInSet):
@@ -121,7 +122,7 @@ class Ellipsoid(_QuadricSet):
         return normalised(of_quadric(self.center, self.Q, self.radius))
 
     def _learnable(self) -> AbstractSet:
-        values, V = jnp.linalg.eigh(self.Q.astype(jnp.promote_types(self.Q.dtype, jnp.float32)))
+        values, V = jnp.linalg.eigh(self.Q.astype(working_dtype(self.Q)), symmetrize_input=True)
         root = dot(V * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], V.mT)
         return _FactoredEllipsoid(self.center, root, self.radius)
 

@@ -48,7 +48,7 @@ class Stack(eqx.Module):
         def body(carry: Any, entry: Any) -> Any:
             return self._ask(step, entry[0], carry, entry[1])
 
-        return scan(body, carry, (self.own, items, jnp.arange(self.size)))
+        return scan(body, carry, (self.own, items), self.size)
 
 
 def stack(sets: Sequence[AbstractSet], anchor_shape: tuple[int, ...]) -> Stack:

@@ -1,0 +1,70 @@
+"""The arguments of an entry point, checked and converted before anything is compiled."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxhalpern._arrays import as_points, is_concrete, working_dtype
+from jaxhalpern._faults import raise_faults
+from jaxhalpern._forward import Task
+from jaxhalpern._solution import Solution
+from jaxhalpern._status import DEFAULT_STEPS, Limits
+from jaxhalpern.methods._base import AbstractMethod
+from jaxhalpern.sets._family import checked_sets
+
+
+def checked(
+    x: Any, sets: Any, method: Any, rtol: Any, atol: Any, max_steps: Any
+) -> tuple[Task, Array]:
+    """The task and the anchors."""
+    x = as_points(x, "The anchor x")
+    check_method(method)
+    dtype = working_dtype(x)
+    limits = Limits(
+        _number((method or AbstractMethod)._rtol(dtype) if rtol is None else rtol, "rtol", dtype),
+        _number(atol, "atol", dtype),
+        _number(DEFAULT_STEPS if max_steps is None else max_steps, "max_steps", jnp.int32),
+    )
+    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.int32(0), limits)
+    raise_faults("A limit is wrong", known.faults())
+    return Task(checked_sets(sets, x.shape[-1]), method, limits), x
+
+
+def check_method(method: Any) -> None:
+    """Raise unless this is a method or None."""
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise TypeError(
+            "method must be None, Newton(), RestartedHalpern(), Halpern(operator, schedule) "
+            f"or Dykstra(), but is {method!r}. An operator goes inside Halpern(...)."
+        )
+
+
+def check_init(init: Any, x: Array) -> None:
+    """Raise unless this is a warm start for these anchors, or None."""
+    if init is None:
+        return
+    if not isinstance(init, Solution):
+        raise TypeError(
+            f"init must be a Solution from an earlier solve, but is {type(init).__name__}."
+        )
+    if init.value.shape != x.shape:
+        raise ValueError(
+            f"init.value has shape {init.value.shape}, but the anchor has shape {x.shape}. "
+            "A warm start needs one earlier answer for each anchor."
+        )
+
+
+def _number(value: Any, name: str, dtype: Any) -> Any:
+    if np.ndim(value) or isinstance(value, str | None):
+        raise TypeError(f"{name} must be one number, but is {value!r}.")
+    if not is_concrete(value):
+        return value.astype(dtype)
+    value = float(value)
+    if dtype == jnp.int32:
+        if value != value:
+            raise ValueError(f"{name} is NaN, but must be a whole number.")
+        value = min(value, np.iinfo(np.int32).max)
+    return np.asarray(value, dtype)

@@ -1,0 +1,56 @@
+"""A matrix-free solver for semidefinite systems that may be singular or inconsistent.
+
+`jax.scipy.sparse.linalg.cg` diverges on an inconsistent system, which dependent active
+constraints produce, and does not tell when it has failed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._numerics import divide, epsilon, magnitude, while_loop
+
+_MOST_STEPS = 10_000
+
+
+class _State(NamedTuple):
+    solution: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    image: Float[Array, " n"]  # of the direction
+    energy: Float[Array, ""]  # residual · S residual, one step ago
+    steps: Int[Array, ""]
+    running: Bool[Array, ""]
+
+
+def least_squares(
+    S: Callable[[Array], Array], right: Float[Array, " n"], size: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Minimise ‖S u − right‖ by conjugate residuals, for ‖S‖ of order 1. NaN if it fails.
+
+    `right` is accurate relative to `size`, the vector that it was computed from.
+    """
+    unit, eps = magnitude(size), epsilon(right)
+    right, scale = right / unit, jnp.sum((size / unit) ** 2)
+    enough = jnp.maximum(eps**1.5 * jnp.sum(right**2), (4 * eps) ** 2 * scale)
+
+    def step(state: _State) -> _State:
+        pushed = S(state.residual)
+        energy, squared = jnp.sum(state.residual * pushed), jnp.sum(state.residual**2)
+        # Otherwise the residual is in the null space, as far as rounding can tell.
+        useful = (energy > 16 * eps * squared) & (squared > enough)
+        beta = divide(energy, state.energy)
+        direction, image = state.residual + beta * state.direction, pushed + beta * state.image
+        alpha = jnp.where(useful, divide(energy, jnp.sum(image**2)), 0)
+        residual = state.residual - alpha * image
+        running = useful & (jnp.sum(residual**2) > enough)
+        solution = state.solution + alpha * direction
+        return _State(solution, residual, direction, image, energy, state.steps + 1, running)
+
+    zero = jnp.zeros_like(right)
+    start = _State(zero, right, zero, zero, zero[0], jnp.int32(0), jnp.sum(right**2) > enough)
+    end = while_loop(lambda state: state.running & (state.steps < _MOST_STEPS), step, start)
+    failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
+    return jnp.where(failed, jnp.nan, unit * end.solution)

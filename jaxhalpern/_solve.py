@@ -1,0 +1,119 @@
+"""The entry points: check, solve, differentiate, report."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._arrays import is_concrete
+from jaxhalpern._compile import compiled
+from jaxhalpern._derivative import solution_of
+from jaxhalpern._forward import Task
+from jaxhalpern._input import check_init, checked
+from jaxhalpern._mesh import on_mesh
+from jaxhalpern._solution import Solution, tally
+from jaxhalpern._status import Status
+from jaxhalpern.methods._base import AbstractMethod
+
+_CAUSES = {
+    Status.MAX_STEPS: "MAX_STEPS: the step limit came before the tolerance. Raise max_steps "
+    "or rtol, or use the default method. Sets that barely meet, or miss, also cause this.",
+    Status.STALLED: "STALLED: the dtype's precision ran out before the tolerance, as the "
+    "sets are too ill-conditioned or barely meet. Use float64, or raise rtol.",
+    Status.INFEASIBLE: "INFEASIBLE: the intersection is empty; the sets have no point in "
+    "common. Check their bounds and radii.",
+    Status.INVALID_INPUT: "INVALID_INPUT: an anchor is NaN or infinite, or a parameter or a "
+    "setting is not allowed (NaN, a negative radius, an indefinite Q, an index out of range).",
+}
+_ADVICE = "For a status instead of this error use solve, and for NaN pass throw=False."
+
+
+def solve(
+    x: Any,
+    sets: Any,
+    method: AbstractMethod | None = None,
+    *,
+    rtol: Any = None,
+    atol: Any = 0,
+    max_steps: Any = None,
+    init: Solution | None = None,
+) -> Solution:
+    """Find the point of an intersection of convex sets that is nearest to each anchor.
+
+    A numerical outcome is reported as a status, and never raised.
+
+    Args:
+        x: Anchors, of shape `(..., n)`. Each is solved by itself.
+        sets: One set, or a sequence of sets and stacks.
+        method: By default a single set is projected onto directly, `Newton()` is used
+            where it applies and is affordable, and `RestartedHalpern()` otherwise.
+        rtol: The value is within about `atol + rtol · max(‖x‖, ‖value‖)` of the
+            projection, or as near as rounding allows. The default is 1e-9 in float64 and
+            1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`.
+        atol: See `rtol`. With both 0, `Halpern` and `Dykstra` take exactly `max_steps`.
+        max_steps: By default 200 for `Newton`, 20,000 for `RestartedHalpern`, and
+            100,000 for `Halpern` and `Dykstra`.
+        init: An earlier `Solution` of the same shape, as a warm start. It changes the
+            work, and never the answer.
+
+    Returns:
+        A `Solution`, whose value is differentiable in `x` and in the sets' parameters.
+    """
+    task, x = checked(x, sets, method, rtol, atol, max_steps)
+    check_init(init, x)
+    return _solve(task, x, init)
+
+
+def project(
+    x: Any,
+    sets: Any,
+    method: AbstractMethod | None = None,
+    *,
+    rtol: Any = None,
+    atol: Any = 0,
+    max_steps: Any = None,
+    init: Solution | None = None,
+    throw: bool = True,
+) -> Float[Array, "*batch n"]:
+    """The value of `solve`, for the same arguments, with no silent failure.
+
+    Args:
+        throw: Whether to raise a `RuntimeError` unless every anchor converged, also
+            under `jit`. If False, failed anchors are NaN, and there is no host callback.
+
+    Returns:
+        The projections, with the shape and floating dtype of `x`.
+    """
+    task, x = checked(x, sets, method, rtol, atol, max_steps)
+    check_init(init, x)
+    value, status = _project(task, x, init)
+    return raise_failures(value, status) if throw else value
+
+
+@compiled
+def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
+    return on_mesh(solution_of, task, x, init)
+
+
+@compiled
+def _project(task: Task, x: Array, init: Solution | None) -> tuple[Array, Array]:
+    solution = on_mesh(solution_of, task, x, init)
+    return jnp.where(solution.converged[..., None], solution.value, jnp.nan), solution.status
+
+
+def raise_failures(value: Array, status: Int[Array, "*batch"]) -> Array:
+    """`value`, or an error that names the gravest failure."""
+    if is_concrete(status):
+        codes = np.asarray(status)
+        if codes.any():
+            first = np.argwhere(codes == codes.max())[0].tolist()
+            batch = f" The batch has {tally(status)}; see anchor {first}." if codes.ndim else ""
+            raise RuntimeError(f"{_CAUSES[Status(codes.max())]}{batch} {_ADVICE}")
+        return value
+    worst = jnp.max(status, initial=0)
+    messages = [f"{cause} {_ADVICE}" for cause in _CAUSES.values()]
+    passed = eqx.branched_error_if(jnp.array(True), worst > 0, worst - 1, messages)
+    # The gradient depends on this selection too, so the check is kept with either.
+    return jnp.where(passed, value, jnp.nan)

@@ -1,0 +1,1 @@
+"""The iterations. Their public names are those at the top of `jaxhalpern`."""

@@ -1,0 +1,83 @@
+"""What a method provides, and the one loop that drives them all."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._numerics import scan, select, while_loop
+from jaxhalpern._status import RUNNING, Limits, default_rtol
+from jaxhalpern.sets._family import Family
+
+Differentiator = Callable[[Array, Array, Any], Array]
+"""From an anchor, its projection and the memory, that projection with its derivative."""
+
+
+class AbstractMethod(eqx.Module):
+    """Immutable settings. What changes during a run is in a separate state.
+
+    A *problem* is what all anchors share. A *state* is a named tuple for one anchor,
+    with at least `value`, `status` and `steps`. A *memory* is the part of a final state
+    that a warm start and the derivative need; all zeros is the cold start.
+    """
+
+    _max_steps: ClassVar[int]
+
+    @staticmethod
+    def _rtol(dtype: jnp.dtype) -> float:
+        return default_rtol(dtype)
+
+    @abc.abstractmethod
+    def _prepare(self, sets: Family, cold_anchors: int) -> Any:
+        """The problem. `cold_anchors` says how much work it can save."""
+
+    def _footprint(self, sets: Family) -> int:
+        """About how many numbers a step handles for each anchor."""
+        return sets.n * (sets.size + 1)
+
+    def _blank(self, problem: Any) -> Any:
+        """The memory of a cold start."""
+        return None
+
+    @abc.abstractmethod
+    def _start(self, problem: Any, anchor: Array, guess: Array, memory: Any) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def _advance(self, problem: Any, anchor: Array, limits: Limits, state: Any) -> Any:
+        """Take one or more steps, within the limit, and set the status."""
+
+    def _step(self, problem: Any, anchor: Array, limits: Limits, state: Any) -> Any:
+        """Take exactly one step. The status need not be set."""
+        return self._advance(problem, anchor, limits, state)
+
+    def _memory(self, state: Any) -> Any:
+        """What to keep of the last state."""
+        return None
+
+    @abc.abstractmethod
+    def _differentiator(self, sets: Family) -> Differentiator:
+        """Hand the optimality conditions of these sets to the implicit rule."""
+
+
+def drive(
+    method: AbstractMethod, problem: Any, anchor: Float[Array, " n"], limits: Limits, state: Any
+) -> Any:
+    """Advance until there is an outcome, or no step is left."""
+    return while_loop(
+        lambda state: (state.status == RUNNING) & (state.steps < limits.max_steps),
+        lambda state: method._advance(problem, anchor, limits, state),
+        state,
+    )
+
+
+def block(step: Callable[[Any], Any], state: Any, length: int, max_steps: Array) -> Any:
+    """A fixed number of steps, which a GPU takes without waiting for the host."""
+
+    def body(state: Any, _: None) -> tuple[Any, None]:
+        return select(state.steps < max_steps, step(state), state), None
+
+    return scan(body, state, None, length)[0]

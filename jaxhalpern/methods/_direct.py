@@ -1,0 +1,49 @@
+"""No iteration: one set with a projection of its own, or no constraint at all."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._numerics import rounding
+from jaxhalpern._status import Limits, Status, first_status, scale_of
+from jaxhalpern.methods._base import AbstractMethod, Differentiator
+from jaxhalpern.sets._family import Family
+
+
+class _State(NamedTuple):
+    value: Float[Array, " n"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Direct(AbstractMethod):
+    """Call the set's projection."""
+
+    _max_steps = 1
+
+    def _prepare(self, sets: Family, cold_anchors: int) -> Family:
+        return sets
+
+    def _start(self, problem: Family, anchor: Array, guess: Array, memory: Any) -> _State:
+        status = first_status((problem.has_empty_set(), Status.INFEASIBLE))
+        return _State(anchor, status, jnp.int32(0))
+
+    def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
+        value, doubt = _project(problem, anchor), problem.doubt(anchor)
+        allowed = 10 * limits.usual(scale_of(anchor, value)) + rounding(anchor, value)
+        status = first_status(
+            (~jnp.all(jnp.isfinite(value)), Status.INVALID_INPUT),
+            (doubt <= allowed, Status.CONVERGED),
+            (jnp.array(True), Status.STALLED),
+        )
+        return _State(value, status, state.steps + 1)
+
+    def _differentiator(self, sets: Family) -> Differentiator:
+        return lambda anchor, *_: _project(sets, anchor)
+
+
+def _project(sets: Family, x: Array) -> Array:
+    for stack in sets.stacks:
+        x = stack.member(lambda set, setup, x=x: set._project(x, setup), 0)
+    return x

@@ -1,0 +1,113 @@
+"""Halpern's iteration, as in the paper."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._compile import as_pytree
+from jaxhalpern._numerics import divide, epsilon, norm, while_loop
+from jaxhalpern._status import Limits, Status, first_status
+from jaxhalpern.methods._base import block
+from jaxhalpern.methods._slow import SlowMethod, verdict
+from jaxhalpern.operators._polyhedral import A3PM
+from jaxhalpern.schedules import Harmonic
+from jaxhalpern.sets._family import Family
+
+_BLOCK = 16
+_SLOWEST_DECAY = 0.98  # of the error when k doubles; a ratio above it is taken for chance
+_SUSPECT_AFTER = 1000  # steps; from here on a probe costs little beside them
+
+
+class _Walk(NamedTuple):
+    value: Float[Array, " n"]
+    steps: Int[Array, ""]
+
+
+class _State(NamedTuple):
+    value: Float[Array, " n"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    past: Float[Array, "4 n"]  # iterates at the last tests, which are a factor √2 apart
+    past_steps: Int[Array, "4"]
+
+
+class Halpern(SlowMethod):
+    """The paper's iteration xₖ = αₖ·anchor + (1 − αₖ)·T(xₖ₋₁), from x₀ = anchor.
+
+    Its error falls like αₖ at best, so each further digit takes ten times the steps: it
+    is a poor choice below a tolerance of about 1e-4. It ignores a warm start.
+
+    Args:
+        operator: T. It is called as `operator(x, sets)`, and also gets `k=` if it has a
+            parameter of that name. The default is `A3PM()`.
+        schedule: α. It is called as `schedule(k)`. The default is `Harmonic()`.
+    """
+
+    operator: Callable[..., Array]
+    schedule: Callable[[Array], Array]
+
+    def __init__(self, operator: Any = None, schedule: Any = None) -> None:
+        self.operator = A3PM() if operator is None else as_pytree(operator, "Halpern: operator")
+        self.schedule = Harmonic() if schedule is None else as_pytree(schedule, "Halpern: schedule")
+
+    def _prepare(self, sets: Family, cold_anchors: int) -> Family:
+        return sets
+
+    def _start(self, problem: Family, anchor: Array, guess: Array, memory: Any) -> _State:
+        status = first_status((problem.has_empty_set(), Status.INFEASIBLE))
+        past = jnp.broadcast_to(anchor, (4, len(anchor)))
+        return _State(anchor, status, jnp.int32(0), past, jnp.zeros(4, jnp.int32))
+
+    def _step(self, problem: Family, anchor: Array, limits: Limits, state: Any) -> Any:
+        k = state.steps + 1
+        named = {"k": k} if "k" in inspect.signature(self.operator).parameters else {}
+        image = jnp.asarray(self.operator(state.value, problem, **named), anchor.dtype)
+        if image.shape != anchor.shape:
+            raise ValueError(
+                f"Halpern: operator returned shape {image.shape} for a point of shape "
+                f"{anchor.shape}. It must return one point, of the same shape."
+            )
+        alpha = jnp.asarray(self.schedule(k), anchor.dtype)
+        return state._replace(value=image + alpha * (anchor - image), steps=k)
+
+    def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
+        stride = jnp.minimum(1 + state.steps // 12 * 5, limits.max_steps - state.steps)
+
+        def step(walk: _Walk) -> _Walk:
+            return self._step(problem, anchor, limits, walk)
+
+        x, k = while_loop(
+            lambda walk: walk.steps < state.steps + stride,
+            lambda walk: block(step, walk, _BLOCK, limits.max_steps),
+            _Walk(state.value, state.steps),
+        )
+        error = self._error(anchor, x, k, state)
+        x = jnp.where(jnp.isnan(error), state.value, x)
+        return _State(
+            value=x,
+            status=verdict(problem, anchor, x, error, limits, k >= _SUSPECT_AFTER),
+            steps=k,
+            past=jnp.concatenate([x[None], state.past[:-1]]),
+            past_steps=jnp.concatenate([k[None], state.past_steps[:-1]]),
+        )
+
+    def _error(self, anchor: Array, x: Array, k: Array, state: _State) -> Array:
+        """Extrapolate from the iterates at k, k/2 and k/4.
+
+        If the error falls by q each time that k doubles, what is left of it is q/(1 − q)
+        times the last move. It falls no faster than α does, nor than Π(1 − α).
+        """
+        half = state.past_steps[1]
+        alpha, before = (jnp.asarray(self.schedule(j), x.dtype) for j in (k, jnp.maximum(half, 1)))
+        last = norm(x - state.past[1]) + epsilon(x) * norm(x)
+        earlier = norm(state.past[1] - state.past[3])
+        seen = jnp.minimum(divide(last, jnp.maximum(earlier, last)), _SLOWEST_DECAY)
+        memory = jnp.exp((half - k) * jnp.sqrt(alpha * before))
+        q = jnp.maximum(jnp.maximum(divide(alpha, before), memory), seen)
+        error = jnp.where(q < 1, jnp.maximum(last, q * earlier) * q / (1 - q), jnp.inf)
+        # A point that is near the anchor and near the intersection is near the answer.
+        error = jnp.minimum(error, 2 * norm(x - anchor))
+        return jnp.where(jnp.all(jnp.isfinite(x)), error, jnp.nan)

@@ -1,0 +1,74 @@
+"""Newton's method, for sets that are made of rows and quadrics."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._status import Limits
+from jaxhalpern.methods._base import AbstractMethod, Differentiator
+from jaxhalpern.projections import _kkt, _sqp
+from jaxhalpern.projections._constraints import Constraints
+from jaxhalpern.projections._pivoting import pivot_weights, worthwhile
+from jaxhalpern.projections._subproblem import Problem, check_size, dimension, prepare
+from jaxhalpern.sets._family import Family
+
+
+class _Memory(NamedTuple):
+    multipliers: Float[Array, " k+m"]
+
+
+class Newton(AbstractMethod):
+    """Sequential quadratic programming, with an exact active-set method inside.
+
+    It takes halfspaces, polyhedra, affine sets, boxes, simplices, balls, ellipsoids and
+    blocks of these. It is exact to rounding, in one step if no set is curved and in
+    about six otherwise, and it proves emptiness. Its matrices are dense, so it is a poor
+    choice for a box or a ball in more than a few hundred dimensions.
+    """
+
+    _max_steps = _sqp.MAX_STEPS
+
+    def _prepare(self, sets: Family, cold_anchors: int) -> Problem:
+        constraints = _constraints(sets)
+        steer = not constraints.curved and worthwhile(constraints.rows, cold_anchors)
+        return prepare(constraints, pivot_weights(constraints.rows) if steer else None)
+
+    def _footprint(self, sets: Family) -> int:
+        k, m = _counts(sets)
+        return dimension(k, m, sets.n) * sets.n + (k + m) * (sets.n if m else 1)
+
+    def _blank(self, problem: Problem) -> _Memory:
+        return _Memory(jnp.zeros(problem.constraints.size, problem.weights.dtype))
+
+    def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> _sqp.State:
+        return _sqp.start(problem, anchor, guess, memory.multipliers)
+
+    def _advance(
+        self, problem: Problem, anchor: Array, limits: Limits, state: _sqp.State
+    ) -> _sqp.State:
+        return _sqp.step(problem, anchor, limits, state)
+
+    def _memory(self, state: _sqp.State) -> _Memory:
+        return _Memory(state.iterate.multipliers)
+
+    def _differentiator(self, sets: Family) -> Differentiator:
+        constraints = _constraints(sets)
+        return lambda anchor, x, memory: _kkt.differentiable(anchor, constraints, x, *memory)
+
+
+def _counts(sets: Family) -> tuple[int, int]:
+    if sets.counts is None:
+        others = {s.kind._name for s in sets.stacks if sets.only([s]).counts is None}
+        raise TypeError(
+            f"Newton cannot take {' or '.join(sorted(others))}: it needs sets that are made "
+            "of linear and quadratic constraints. RestartedHalpern() takes any set."
+        )
+    return sets.counts
+
+
+def _constraints(sets: Family) -> Constraints:
+    check_size(*_counts(sets), sets.n)
+    constraints = sets.constraints()
+    assert constraints is not None
+    return constraints

@@ -1,0 +1,197 @@
+"""Halpern's iteration on the Peaceman–Rachford operator, with restarts.
+
+Each set has a copy z of its coordinates, and P projects the copies. With a penalty σ,
+
+    x = argmin ½‖x − anchor‖² + ½σ‖E x − (2P(z) − z)‖²,   T(z) = z + 2(E x − P(z)).
+
+T is nonexpansive, and at its fixed points x is the answer and σ(z − P(z)) are the
+multipliers. An *epoch* is Halpern's iteration on T with α = 1/(k + 2), whose residual
+falls like 1/k. Starting a new one whenever it has fallen by a fixed factor makes the
+rate linear. The scheme is that of HPR-LP (Chen, Sun, Yuan, Zhang and Zhao) and of
+restarted Halpern PDHG (Lu and Yang).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._implicit import constant
+from jaxhalpern._numerics import divide, epsilon, horizon, norm, select
+from jaxhalpern._status import Limits, Status, first_status, scale_of
+from jaxhalpern.methods._base import AbstractMethod, Differentiator, block
+from jaxhalpern.methods._splitting import Splitting, differentiable, splitting
+from jaxhalpern.sets._family import Family
+
+_BLOCK = 4
+
+# An epoch ends when its residual has fallen by the first factor, or by the second and
+# rises again, or when it makes up this share of the run.
+_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.3
+_LARGEST_CHANGE = 10  # of the penalty, at one restart
+_SAFETY = 10  # on the error estimate
+
+
+class _Problem(NamedTuple):
+    splitting: Splitting
+    copies: Float[Array, " n"]  # of each coordinate
+
+
+class _Memory(NamedTuple):
+    forces: Float[Array, " copies"]  # σ(z − P(z))
+    image: Float[Array, " copies"]  # P(z)
+    multipliers: Float[Array, " k"]
+    penalty: Float[Array, ""]
+    condition: Float[Array, ""]
+
+
+class _Walk(NamedTuple):
+    z: Float[Array, " copies"]  # where `value` and `image` were computed
+    value: Float[Array, " n"]
+    image: Float[Array, " copies"]
+    multipliers: Float[Array, " k"]
+    empty: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Epoch(NamedTuple):
+    origin: Float[Array, " copies"]  # the anchor of this Halpern iteration
+    image: Float[Array, " copies"]  # of the origin
+    penalty: Float[Array, ""]
+    began: Int[Array, ""]
+    residual: Float[Array, ""]  # at the end of the epoch before
+
+
+class _State(NamedTuple):
+    walk: _Walk
+    epoch: _Epoch
+    status: Int[Array, ""]
+    residual: Float[Array, ""]
+    condition: Float[Array, ""]  # the most that an epoch has moved, over its residual
+
+    @property
+    def value(self) -> Float[Array, " n"]:
+        return self.walk.value
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return self.walk.steps
+
+
+class RestartedHalpern(AbstractMethod):
+    """Restarted Halpern iteration, for any sets that have a projection.
+
+    It converges linearly in practice, adapts its own penalty, and forms no n × n matrix,
+    for the value or for the derivative. It slows down where sets meet at a small angle
+    or only touch; `Newton` does not, where it applies.
+    """
+
+    _max_steps = 20_000
+
+    def _prepare(self, sets: Family, cold_anchors: int) -> _Problem:
+        split = splitting(sets)
+        return _Problem(split, split.space.gather(jnp.ones(split.space.size, sets.dtype)))
+
+    def _footprint(self, sets: Family) -> int:
+        split = splitting(sets)
+        return sets.n + 4 * split.space.size + min(split.rows, sets.n) * sets.n + split.rows
+
+    def _blank(self, problem: _Problem) -> _Memory:
+        dtype, (split, _) = problem.copies.dtype, problem
+        copies, zero = jnp.zeros(split.space.size, dtype), jnp.zeros((), dtype)
+        return _Memory(copies, copies, jnp.zeros(split.rows, dtype), zero, zero)
+
+    def _start(self, problem: _Problem, anchor: Array, guess: Array, memory: _Memory) -> _State:
+        space, never = problem.splitting.space, jnp.array(jnp.inf, anchor.dtype)
+        penalty = jnp.where(memory.penalty > 0, memory.penalty, 1)
+        image, steps = space.spread(guess), jnp.int32(0)
+        z = image + memory.forces / penalty
+        return _State(
+            walk=_Walk(z, guess, image, memory.multipliers, jnp.array(False), steps),
+            epoch=_Epoch(z, image, penalty, steps, never),
+            status=first_status((space.sets.has_empty_set(), Status.INFEASIBLE)),
+            residual=never,
+            condition=memory.condition,
+        )
+
+    def _step(self, problem: _Problem, anchor: Array, limits: Limits, state: _State) -> _State:
+        return _iterate(problem, anchor, limits, state, 1)
+
+    def _advance(self, problem: _Problem, anchor: Array, limits: Limits, state: _State) -> _State:
+        return _iterate(problem, anchor, limits, state, _BLOCK)
+
+    def _memory(self, state: _State) -> _Memory:
+        walk, penalty = state.walk, state.epoch.penalty
+        forces = penalty * (walk.z - walk.image)
+        return _Memory(forces, walk.image, walk.multipliers, penalty, state.condition)
+
+    def _differentiator(self, sets: Family) -> Differentiator:
+        split = splitting(sets)
+
+        def attach(anchor: Array, _: Array, memory: _Memory) -> Array:
+            root = constant(memory.image + memory.forces)
+            return differentiable(anchor, split, root, memory.multipliers)
+
+        return attach
+
+
+def _halpern_step(problem: _Problem, anchor: Array, epoch: _Epoch, walk: _Walk) -> _Walk:
+    space, sigma = problem.splitting.space, epoch.penalty
+    reflected = walk.z + 2 * (space.spread(walk.value) - walk.image)
+    alpha = 1 / (1 + walk.steps - epoch.began).astype(sigma.dtype)
+    z = jnp.where(alpha < 1, reflected + alpha * (epoch.origin - reflected), epoch.origin)
+    image, multipliers, empty = problem.splitting.project(z, walk.multipliers)
+    value = (anchor + sigma * space.gather(2 * image - z)) / (1 + sigma * problem.copies)
+    return _Walk(z, value, image, multipliers, walk.empty | empty, walk.steps + 1)
+
+
+def _iterate(problem: _Problem, anchor: Array, limits: Limits, old: _State, steps: int) -> _State:
+    space, epoch = problem.splitting.space, old.epoch
+    walk = block(
+        lambda walk: _halpern_step(problem, anchor, epoch, walk), old.walk, steps, limits.max_steps
+    )
+    gap = space.spread(walk.value) - walk.image
+    residual, moved = norm(gap), norm(walk.image - epoch.image)
+    condition = jnp.maximum(old.condition, divide(moved, epoch.residual))
+    new = _State(walk, epoch, old.status, residual, condition)
+    status = _judge(problem, anchor, limits, new, gap)
+
+    fall = residual / epoch.residual
+    ends = (fall <= _SUFFICIENT) | ((fall <= _NECESSARY) & (residual > old.residual))
+    ends |= walk.steps - epoch.began >= _LONG * walk.steps
+    # Balance how far the multipliers and the point have moved during the epoch.
+    normals = walk.z - walk.image
+    change = norm(normals - (epoch.origin - epoch.image)) / moved
+    change = jnp.clip(jnp.where(change > 0, change, 1), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    change = jnp.sqrt(change)
+    penalty = jnp.clip(epoch.penalty * change, epsilon(gap) ** 0.5, 1 / epsilon(gap))
+    origin = walk.image + gap + normals * (epoch.penalty / penalty)
+    following = _Epoch(origin, walk.image, penalty, walk.steps, residual)
+    ends &= (status == Status.MAX_STEPS) & (walk.steps < limits.max_steps)
+    return new._replace(status=status, epoch=select(ends, following, epoch))
+
+
+def _judge(problem: _Problem, anchor: Array, limits: Limits, state: _State, gap: Array) -> Array:
+    """The value is the exact projection of a nearby anchor onto sets shifted by `gap`."""
+    space, walk, sigma = problem.splitting.space, state.walk, state.epoch.penalty
+    scale, noise = scale_of(anchor, walk.value), 4 * epsilon(gap) * norm(walk.z)
+    imbalance = sigma * norm(space.gather(gap))
+    error = imbalance + _SAFETY * jnp.maximum(state.condition, 3) * state.residual
+    floor = (sigma + jnp.maximum(state.condition, 1)) * state.residual
+    settled = state.residual <= noise
+
+    # Each set lies behind the cut at its image. Their sum is a cut for the intersection.
+    normals = walk.z - walk.image
+    depth = jnp.sum((normals / scale) * (gap / scale)) - 4 * (noise / scale) * (
+        norm(normals) / scale
+    )
+    tilt = norm(space.gather(normals))
+    reach = depth * scale / jnp.maximum(tilt, noise)
+    empty = reach > jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))
+    return first_status(
+        (walk.empty | empty, Status.INFEASIBLE),
+        (~jnp.isfinite(state.residual), Status.STALLED),
+        (error <= limits.tolerance(scale), Status.CONVERGED),
+        (settled & (floor <= 10 * limits.usual(scale)), Status.CONVERGED),
+        (settled, Status.STALLED),
+    )

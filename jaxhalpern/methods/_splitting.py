@@ -1,0 +1,116 @@
+"""The projection as a fixed point in the product space, and its matrix-free derivative.
+
+Let P project each copy onto its set. Then y = z − P(z) is normal to the sets at P(z),
+and x = anchor − Eᵀy is the answer exactly if
+
+    F(z) = P(z) − E x = 0.
+
+With D = ∇P, which is symmetric with eigenvalues in [0, 1], the Jacobian of F is
+K = D + EEᵀ(I − D). It is not symmetric, but S = (I − D)K is, and is semidefinite. K is
+the identity on the null space of I − D, so one solve with S inverts K or its transpose.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._implicit import Linear, constant, implicit
+from jaxhalpern._krylov import least_squares
+from jaxhalpern._status import Status
+from jaxhalpern.methods._product import Product, project_copies
+from jaxhalpern.projections._linear import onto_rows
+from jaxhalpern.projections._subproblem import fits
+from jaxhalpern.sets._family import Family, family
+from jaxhalpern.sets._linear import Polyhedron
+
+
+class Image(NamedTuple):
+    """P(z)."""
+
+    point: Float[Array, " copies"]
+    multipliers: Float[Array, " k"]  # of the joined rows: their next warm start
+    empty: Bool[Array, ""]  # those rows have no common point
+
+
+class Splitting(eqx.Module):
+    """A product space whose last set, if `rows` > 0, is a polyhedron of that many rows."""
+
+    space: Product
+    rows: int = eqx.field(static=True)
+
+    def project(self, z: Float[Array, " copies"], multipliers: Float[Array, " k"]) -> Image:
+        """Project each copy onto its set."""
+        stacks, parts = self.space.sets.stacks, self.space.split(z)
+        plain = len(stacks) - bool(self.rows)
+        images = [project_copies(stacks[i], parts[i]) for i in range(plain)]
+        if not self.rows:
+            return Image(self.space.join(images), multipliers, jnp.array(False))
+        value, state = stacks[-1].member(
+            lambda _, setup: onto_rows(parts[-1][0], *setup, multipliers), 0
+        )
+        point = self.space.join([*images, value])
+        return Image(point, state.iterate.multipliers, state.status == Status.INFEASIBLE)
+
+
+def splitting(sets: Family) -> Splitting:
+    """Join all halfspaces and polyhedra: as sets of their own, many rows would crawl."""
+    linear = sets.only(stack for stack in sets.stacks if stack.kind._joins_rows)
+    k, _ = linear.counts or (0, 0)
+    if k < 2 or not fits(k, 0, sets.n):
+        return Splitting(Product(sets.only(sets.stacks)), 0)
+    constraints = linear.constraints()
+    assert constraints is not None
+    A, lower, upper = constraints.rows
+    joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype)
+    others = [stack for stack in sets.stacks if not stack.kind._joins_rows]
+    return Splitting(Product(sets.only([*others, *joined.stacks])), k)
+
+
+class _Data(NamedTuple):
+    anchor: Float[Array, " n"]
+    splitting: Splitting
+    multipliers: Float[Array, " k"]
+
+
+def differentiable(anchor: Array, splitting: Splitting, z: Array, multipliers: Array) -> Array:
+    """The answer that the root `z` of F stands for, with its derivative."""
+    data = _Data(anchor, splitting, multipliers)
+    return _answer(implicit(_equations, _inverse, z, data), data)[0]
+
+
+def _answer(z: Array, data: _Data) -> tuple[Array, Array]:
+    image = data.splitting.project(z, data.multipliers).point
+    return data.anchor - data.splitting.space.gather(z - image), image
+
+
+def _equations(z: Array, data: _Data) -> Array:
+    x, image = _answer(z, data)
+    return image - data.splitting.space.spread(x)
+
+
+def _inverse(z: Array, data: _Data) -> tuple[Linear, Linear]:
+    space = data.splitting.space
+    _, D = jax.linearize(lambda z: data.splitting.project(z, data.multipliers).point, constant(z))
+
+    def normal(u: Array) -> Array:
+        return u - D(u)
+
+    def K(u: Array) -> Array:
+        y = normal(u)
+        return u - y + space.spread(space.gather(y))
+
+    def with_S(right: Array) -> Array:
+        return least_squares(lambda u: normal(K(u)), normal(right), size=right)
+
+    def solve(right: Array) -> Array:
+        u = with_S(right)
+        rest = right - K(u)
+        return u + D(rest)
+
+    def transposed(right: Array) -> Array:
+        return right + normal(with_S(right - space.spread(space.gather(right))))
+
+    return solve, transposed

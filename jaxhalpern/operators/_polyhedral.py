@@ -1,0 +1,85 @@
+"""Projections onto an outer polyhedron: 3PM and its approximate form."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._faults import Fault, as_number
+from jaxhalpern._implicit import constant
+from jaxhalpern._numerics import divide, norm, rounding
+from jaxhalpern.operators._base import AbstractOperator
+from jaxhalpern.projections import _kkt, _sqp
+from jaxhalpern.projections._active_set import Rows
+from jaxhalpern.projections._checked import unless
+from jaxhalpern.projections._constraints import of_rows
+from jaxhalpern.projections._subproblem import prepare, propose
+from jaxhalpern.sets._family import Family
+
+
+class ThreePM(AbstractOperator):
+    """3PM: the projection onto the halfspaces that support the sets at their nearest points."""
+
+    def _apply(self, x: Array, sets: Family, k: Array) -> Array:
+        return _onto_supports(x, sets, 0.0)
+
+    def _decrease(self, m: int, condition: float | None) -> float:
+        return 1.0
+
+
+class A3PM(AbstractOperator):
+    """Approximate 3PM, the paper's fastest operator.
+
+    Args:
+        eps: By default the operator is that of the paper's experiments. Each set offers
+            a cheap cut: the subgradient halfspace of an ellipsoid, the farthest row of a
+            polyhedron, or else the supporting halfspace. The point moves onto the
+            farthest of these. A number in [0, 1) gives the operator of the theory, with
+            c₀ = (1 − eps)⁴: it is 3PM, ended once no halfspace is farther away than
+            `eps` times the farthest set was.
+    """
+
+    eps: Float[Array, ""] | None
+
+    def __init__(self, eps: Any = None) -> None:
+        self.eps = None if eps is None else as_number(eps, "A3PM: eps")
+
+    def _apply(self, x: Array, sets: Family, k: Array) -> Array:
+        if self.eps is None:
+            return x + sets.farthest_cut(x)
+        return _onto_supports(x, sets, self.eps.astype(x.dtype))
+
+    def _faults(self, xp: ModuleType) -> Iterator[Fault]:
+        if self.eps is not None:
+            allowed = (self.eps >= 0) & (self.eps < 1)
+            yield Fault(~allowed, "eps must lie in [0, 1), or a step need not make progress.")
+
+    def _decrease(self, m: int, condition: float | None) -> float:
+        if self.eps is not None:
+            return (1 - float(self.eps)) ** 4
+        if condition is None:
+            raise ValueError(
+                "c₀ of A3PM() depends on the sets. Give `condition`, the largest condition "
+                "number of an ellipsoid's Q, or use A3PM(eps=...)."
+            )
+        return 1 / (4 * condition)
+
+
+def _onto_supports(x: Array, sets: Family, eps: Array | float) -> Array:
+    steps = jnp.concatenate(sets.steps(x))
+    lengths, noise = norm(constant(steps)), rounding(x)
+    # A step as short as rounding has no direction, and its halfspace could cut anywhere.
+    real = lengths > 4 * noise
+    normals = divide(-steps, jnp.where(real, lengths, 0)[:, None])
+    upper = jnp.where(real, jnp.sum(normals * steps, -1), jnp.inf)
+    supports = of_rows(Rows(normals, jnp.full_like(upper, -jnp.inf), upper))
+
+    problem, origin = prepare(constant(supports)), jnp.zeros_like(x)
+    cold = _sqp.start(problem, origin, origin, jnp.zeros_like(upper)).iterate
+    farthest = jnp.max(lengths)
+    slack = constant(jnp.maximum(eps * farthest, jnp.maximum(noise, rounding(farthest[None]))))
+    found = propose(problem, origin, cold, slack[None], jnp.array(True))
+    step = _kkt.differentiable(origin, supports, found.value, found.forces)
+    return unless(jnp.any(jnp.isnan(lengths)), x + step)
