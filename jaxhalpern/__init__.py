@@ -1,9 +1,11 @@
 """Exact, batched, differentiable projection onto intersections of convex sets."""
 
-from jaxhalpern import projections
+from jaxhalpern import projections, rates
+from jaxhalpern._record import Recording, record
 from jaxhalpern._solution import Solution
 from jaxhalpern._solve import project, solve
 from jaxhalpern._status import Status
+from jaxhalpern.layers import ProjectionLayer, keep_params_in
 from jaxhalpern.methods._dykstra import Dykstra
 from jaxhalpern.methods._halpern import Halpern
 from jaxhalpern.methods._newton import Newton
@@ -19,3 +21,42 @@ from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
 from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron
 from jaxhalpern.sets._quadratic import Ball, Ellipsoid
 from jaxhalpern.sets._simplex import L1Ball, Simplex
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "A3PM",
+    "CRM",
+    "MAP",
+    "SCCRM",
+    "AbstractSet",
+    "Affine",
+    "Ball",
+    "Block",
+    "Box",
+    "Cimmino",
+    "Dykstra",
+    "Ellipsoid",
+    "Halfspace",
+    "Halpern",
+    "Harmonic",
+    "L1Ball",
+    "Newton",
+    "PSDCone",
+    "Polyhedron",
+    "Power",
+    "ProjectionLayer",
+    "Recording",
+    "RestartedHalpern",
+    "SecondOrderCone",
+    "Simplex",
+    "Solution",
+    "Status",
+    "ThreePM",
+    "keep_params_in",
+    "project",
+    "projections",
+    "rates",
+    "record",
+    "solve",
+]

@@ -17,25 +17,27 @@ from jaxhalpern.sets._family import family
 
 
 @eqx.filter_custom_jvp
-def solution_of(task: Task, x: Array, init: Solution | None) -> Solution:
+def solution_of(x: Array, task: Task, init: Solution | None) -> Solution:
     """`forward`, whose value has the derivative of the exact projection."""
     return forward(task, x, init)
 
 
 @solution_of.def_jvp
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
-    (task, x, _), solution = primals, solution_of(*primals)
+    (x, task, _), solution = primals, solution_of(*primals)
     good, known = solution.converged, constant(solution)
     # Selecting, unlike multiplying, keeps NaN out in both modes. Wrong sets fail every
     # anchor, and still must not spoil a parameter that they share with others.
-    in_sets = jax.tree.map(lambda t: jnp.where(jnp.any(good), t, 0), tangents[0].sets)
+    in_sets = jax.tree.map(lambda t: jnp.where(jnp.any(good), t, 0), tangents[1].sets)
     _, tangent = eqx.filter_jvp(
         lambda sets, x: _differentiable(task._replace(sets=sets), x, known),
         (task.sets, x),
-        (in_sets, tangents[1]),
+        (in_sets, tangents[0]),
     )
     tangent = None if tangent is None else jnp.where(good[..., None], tangent, 0)
-    return solution, Solution(tangent, None, None, None, jax.tree.map(lambda _: None, known._memory))
+    return solution, Solution(
+        tangent, None, None, None, jax.tree.map(lambda _: None, known._memory)
+    )
 
 
 def _differentiable(task: Task, x: Array, solution: Solution) -> Array:

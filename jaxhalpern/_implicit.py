@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 Root = TypeVar("Root")
 Linear = Callable[[Any], Any]
@@ -48,17 +49,20 @@ def _attach_jvp(primals: Any, tangents: Any, *, equations: Any, inverse: Any) ->
     root = _attach(parameters, root, equations=equations, inverse=inverse)
     _, push = eqx.filter_jvp(lambda p: equations(root, p), (parameters,), tangents[:1])
     push = jax.tree.map(lambda z, f: jnp.zeros_like(z) if f is None else -f, root, push)
-
-    def jacobian(direction: Any) -> Any:
-        return jax.jvp(lambda z: equations(z, parameters), (root,), (direction,))[1]
-
+    _, jacobian = jax.linearize(lambda z: equations(z, parameters), root)
     solves = inverse(*constant((root, parameters)))
     solve, transposed = solves if isinstance(solves, tuple) else (solves, solves)
+    # As one vector: JAX cannot transpose a solve if a part of its right side is constant.
+    push, unravel = ravel_pytree(push)
+
+    def flat(function: Linear) -> Linear:
+        return lambda vector: ravel_pytree(function(unravel(vector)))[0]
+
     tangent = lax.custom_linear_solve(
-        jacobian,
+        flat(jacobian),
         push,
-        solve=lambda _, right: solve(right),
-        transpose_solve=lambda _, right: transposed(right),
+        solve=lambda _, right: flat(solve)(right),
+        transpose_solve=lambda _, right: flat(transposed)(right),
         symmetric=solve is transposed,
     )
-    return root, tangent
+    return root, unravel(tangent)

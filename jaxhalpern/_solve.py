@@ -12,7 +12,7 @@ from jaxhalpern._compile import compiled
 from jaxhalpern._derivative import solution_of
 from jaxhalpern._forward import Task
 from jaxhalpern._input import check_init, checked
-from jaxhalpern._mesh import on_mesh
+from jaxhalpern._mesh import with_automatic_axes
 from jaxhalpern._solution import Solution, tally
 from jaxhalpern._status import Status
 from jaxhalpern.methods._base import AbstractMethod
@@ -94,12 +94,12 @@ def project(
 
 @compiled
 def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
-    return on_mesh(solution_of, task, x, init)
+    return with_automatic_axes(solution_of, x, task, init)
 
 
 @compiled
 def _project(task: Task, x: Array, init: Solution | None) -> tuple[Array, Array]:
-    solution = on_mesh(solution_of, task, x, init)
+    solution = with_automatic_axes(solution_of, x, task, init)
     return jnp.where(solution.converged[..., None], solution.value, jnp.nan), solution.status
 
 

@@ -74,7 +74,9 @@ class Dykstra(SlowMethod):
         finite = jnp.isfinite(new.change + norm(new.value))
         x, error = jnp.where(finite, new.value, state.value), jnp.where(finite, error, jnp.nan)
         suspect = new.steps % _SUSPECT_EVERY == 0
-        return new._replace(value=x, status=verdict(problem.sets, anchor, x, error, limits, suspect))
+        return new._replace(
+            value=x, status=verdict(problem.sets, anchor, x, error, limits, suspect)
+        )
 
     def _memory(self, state: _State) -> _Memory:
         return _Memory(state.corrections)

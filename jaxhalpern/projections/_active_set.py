@@ -243,7 +243,13 @@ def _pivot(rows: Rows, slack: Array, weights: Array, unit: Array, search: Search
 
 
 def _search(
-    rows: Rows, anchor: Array, priority: Array, slack: Array, weights: Array, unit: Array, live: Array
+    rows: Rows,
+    anchor: Array,
+    priority: Array,
+    slack: Array,
+    weights: Array,
+    unit: Array,
+    live: Array,
 ) -> Search:
     lanes = lane_count(rows, anchor, priority, slack, weights, unit, live)
     live = jnp.broadcast_to(live, (1, lanes))

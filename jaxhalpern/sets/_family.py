@@ -51,7 +51,9 @@ def has_faults(sets: Iterable[AbstractSet], n: int) -> Bool[Array, ""]:
         first, *rest = group
         arrays, static = eqx.partition(first, eqx.is_array)
         if rest and jax.tree.leaves(arrays):
-            arrays = jax.tree.map(lambda *xs: jnp.stack(xs), arrays, *eqx.filter(rest, eqx.is_array))
+            arrays = jax.tree.map(
+                lambda *xs: jnp.stack(xs), arrays, *eqx.filter(rest, eqx.is_array)
+            )
             found |= jnp.any(eqx.filter_vmap(check)(eqx.combine(arrays, static)))
         else:
             found |= check(first)
@@ -84,10 +86,13 @@ class Family(eqx.Module):
         """The steps from `x` to its projections, for each stack."""
         return [s.map(lambda set, setup: set._project(x, setup) - x) for s in self.stacks]
 
+    def cuts(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
+        """The steps from `x` onto the sets' cheap cuts, for each stack."""
+        return [s.map(lambda set, setup: set._cut(x, setup)) for s in self.stacks]
+
     def farthest_cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The longest of the steps from `x` onto the sets' cheap cuts."""
-        cuts = [_longest(s.map(lambda set, setup: set._cut(x, setup))) for s in self.stacks]
-        return _longest(jnp.stack(cuts))
+        """The longest of all `cuts`."""
+        return _longest(jnp.stack([_longest(cuts) for cuts in self.cuts(x)]))
 
     def doubt(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The total error of the projections of `x`, beyond its rounding."""

@@ -1,0 +1,137 @@
+"""Watching a run: chosen steps, a user's stopping condition, a progress bar."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxhalpern._compile import as_pytree, compiled
+from jaxhalpern._forward import Task, flatten_batch, prepare
+from jaxhalpern._implicit import constant
+from jaxhalpern._input import checked
+from jaxhalpern._numerics import scan, take, while_loop
+from jaxhalpern._status import RUNNING, Status
+from jaxhalpern.methods._base import AbstractMethod
+
+_BAR_WIDTH = 40
+
+
+class Recording(eqx.Module):
+    """What `record` returns. It has no derivative.
+
+    Attributes:
+        at: The chosen steps.
+        history: What was observed at each of them, along the first axis. After the run
+            has ended, its last observation is repeated.
+        value: The last iterate: NaN if the input was invalid or the sets proved disjoint.
+        steps: The steps that were taken.
+        stopped: Whether `until` holds at `value`.
+    """
+
+    at: Int[Array, " records"]
+    history: PyTree[Array]
+    value: Float[Array, "*batch n"]
+    steps: Int[Array, "*batch"]
+    stopped: Bool[Array, "*batch"]
+
+
+class _Watch(NamedTuple):
+    observe: Callable[[Array], Any] | None
+    until: Callable[[Array], Any] | None
+    progress: bool
+
+
+def record(
+    x: Any,
+    sets: Any,
+    method: AbstractMethod | None = None,
+    *,
+    at: Any,
+    observe: Callable[[Array], Any] | None = None,
+    until: Callable[[Array], Any] | None = None,
+    progress: bool = False,
+) -> Recording:
+    """Run a method step by step, with no tolerance, and keep only what is asked for.
+
+    Args:
+        x: Anchors, of shape `(..., n)`.
+        sets: As for `solve`.
+        method: As for `solve`.
+        at: The rising step numbers to record, or one number. The run ends at the last.
+            Step 0 is the anchor.
+        observe: What to keep of one iterate, such as its error. By default, all of it.
+        until: A condition on one iterate. That anchor's run ends at the first step where
+            it holds. Like `observe`, it is compiled in, unless it is a pytree such as a
+            `jax.tree_util.Partial`, whose arrays are traced.
+        progress: Whether to draw a bar on standard error. If False, nothing is added to
+            the compiled program.
+    """
+    chosen = np.atleast_1d(np.asarray(at))
+    whole = chosen.ndim == 1 and chosen.size and np.all(chosen == np.floor(chosen))
+    if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
+        raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
+    task, x = checked(x, sets, method, 0, 0, chosen[-1])
+    ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
+    pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
+    watch = _Watch(
+        None if observe is None else as_pytree(observe, "record: observe"),
+        None if until is None else as_pytree(until, "record: until"),
+        progress,
+    )
+    return _record(task, x, watch, pauses, np.searchsorted(pauses, chosen))
+
+
+@compiled
+def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> Recording:
+    task, x = constant((task, x))
+    run, batch = prepare(task, x, warm=False), x.shape[:-1]
+
+    def each(function: Callable[..., Any], *items: Any) -> Any:
+        return jax.vmap(function)(*items) if batch else function(*items)
+
+    def value(state: Any) -> Array:
+        failed = (state.status == Status.INFEASIBLE) | (state.status == Status.INVALID_INPUT)
+        return jnp.where(failed, jnp.nan, state.value).astype(x.dtype)
+
+    def stops(state: Any) -> Array:
+        return jnp.array(False) if watch.until is None else jnp.asarray(watch.until(state.value))
+
+    def proceed(states: Any, pause: Array) -> tuple[Any, Any]:
+        def advance(anchor: Array, state: Any) -> tuple[Any, Any]:
+            state = while_loop(
+                lambda state: (state.status == RUNNING) & (state.steps < pause) & ~stops(state),
+                lambda state: run.method._step(run.problem, anchor, run.limits, state),
+                state,
+            )
+            return state, value(state) if watch.observe is None else watch.observe(value(state))
+
+        if watch.progress:
+            jax.debug.callback(_draw, pause, pauses[-1])
+        return each(advance, anchors, states)
+
+    points = flatten_batch(x, batch) if batch else x
+    anchors, states = each(lambda anchor: run.start(anchor, None), points)
+    states, history = scan(proceed, states, pauses)
+    if watch.progress:
+        jax.debug.callback(lambda _: print(file=sys.stderr), states.steps)
+
+    def shaped(leaf: Array, axis: int = 0) -> Array:
+        return leaf.reshape(*leaf.shape[:axis], *batch, *leaf.shape[axis + bool(batch) :])
+
+    return Recording(
+        at=pauses[kept],
+        history=jax.tree.map(lambda leaf: shaped(leaf, 1), take(history, kept)),
+        value=shaped(each(value, states)),
+        steps=shaped(states.steps),
+        stopped=shaped(each(stops, states)),
+    )
+
+
+def _draw(step: Array, last: Array) -> None:
+    bar = "#" * (_BAR_WIDTH * int(step) // max(int(last), 1))
+    print(f"\r[{bar:<{_BAR_WIDTH}}] step {int(step):,} of {int(last):,}", end="", file=sys.stderr)

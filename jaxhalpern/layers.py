@@ -1,0 +1,141 @@
+"""Constraints in training: on a network's outputs with Equinox, on parameters with Optax."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxhalpern._frozen import freeze, freeze_infinities, thaw
+from jaxhalpern._input import check_method
+from jaxhalpern._solution import Solution
+from jaxhalpern._solve import project, raise_failures, solve
+from jaxhalpern._status import Status
+from jaxhalpern.methods._base import AbstractMethod
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._family import as_sets
+
+__all__ = ["ProjectionLayer", "keep_params_in"]
+
+
+class ProjectionLayer(eqx.Module):
+    """The last layer of a network whose outputs must lie in an intersection.
+
+    Args:
+        sets: The sets that the layer holds. More can be given at each call.
+        method: As for `solve`, like `rtol`, `atol` and `max_steps`.
+        learn: Whether the sets' parameters are trained: one flag, or one for each set.
+            No optimiser moves a fixed set, not even by weight decay. A learned ellipsoid
+            is held by a factor of Q, a learned radius by a number whose sign is ignored,
+            and infinite bounds stay infinite.
+        throw: As for `project`.
+    """
+
+    _sets: tuple[AbstractSet, ...]
+    _settings: dict[str, Any]
+    _learn: tuple[bool, ...] = eqx.field(static=True)
+    _throw: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sets: Any = (),
+        method: AbstractMethod | None = None,
+        *,
+        learn: bool | Sequence[bool] = False,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> None:
+        sets = as_sets(sets)
+        check_method(method)
+        self._learn = tuple(learn) if isinstance(learn, Sequence) else (bool(learn),) * len(sets)
+        if len(self._learn) != len(sets):
+            raise ValueError(
+                f"ProjectionLayer: learn has {len(self._learn)} flags for {len(sets)} sets. "
+                "Give one flag, or one for each set."
+            )
+        self._sets = tuple(map(_stored, sets, self._learn))
+        limits = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+        given = {name: float(limit) for name, limit in limits.items() if limit is not None}
+        self._settings = freeze({"method": method, **given})
+        self._throw = throw
+
+    @property
+    def sets(self) -> tuple[AbstractSet, ...]:
+        """The layer's own sets, as they are now."""
+        pairs = zip(thaw(self._sets), self._learn, strict=True)
+        return tuple(set._repaired() if learned else set for set, learned in pairs)
+
+    def __call__(
+        self, x: Any, sets: Any = (), *, init: Solution | None = None, key: Any = None
+    ) -> Float[Array, "*batch n"]:
+        """Project onto the layer's sets and `sets`. `key` is ignored, as in `equinox.nn`."""
+        return project(x, (self.sets, sets), init=init, throw=self._throw, **thaw(self._settings))
+
+    def solve(self, x: Any, sets: Any = (), *, init: Solution | None = None) -> Solution:
+        """Like a call, but with a status for each anchor, and a warm start for the next."""
+        return solve(x, (self.sets, sets), init=init, **thaw(self._settings))
+
+
+def _stored(set: AbstractSet, learned: bool) -> AbstractSet:
+    if not learned:
+        return freeze(set)
+    set = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, set._learnable())
+    return freeze_infinities(set, set._unbounded())
+
+
+class _KeepState(NamedTuple):
+    solution: Solution
+
+
+def keep_params_in(
+    sets: Any,
+    method: AbstractMethod | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float = 0,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> optax.GradientTransformation:
+    """Change the updates so that they take the parameters to their projection.
+
+    Put it last in an `optax.chain`, and pass `params` to `update`. The parameters are one
+    vector, in the order of `jax.flatten_util.ravel_pytree`. The state's `solution` is the
+    last projection, and the warm start of the next.
+
+    Args:
+        sets: As for `solve`, like `method`, `rtol`, `atol` and `max_steps`.
+        throw: Whether a failed projection raises. If False, that update is 0.
+    """
+    sets = as_sets(sets)
+    check_method(method)
+
+    def nearest(vector: Array, init: Solution | None) -> Solution:
+        return solve(vector, sets, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init)
+
+    def init(params: chex.ArrayTree) -> _KeepState:
+        shapes = jax.eval_shape(nearest, ravel_pytree(params)[0], None)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return _KeepState(eqx.tree_at(lambda s: s.status, blank, jnp.int32(Status.MAX_STEPS)))
+
+    def update(
+        updates: chex.ArrayTree, state: _KeepState, params: chex.ArrayTree | None = None
+    ) -> tuple[chex.ArrayTree, _KeepState]:
+        if params is None:
+            raise ValueError("keep_params_in needs the parameters: update(updates, state, params).")
+        vector, unravel = ravel_pytree(optax.apply_updates(params, updates))
+        solution = nearest(vector, state.solution)
+        value = raise_failures(solution.value, solution.status) if throw else solution.value
+
+        def change(new: Array, old: Array) -> Array:
+            return new - old if throw else jnp.where(solution.converged, new - old, 0)
+
+        return jax.tree.map(change, unravel(value), params), _KeepState(solution)
+
+    return optax.GradientTransformation(init, update)
