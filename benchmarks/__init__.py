@@ -1,0 +1,1 @@
+"""Measurements. Run each from the repository's root, as `python -m benchmarks.<name>`."""
