@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._arrays import working_dtype
 from jaxhalpern._batch import chunk_size, in_chunks
-from jaxhalpern._compile import split
+from jaxhalpern._compile import compiled, split
 from jaxhalpern._faults import any_fault, has_wrong_settings
 from jaxhalpern._numerics import select
 from jaxhalpern._solution import Solution
@@ -98,6 +98,7 @@ def _solve_batch(task: Task, x: Array, init: Solution | None) -> Solution:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), flat)
 
 
+@compiled
 def forward(task: Task, x: Float[Array, "*batch n"], init: Solution | None) -> Solution:
     """Solve for each anchor. A `jax.vmap` over anchors alone becomes a batch axis."""
     skeleton, arrays = split(task)

@@ -1,12 +1,13 @@
 """Products, norms and loops that behave alike on every device and at every scale."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
 Carry = TypeVar("Carry")
 
@@ -39,10 +40,10 @@ def magnitude(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
-def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+def norm(x: Array, axis: int = -1) -> Array:
     """The Euclidean norm, without overflow or underflow, with derivative 0 at 0."""
-    unit = magnitude(x)
-    return unit * sqrt(jnp.sum(jnp.square(x / unit[..., None]), -1))
+    unit = magnitude(x, axis)
+    return unit * sqrt(jnp.sum(jnp.square(x / jnp.expand_dims(unit, axis)), axis))
 
 
 def rounding(*points: Array) -> Array:
@@ -66,10 +67,20 @@ def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry
 
 
 def while_loop(
-    proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
+    proceed: Callable[[Carry], Any],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    serial: bool = False,
 ) -> Carry:
-    """`lax.while_loop`, also inside `jax.shard_map`."""
-    return lax.while_loop(proceed, body, _varying(start, body))
+    """`lax.while_loop`, also inside `jax.shard_map`.
+
+    XLA's CPU compiler splits all but the smallest operations among threads, which take
+    longer to wake than a small one takes to run. It leaves the branches of a conditional
+    alone, so a `serial` loop is put into one.
+    """
+    start = _varying(start, body)
+    loop = functools.partial(lax.while_loop, proceed, body)
+    return lax.cond(proceed(start), loop, lambda carry: carry, start) if serial else loop(start)
 
 
 def scan(

@@ -43,9 +43,9 @@ def default_rtol(dtype: jnp.dtype) -> float:
     return 1e-9 if dtype == jnp.float64 else 1e-5
 
 
-def scale_of(anchor: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Array, ""]:
+def scale_of(anchor: Float[Array, "n *lanes"], value: Float[Array, "n *lanes"]) -> Array:
     """The length that relative tolerances refer to."""
-    return jnp.maximum(norm(anchor), norm(value))
+    return jnp.maximum(norm(anchor, 0), norm(value, 0))
 
 
 DEFAULT_STEPS = -(2**31)

@@ -10,7 +10,8 @@ from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.projections import _kkt, _sqp
 from jaxhalpern.projections._constraints import Constraints
 from jaxhalpern.projections._pivoting import pivot_weights, worthwhile
-from jaxhalpern.projections._subproblem import Problem, check_size, dimension, prepare
+from jaxhalpern.projections._size import check_size, dimension
+from jaxhalpern.projections._subproblem import Problem, prepare
 from jaxhalpern.sets._family import Family
 
 
@@ -42,15 +43,20 @@ class Newton(AbstractMethod):
         return _Memory(jnp.zeros(problem.constraints.size, problem.weights.dtype))
 
     def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> _sqp.State:
-        return _sqp.start(problem, anchor, guess, memory.multipliers)
+        return _sqp.start(problem, guess, memory.multipliers)
 
     def _advance(
         self, problem: Problem, anchor: Array, limits: Limits, state: _sqp.State
     ) -> _sqp.State:
-        return _sqp.step(problem, anchor, limits, state)
+        return _sqp.run(problem, anchor, limits, state)
+
+    def _step(
+        self, problem: Problem, anchor: Array, limits: Limits, state: _sqp.State
+    ) -> _sqp.State:
+        return _sqp.run(problem, anchor, limits._replace(max_steps=state.steps + 1), state)
 
     def _memory(self, state: _sqp.State) -> _Memory:
-        return _Memory(state.iterate.multipliers)
+        return _Memory(state.multipliers)
 
     def _differentiator(self, sets: Family) -> Differentiator:
         constraints = _constraints(sets)

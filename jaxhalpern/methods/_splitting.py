@@ -22,7 +22,7 @@ from jaxhalpern._krylov import least_squares
 from jaxhalpern._status import Status
 from jaxhalpern.methods._product import Product, project_copies
 from jaxhalpern.projections._linear import onto_rows
-from jaxhalpern.projections._subproblem import fits
+from jaxhalpern.projections._size import fits
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._linear import Polyhedron
 
@@ -48,11 +48,10 @@ class Splitting(eqx.Module):
         images = [project_copies(stacks[i], parts[i]) for i in range(plain)]
         if not self.rows:
             return Image(self.space.join(images), multipliers, jnp.array(False))
-        value, state = stacks[-1].member(
-            lambda _, setup: onto_rows(parts[-1][0], *setup, multipliers), 0
-        )
+        rows, problem = stacks[-1].member(lambda _, setup: setup, 0)
+        value, state = onto_rows(parts[-1][0], rows, problem, multipliers)
         point = self.space.join([*images, value])
-        return Image(point, state.iterate.multipliers, state.status == Status.INFEASIBLE)
+        return Image(point, state.multipliers, state.status == Status.INFEASIBLE)
 
 
 def splitting(sets: Family) -> Splitting:

@@ -11,11 +11,11 @@ from jaxhalpern._faults import Fault, as_number
 from jaxhalpern._implicit import constant
 from jaxhalpern._numerics import divide, norm, rounding
 from jaxhalpern.operators._base import AbstractOperator
-from jaxhalpern.projections import _kkt, _sqp
+from jaxhalpern.projections import _kkt
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.projections._constraints import of_rows
-from jaxhalpern.projections._subproblem import prepare, propose
+from jaxhalpern.projections._subproblem import prepare, step_onto_rows
 from jaxhalpern.sets._family import Family
 
 
@@ -77,9 +77,8 @@ def _onto_supports(x: Array, sets: Family, eps: Array | float) -> Array:
     supports = of_rows(Rows(normals, jnp.full_like(upper, -jnp.inf), upper))
 
     problem, origin = prepare(constant(supports)), jnp.zeros_like(x)
-    cold = _sqp.start(problem, origin, origin, jnp.zeros_like(upper)).iterate
     farthest = jnp.max(lengths)
     slack = constant(jnp.maximum(eps * farthest, jnp.maximum(noise, rounding(farthest[None]))))
-    found = propose(problem, origin, cold, slack[None], jnp.array(True))
-    step = _kkt.differentiable(origin, supports, found.value, found.forces)
+    found = step_onto_rows(problem, slack[None])
+    step = _kkt.differentiable(origin, supports, *found)
     return unless(jnp.any(jnp.isnan(lengths)), x + step)

@@ -23,9 +23,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._numerics import divide, epsilon, while_loop
 from jaxhalpern.projections._lanes import (
-    across_lanes,
+    gather,
     label_of,
-    lane_count,
     matvec,
     pick,
     ranks,
@@ -57,11 +56,19 @@ class Search(NamedTuple):
     """The state of the method, and its result."""
 
     basis: Basis
-    entering: Int[Array, "1 ..."]  # the side on its way into the basis
+    entering: Int[Array, "1 ..."]  # the next side to enter the basis
     entering_multiplier: Float[Array, "1 ..."]
     forgiven: Float[Array, "1 ..."]  # violations up to this are put down to rounding
     running: Bool[Array, "1 ..."]
     blocked: Bool[Array, "1 ..."]  # `entering` cannot enter: the rows seem to conflict
+
+
+class Pricing(NamedTuple):
+    """Of the rows that are violated beyond their slack, the worst by weight enters."""
+
+    slack: Float[Array, "#k lanes"]
+    weights: Float[Array, "#k #lanes"]
+    unit: Float[Array, "1 lanes"]  # a factor that brings violations within float32's range
 
 
 class _Entry(NamedTuple):
@@ -130,8 +137,13 @@ def _enter(
     )
 
 
-def _install(rows: Rows, anchor: Array, priority: Array) -> Basis:
-    (k, n, _), lanes = rows.A.shape, lane_count(rows, anchor, priority)
+def install(rows: Rows, anchor: Float[Array, "n lanes"], priority: Array) -> Basis:
+    """The basis of the rows with a nonzero priority.
+
+    They enter by falling |priority|, at the lower bound if it is negative. Dependent rows
+    are passed over, and multipliers may come out negative.
+    """
+    k, (n, lanes) = len(rows.A), anchor.shape
     upper_sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None]
     queue = ranks(jnp.abs(priority), upper_sides + (priority < 0), 2 * k)
 
@@ -150,19 +162,26 @@ def _install(rows: Rows, anchor: Array, priority: Array) -> Basis:
         sides=jnp.full((n, lanes), -1, jnp.int32),
         droppable=jnp.zeros((n, lanes), bool),
         multipliers=jnp.zeros((n, lanes), anchor.dtype),
-        point=jnp.broadcast_to(anchor, (n, lanes)),
+        point=anchor,
     )
-    first = jnp.broadcast_to(jnp.max(queue, 0, keepdims=True), (1, lanes))
+    first = jnp.max(queue, 0, keepdims=True)
     return while_loop(lambda carry: jnp.any(carry[1] >= 0), step, (empty, first))[0]
 
 
-def _most_violated(rows: Rows, point: Array, slack: Array, weights: Array, unit: Array) -> Array:
-    k = len(rows.A)
-    values = matvec(rows.A, point)
-    excess = jnp.maximum(values - rows.upper, rows.lower - values) - slack
+def _negative(basis: Basis, pricing: Pricing) -> Bool[Array, "n lanes"]:
+    return basis.droppable & (basis.multipliers < -jnp.min(pricing.slack, 0, keepdims=True))
+
+
+def _price(rows: Rows, pricing: Pricing, search: Search) -> Search:
+    """Choose the next row, unless one is on its way in, and stop if there is no work."""
+    k, values = len(rows.A), matvec(rows.A, search.basis.point)
+    excess = jnp.maximum(values - rows.upper, rows.lower - values)
+    score = (excess - (pricing.slack + search.forgiven)) * pricing.weights * pricing.unit
     sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None] + (values < rows.lower)
-    best = jnp.max(ranks(excess * weights * unit, sides, 2 * k), 0, keepdims=True)
-    return label_of(best, 2 * k)
+    side = label_of(jnp.max(ranks(score, sides, 2 * k), 0, keepdims=True), 2 * k)
+    side = jnp.where(search.entering >= 0, search.entering, side)
+    repairs = jnp.any(_negative(search.basis, pricing), 0, keepdims=True)
+    return search._replace(entering=side, running=search.running & (repairs | (side >= 0)))
 
 
 def _step_limits(basis: Basis, entry: _Entry) -> tuple[Array, Array]:
@@ -205,14 +224,11 @@ def _leave(
     return basis, entry, w, c
 
 
-def _pivot(rows: Rows, slack: Array, weights: Array, unit: Array, search: Search) -> Search:
-    basis, running = search.basis, search.running
-    rounding = jnp.min(slack, 0, keepdims=True)
-    negative = basis.droppable & (basis.multipliers < -rounding)
+def _pivot(rows: Rows, pricing: Pricing, search: Search) -> Search:
+    basis, running, side, slack = search.basis, search.running, search.entering, pricing.slack
+    negative = _negative(basis, pricing)
     repairs = running & jnp.any(negative, 0, keepdims=True)
-    side = _most_violated(rows, basis.point, slack + search.forgiven, weights, unit)
-    side = jnp.where(search.entering >= 0, search.entering, side)
-    advances = running & ~repairs & (side >= 0)
+    advances = running & ~repairs
     entry = _entry(rows, basis, side)
 
     partial, full = _step_limits(basis, entry)
@@ -229,7 +245,7 @@ def _pivot(rows: Rows, slack: Array, weights: Array, unit: Array, search: Search
     enters = advances & (full < jnp.inf) & (full <= jnp.min(partial, 0, keepdims=True))
     here = (_slots(basis) == slot) & (leaves | enters)
     # A dependent row inherits the rounding of the rows that it is made of.
-    inherited = 4 * pick(slack, jnp.clip(side >> 1, 0, len(slack) - 1))
+    inherited = 4 * gather(slack, jnp.maximum(side, 0) >> 1)
     forgives = stuck & (entry.violation <= inherited * (1 + total(jnp.abs(entry.r))))
     waits = advances & ~enters & ~forgives
     return Search(
@@ -242,47 +258,29 @@ def _pivot(rows: Rows, slack: Array, weights: Array, unit: Array, search: Search
     )
 
 
-def _search(
+def search(
     rows: Rows,
-    anchor: Array,
-    priority: Array,
-    slack: Array,
-    weights: Array,
-    unit: Array,
-    live: Array,
+    anchor: Float[Array, "n lanes"],
+    priority: Float[Array, "k lanes"],
+    pricing: Pricing,
+    live: Bool[Array, "1 lanes"],
 ) -> Search:
-    lanes = lane_count(rows, anchor, priority, slack, weights, unit, live)
-    live = jnp.broadcast_to(live, (1, lanes))
+    """Project the anchor, in the lanes that are `live`, starting from `install`."""
+    zero = jnp.zeros(live.shape, anchor.dtype)
     start = Search(
-        basis=_install(rows, anchor, jnp.where(live, priority, 0)),
-        entering=jnp.full((1, lanes), -1, jnp.int32),
-        entering_multiplier=jnp.zeros((1, lanes), anchor.dtype),
-        forgiven=jnp.zeros((1, lanes), anchor.dtype),
+        basis=install(rows, anchor, jnp.where(live, priority, 0)),
+        entering=jnp.full(live.shape, -1, jnp.int32),
+        entering_multiplier=zero,
+        forgiven=zero,
         running=live,
-        blocked=jnp.zeros((1, lanes), bool),
+        blocked=jnp.zeros_like(live),
     )
     # Twice what hard problems take. A caller that gets an unfinished search starts
     # again from its basis, which also renews the frame.
     most_pivots = 12 * len(anchor) + 50
-    search, _ = while_loop(
+    found, _ = while_loop(
         lambda carry: jnp.any(carry[0].running) & (carry[1] < most_pivots),
-        lambda carry: (_pivot(rows, slack, weights, unit, carry[0]), carry[1] + 1),
-        (start, jnp.int32(0)),
+        lambda carry: (_price(rows, pricing, _pivot(rows, pricing, carry[0])), carry[1] + 1),
+        (_price(rows, pricing, start), jnp.int32(0)),
     )
-    return search
-
-
-install = across_lanes(_install)
-"""`install(rows, anchor, priority)`: the `Basis` of the rows with a nonzero priority.
-
-They enter by falling |priority|, at the lower bound if it is negative. Dependent rows
-are passed over, and multipliers may come out negative.
-"""
-
-search = across_lanes(_search)
-"""`search(rows, anchor, priority, slack, weights, unit, live)`: project the anchor.
-
-It starts from `install`. A row counts as violated beyond its `slack`, and the one with
-the largest weighted violation enters; `unit` brings these within float32's range.
-Nothing is done unless `live`.
-"""
+    return found

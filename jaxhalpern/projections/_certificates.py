@@ -5,103 +5,118 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import divide, dot, epsilon, horizon, norm
-from jaxhalpern._status import Limits, scale_of
+from jaxhalpern._numerics import divide, epsilon, horizon
+from jaxhalpern._status import Limits
 from jaxhalpern.projections._active_set import Rows
-from jaxhalpern.projections._constraints import Constraints, linearise
-from jaxhalpern.projections._metric import RIDGE
-from jaxhalpern.projections._subproblem import Iterate, Proposal, slack_of
+from jaxhalpern.projections._cuts import View
+from jaxhalpern.projections._lanes import length, total
+from jaxhalpern.projections._metric import RIDGE, Metric
+from jaxhalpern.projections._system import System
+
+
+class Iterate(NamedTuple):
+    """A point, with multipliers for the rows and for ½(‖x − c‖²_Q − radius²)."""
+
+    seen: View
+    multipliers: Float[Array, "k+m lanes"]  # negative at a lower bound
+
+    @property
+    def curvature(self) -> Float[Array, "m lanes"]:
+        """The quadrics' multipliers."""
+        return self.seen.curvature(self.multipliers)
+
+    @property
+    def forces(self) -> Float[Array, "k+m lanes"]:
+        """The multipliers of unit normals, which are lengths."""
+        return self.seen.forces(self.multipliers)
+
+    def imbalance(self, rows: Rows, anchor: Array) -> Float[Array, "n lanes"]:
+        """The part of the anchor's pull that the forces do not meet."""
+        return anchor - self.seen.point - self.seen.combine(rows, self.forces)
 
 
 class Verdict(NamedTuple):
     """How good an iterate is."""
 
-    error: Float[Array, ""]
-    solved: Bool[Array, ""]  # within the tolerance, or as near as rounding allows
-    sharp: Bool[Array, ""]  # and rounding allows about the usual accuracy
+    error: Float[Array, "1 lanes"]
+    solved: Bool[Array, "1 lanes"]  # within the tolerance, or as near as rounding allows
+    sharp: Bool[Array, "1 lanes"]  # and rounding allows about the usual accuracy
 
 
 def judge(
-    constraints: Constraints,
-    anchor: Array,
-    limits: Limits,
-    old: Iterate,
-    proposal: Proposal,
-    new: Iterate,
+    rows: Rows, anchor: Array, limits: Limits, old: Iterate, active: System, new: Iterate
 ) -> Verdict:
     """Estimate the distance from `new` to the projection.
 
-    The point x is the exact projection of anchor + ρ, where ρ is the imbalance of
+    The point x is the exact projection of anchor − ρ, where ρ is the imbalance of
     forces, onto constraints shifted by their residuals. A projection is nonexpansive,
     so ρ costs at most its length, and the shifts cost their Newton correction.
     """
-    x, forces, eps = new.value, new.forces, epsilon(anchor)
-    scale = scale_of(anchor, x)
-    model = linearise(constraints.rows, new.cuts, x)
-    imbalance = norm(x - anchor + dot(forces, model.A))
-    imbalance = jnp.maximum(imbalance - 8 * eps * (jnp.sum(jnp.abs(forces)) + scale), 0)
-    if constraints.curved:
+    seen, forces, eps = new.seen, new.forces, epsilon(anchor)
+    x, scale = seen.point, seen.scale
+    imbalance = length(new.imbalance(rows, anchor), scale)
+    imbalance = jnp.maximum(imbalance - 8 * eps * (total(jnp.abs(forces)) + scale), 0)
+    if len(new.curvature):
         # Where a boundary bends sharply, ρ overstates the error by the curvature. The
         # length of the Newton step does not, unless its Hessian was far too large.
-        faithful = jnp.sum(jnp.maximum(old.curvature - 2 * new.curvature, 0)) <= 1
-        moved = jnp.where(faithful, norm(x - old.value), jnp.inf)
+        faithful = total(jnp.maximum(old.curvature - 2 * new.curvature, 0)) <= 1
+        moved = jnp.where(faithful, length(x - old.seen.point, scale), jnp.inf)
         imbalance = jnp.minimum(imbalance, moved)
-    error = imbalance + norm(proposal.correction(model))
+    error = imbalance + length(active.response(active.shifts(seen.lower, seen.upper)), scale)
 
     # Rounding shifts each constraint a little, and a sharp corner amplifies that.
-    noise = jnp.broadcast_to(slack_of(new, norm(x)) / 4, forces.shape)
-    noise = jnp.where(proposal.sides < 0, 0, noise[proposal.sides >> 1])
-    floor = norm(norm(proposal.responses) * noise)
-    excess = jnp.where(forces != 0, 0, jnp.maximum(-model.upper, model.lower))
-    feasible = jnp.all(excess <= 2 * slack_of(new, scale) + 4 * floor)
+    noise = active.by_slot(seen.slack(length(x, scale)) / 4)
+    floor = active.sensitivity(noise, scale)
+    excess = jnp.where(forces != 0, 0, jnp.maximum(-seen.upper, seen.lower))
+    excess = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
 
     tolerance, usual = limits.tolerance(scale), limits.usual(scale)
+    within = error <= jnp.maximum(tolerance, 4 * (floor + eps * scale))
     return Verdict(
-        error=error + jnp.max(excess, initial=0),
-        solved=feasible & (error <= jnp.maximum(tolerance, 4 * (floor + eps * scale))),
-        sharp=floor <= 10 * jnp.maximum(usual, jnp.max(noise)),
+        error=error + excess,
+        solved=(excess <= 4 * floor) & within,
+        sharp=floor <= 10 * jnp.maximum(usual, jnp.max(noise, 0, keepdims=True)),
     )
 
 
-def _gap(model: Rows, y: Array, slack: Array) -> Array:
-    """A number g such that every step δ within `model` has (Aᵀy)·δ ≤ −g."""
-    bounds = jnp.where(y > 0, model.upper, jnp.where(y < 0, model.lower, 0))
-    return -jnp.sum(y * bounds + jnp.abs(y) * slack)
+def _gap(seen: View, y: Array) -> Array:
+    """A number g such that every feasible step δ has (Σ y·normal)·δ ≤ −g."""
+    bounds = jnp.where(y > 0, seen.upper, jnp.where(y < 0, seen.lower, 0))
+    return -total(y * bounds + jnp.abs(y) * seen.slack(seen.scale))
 
 
-def rows_conflict(model: Rows, ray: Array, slack: Array, scale: Array) -> Bool[Array, ""]:
+def rows_conflict(rows: Rows, seen: View, ray: Array) -> Bool[Array, "1 lanes"]:
     """Farkas' lemma: a feasible step would be at least gap/‖Aᵀy‖ long."""
-    y = divide(ray, jnp.sum(jnp.abs(ray)))
-    gap, tilt = _gap(model, y, slack), norm(dot(y, model.A))
-    return (gap > 0) & ((tilt <= 4 * epsilon(y)) | (gap > tilt * horizon(scale)))
+    size = total(jnp.abs(ray))
+    gap, tilt = _gap(seen, ray), length(seen.combine(rows, ray), size)
+    return (gap > 0) & ((tilt <= 4 * epsilon(ray) * size) | (gap > tilt * horizon(seen.scale)))
 
 
-def clearance(
-    model: Rows, iterate: Iterate, proposal: Proposal, slack: Array, scale: Array
-) -> Float[Array, ""]:
-    """A lower bound on the distance from `iterate` to the intersection, over `scale`.
+def clearance(rows: Rows, iterate: Iterate, hessian: Metric) -> Float[Array, "1 lanes"]:
+    """A lower bound on the distance from `iterate` to the intersection, over its scale.
 
     Weigh the constraints by their multipliers and add them up. A feasible step δ has
     0 ≥ g + p·δ + ½δᵀ(H − I)δ, so ‖δ‖² ≥ 2g − pᵀH⁻¹p. On an empty intersection the
     multipliers grow without limit, and this bound with them.
     """
-    cuts, mu = iterate.cuts, iterate.curvature
+    seen, cuts, mu = iterate.seen, iterate.seen.cuts, iterate.curvature
+    unit = divide(1, seen.scale)
+    level, radius, forces = cuts.level * unit, cuts.radius * unit, iterate.forces * unit
     # The squared form exceeds its cut, whose gap is μ·s·(s − radius), by this much.
-    outer = jnp.maximum(cuts.level, cuts.radius / 2)
-    in_cut = jnp.where(cuts.slope > 0, (outer / scale) * ((outer - cuts.radius) / scale), 0)
-    squared = ((cuts.level / scale) ** 2 - (cuts.radius / scale) ** 2) / 2
-    gap = _gap(model, iterate.forces / scale, slack) / scale
-    gap += jnp.sum(jnp.where(mu > 0, mu * (squared - in_cut), 0))
+    outer = jnp.maximum(level, radius / 2)
+    extra = (level**2 - radius**2) / 2 - jnp.where(cuts.slope > 0, outer * (outer - radius), 0)
+    gap = _gap(seen, forces) * unit + total(jnp.where(mu > 0, mu * extra, 0))
+    pull = hessian.whiten(seen.combine(rows, forces)[None])[0]
     # The extra thousandth covers rounding in the factor of an ill-conditioned H.
-    margin = 2 * gap - 1.001 * (norm(proposal.pull) / scale) ** 2
-    return jnp.sqrt(jnp.maximum(margin, 0) / (1 + RIDGE * epsilon(mu) * jnp.sum(mu)))
+    margin = 2 * gap - 1.001 * total(pull**2)
+    return jnp.sqrt(jnp.maximum(margin, 0) / (1 + RIDGE * epsilon(mu) * total(mu)))
 
 
-def curves_conflict(iterate: Iterate, clearance: Array) -> Bool[Array, ""]:
+def curves_conflict(iterate: Iterate, clearance: Array) -> Bool[Array, "1 lanes"]:
     """Whether the clearance is past the horizon, or large and as large as it can get.
 
     Once the ridge outweighs the identity in H, the bound says that the sets are disjoint
     after a change of each Q by rounding, and larger multipliers add nothing.
     """
-    saturated = RIDGE * epsilon(clearance) * jnp.sum(iterate.curvature) >= 1
+    saturated = RIDGE * epsilon(clearance) * total(iterate.curvature) >= 1
     return clearance > jnp.where(saturated, 10, horizon(jnp.ones_like(clearance)))

@@ -1,4 +1,4 @@
-"""Linear and quadratic constraints in one normal form, and their cuts at a point."""
+"""Linear and quadratic constraints in one normal form."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, sqrt
-from jaxhalpern._status import default_rtol, scale_of
+from jaxhalpern._numerics import magnitude, norm
 from jaxhalpern.projections._active_set import Rows
 
 
@@ -66,61 +65,6 @@ def contradictory(rows: Rows) -> Bool[Array, ""]:
     unreachable = (rows.upper == -jnp.inf) | (rows.lower == jnp.inf)
     missed = zero & ((rows.upper < 0) | (rows.lower > 0))
     return jnp.any((rows.lower > rows.upper) | unreachable | missed)
-
-
-def gradients(quadrics: Quadrics, x: Float[Array, " n"]) -> Float[Array, "m n"]:
-    """Q(x − center) for each quadric."""
-    return dot(quadrics.Q, (x[None] - quadrics.center)[..., None])[..., 0]
-
-
-class Tangents(NamedTuple):
-    """Each quadric lies in the halfspace normal·(y − x) ≤ room, which touches it."""
-
-    normals: Float[Array, "m n"]  # of length 1 or 0
-    room: Float[Array, " m"]
-    slope: Float[Array, " m"]  # ‖Q(x − center)‖
-    level: Float[Array, " m"]  # ‖x − center‖ in Q's norm
-    radius: Float[Array, " m"]
-    noise: Float[Array, " m"]  # how far rounding in Q moves the boundary
-
-
-def tangents(quadrics: Quadrics, anchor: Array, x: Float[Array, " n"]) -> Tangents:
-    """Linearise each ‖x − center‖_Q ≤ radius at `x`.
-
-    This cut is deeper than that of the squared form, which only halves a large distance.
-    A radius of 0 has no multiplier, so radii are raised to a quarter of the default
-    tolerance, and to what rounding in Q can resolve.
-    """
-    thinnest = default_rtol(x.dtype) / 4 * scale_of(anchor, x)
-    offset = x[None] - quadrics.center
-    unit = magnitude(offset)
-    offset, gradient = offset / unit[:, None], gradients(quadrics, x) / unit[:, None]
-    diagonal = jnp.diagonal(quadrics.Q, axis1=1, axis2=2)
-    blur = epsilon(x) * jnp.sum(diagonal * offset**2, -1)
-    radius = jnp.maximum(jnp.maximum(quadrics.radius, thinnest) / unit, 2 * sqrt(blur))
-    level = sqrt(jnp.sum(offset * gradient, -1))
-    slope = sqrt(jnp.sum(gradient**2, -1))
-    # Near the centre the direction is unreliable, and this keeps its cut far away.
-    outer = jnp.maximum(level, radius / 2)
-    room = jnp.where(slope > 0, divide(outer * (radius - outer), slope), jnp.inf)
-    return Tangents(
-        normals=divide(gradient, slope[:, None]),
-        room=unit * room,
-        slope=unit * slope,
-        level=unit * level,
-        radius=unit * radius,
-        noise=unit * jnp.where(level > radius / 2, divide(blur, 2 * slope), 0),
-    )
-
-
-def linearise(rows: Rows, cuts: Tangents, x: Float[Array, " n"]) -> Rows:
-    """All constraints as rows on a step from `x`."""
-    values = dot(rows.A, x)
-    return Rows(
-        jnp.concatenate([rows.A, cuts.normals]) if len(cuts.room) else rows.A,
-        jnp.concatenate([rows.lower - values, jnp.full_like(cuts.room, -jnp.inf)]),
-        jnp.concatenate([rows.upper - values, cuts.room]),
-    )
 
 
 def of_rows(rows: Rows) -> Constraints:

@@ -11,6 +11,7 @@ is kept: first those with a multiplier, then every other one that holds with equ
 Without the latter, a corner would pass for a face when the anchor lies on one normal.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,16 +19,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._implicit import Linear, constant, implicit
 from jaxhalpern._numerics import divide, dot, epsilon
-from jaxhalpern._status import scale_of
 from jaxhalpern.projections._active_set import Rows, install
-from jaxhalpern.projections._constraints import (
-    Constraints,
-    gradients,
-    linearise,
-    tangents,
-)
-from jaxhalpern.projections._metric import metric, span
-from jaxhalpern.projections._subproblem import Iterate, by_row
+from jaxhalpern.projections._constraints import Constraints
+from jaxhalpern.projections._cuts import view
+from jaxhalpern.projections._lanes import across_lanes
+from jaxhalpern.projections._metric import metric, span, unit_span
+from jaxhalpern.projections._system import System, by_row, system
 
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"]]
 
@@ -58,39 +55,37 @@ def _equations(root: Root, data: _Data) -> Root:
     linear, mu = jnp.split(multipliers, [len(rows.A)])
     bounds = jnp.where(data.at_lower, rows.lower, rows.upper)
     bounds = jnp.where(jnp.isfinite(bounds), bounds, 0)
-    slopes = gradients(quadrics, x)
+    slopes = dot(quadrics.Q, (x[None] - quadrics.center)[..., None])[..., 0]
     levels = jnp.sum((x[None] - quadrics.center) * slopes, -1) - quadrics.radius**2
     balance = x - data.anchor + dot(linear, rows.A) + dot(mu, slopes)
     return balance, jnp.concatenate([dot(rows.A, x) - bounds, levels / 2])
 
 
 def _inverse(root: Root, data: _Data) -> Linear:
-    (x, multipliers), (rows, quadrics) = root, data.constraints
-    iterate = Iterate(x, multipliers, tangents(quadrics, data.anchor, x))
-    model, k = linearise(rows, iterate.cuts, x), len(rows.A)
-    scale = scale_of(data.anchor, x)
+    return functools.partial(_solve, _factorise(data.constraints, data.anchor, root))
+
+
+@across_lanes
+def _factorise(constraints: Constraints, anchor: Array, root: Root) -> System:
+    x, multipliers = root
+    seen = view(constraints, anchor, x)
     # An eighth of the digits allows for the rounding that a dependent row inherits.
-    near = epsilon(x) ** 0.875 * scale + 4 * jnp.pad(iterate.cuts.noise, (k, 0))
-    tight = (jnp.minimum(model.upper, -model.lower) <= near) | (model.lower == model.upper)
-    strength = 1 + divide(jnp.abs(iterate.forces), scale)
+    near = epsilon(x) ** 0.875 * seen.scale + 4 * seen.pad(seen.cuts.noise, 0)
+    tight = (jnp.minimum(seen.upper, -seen.lower) <= near) | (seen.lower == seen.upper)
+    strength = 1 + divide(jnp.abs(seen.forces(multipliers)), seen.scale)
     priority = jnp.where(multipliers != 0, strength, jnp.where(tight, 0.5, 0))
 
-    hessian = metric(quadrics, iterate.curvature)
-    space = span(hessian.whiten(model.A))
-    zeros = jnp.zeros(len(multipliers), x.dtype)
-    origin = jnp.zeros(space.rows.shape[1], x.dtype)
-    frame, sides, *_ = install(Rows(space.rows, zeros, zeros), origin, priority)
-    lengths = space.lengths * jnp.pad(iterate.cuts.slope, (k, 0), constant_values=1)
-    stretch = jnp.where(sides < 0, 0, divide(1, lengths[sides >> 1]))
+    hessian = metric(constraints.quadrics, seen.curvature(multipliers))
+    normals = seen.normals(constraints.rows)
+    space = span(hessian.whiten(normals)) if constraints.curved else unit_span(normals)
+    zeros = jnp.zeros_like(multipliers[:, :1])
+    origin = jnp.zeros_like(x[: space.rows.shape[1]])
+    active = system(hessian, space, install(Rows(space.rows, zeros, zeros), origin, priority))
+    slopes = active.by_slot(seen.pad(seen.cuts.slope, 1)) if constraints.curved else 1
+    return active._replace(stretch=divide(active.stretch, slopes))
 
-    def solve(right: Root) -> Root:
-        force, shifts = hessian.whiten(right[0][None])[0], right[1][sides >> 1] * stretch
-        reduced = space.reduce(force)
-        coordinates = dot(frame, reduced)
-        step = dot(jnp.where(sides < 0, coordinates, shifts), frame)
-        reaction = (coordinates - dot(frame, dot(shifts, frame))) * stretch
-        if space.basis is not None:
-            step = force + space.lift(step - reduced)
-        return hessian.unwhiten(step[None])[0], by_row(sides, reaction, len(multipliers))
 
-    return solve
+@across_lanes
+def _solve(active: System, right: Root) -> Root:
+    step, reactions = active.solve(right[0], active.by_slot(right[1]))
+    return step, by_row(active.sides, reactions, len(right[1]))

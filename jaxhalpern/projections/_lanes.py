@@ -6,6 +6,7 @@ axis, it runs over the batch. An array that all lanes share has a last axis of 1
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -20,13 +21,19 @@ from jaxhalpern._numerics import dot
 
 Result = TypeVar("Result")
 
-# A written-out sum fuses with its neighbours into one vectorised loop, and a reduction
-# does not. Longer sums would cost more to compile than they save.
-_LONGEST_UNROLLED_SUM = 32
+SHORT = 32
+"""The longest sum that is written out.
+
+It then fuses with its neighbours into one vectorised loop, which a reduction does not.
+Longer sums would cost more to compile than they save.
+"""
 
 
 def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Turn a function on lanes into one on a single problem; `vmap` fills the lanes."""
+    """Turn a function on lanes into one on a single problem; `vmap` fills the lanes.
+
+    The arrays of its first argument may be shared. All others come with every lane.
+    """
     function = jax.jit(function)
 
     @custom_vmap
@@ -39,19 +46,21 @@ def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
         def to_lanes(leaf: Array, mapped: bool) -> Array:
             return jnp.moveaxis(leaf, 0, -1) if mapped else leaf[..., None]
 
-        def from_lanes(leaf: Array) -> Array:
-            leaf = jnp.broadcast_to(leaf, (*leaf.shape[:-1], size))
-            return jnp.moveaxis(leaf, -1, 0)
+        def fill(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf, (*leaf.shape[:-1], size))
 
-        result = function(*jax.tree.map(to_lanes, args, tuple(is_batched)))
-        return jax.tree.map(from_lanes, result), jax.tree.map(lambda _: True, result)
+        shared, *own = jax.tree.map(to_lanes, args, tuple(is_batched))
+        result = function(shared, *jax.tree.map(fill, own))
+        result = jax.tree.map(lambda leaf: jnp.moveaxis(fill(leaf), -1, 0), result)
+        return result, jax.tree.map(lambda _: True, result)
 
     return single
 
 
-def lane_count(*trees: Any) -> int:
-    """The number of lanes that these arrays broadcast to."""
-    return max(leaf.shape[-1] for leaf in jax.tree.leaves(trees))
+def is_small(multipliers: Float[Array, "k lanes"], point: Float[Array, "n lanes"]) -> bool:
+    """Whether an operation on these constraints is too quick to share among threads."""
+    (k, lanes), n = multipliers.shape, len(point)
+    return (k + min(k, n) * n) * lanes <= 2**16
 
 
 def stored(x: Array) -> Array:
@@ -65,33 +74,51 @@ def stored(x: Array) -> Array:
     return x / jnp.where(x == x, jnp.ones_like(x), x)
 
 
+def inner(a: Float[Array, "... q #lanes"], b: Float[Array, "... q #lanes"]) -> Array:
+    """The sum of `a * b` along the axis before the lanes."""
+    if a.shape[-2] > SHORT:
+        return jnp.sum(a * b, -2)
+    pairs = zip(*(jnp.unstack(x, axis=-2) for x in (a, b)), strict=True)
+    return stored(functools.reduce(operator.add, itertools.starmap(operator.mul, pairs)))
+
+
 def matvec(
-    matrix: Float[Array, "p q #lanes"], vector: Float[Array, "q lanes"]
-) -> Float[Array, "p lanes"]:
+    matrix: Float[Array, "*stack p q #lanes"], vector: Float[Array, "*stack q lanes"]
+) -> Float[Array, "*stack p lanes"]:
     """`matrix @ vector` in each lane."""
     if matrix.shape[-1] == 1:
         return dot(matrix[..., 0], vector)
-    if len(vector) > _LONGEST_UNROLLED_SUM:
-        return jnp.sum(matrix * vector[None], 1)
-    terms = (matrix[:, i] * vector[i : i + 1] for i in range(len(vector)))
-    return stored(functools.reduce(operator.add, terms))
+    return inner(matrix, vector[..., None, :, :])
 
 
 def vecmat(
-    vector: Float[Array, "p lanes"], matrix: Float[Array, "p q lanes"]
+    vector: Float[Array, "p lanes"], matrix: Float[Array, "p q #lanes"]
 ) -> Float[Array, "q lanes"]:
     """`vector @ matrix` in each lane."""
-    if matrix.shape[-1] == 1:
-        return dot(vector[:, 0], matrix[..., 0])[:, None]
-    if len(vector) > _LONGEST_UNROLLED_SUM:
+    if matrix.shape[-1] == 1 or len(vector) == 0:
+        return dot(matrix[..., 0].T, vector)
+    if len(vector) > SHORT:
         return jnp.sum(matrix * vector[:, None], 0)
-    terms = (matrix[i] * vector[i : i + 1] for i in range(len(vector)))
+    terms = (row * weight[None] for row, weight in zip(matrix, vector, strict=True))
     return stored(functools.reduce(operator.add, terms))
 
 
 def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
     """The sum in each lane."""
     return jnp.sum(array, 0, keepdims=True)
+
+
+def length(vector: Float[Array, "p lanes"], unit: Array) -> Float[Array, "1 lanes"]:
+    """The norm in each lane. A `unit` of its rough size, or 0, keeps the squares in range."""
+    unit = jnp.where(unit > 0, unit, 1)
+    return unit * jnp.sqrt(total(jnp.square(vector * (1 / unit))))
+
+
+def gather(array: Array, indices: Int[Array, "d lanes"]) -> Array:
+    """`array[indices]` in each lane. An array of length 1 stands for all its entries."""
+    if len(array) == 1:
+        return array
+    return jnp.take_along_axis(array, indices, 0, mode="promise_in_bounds")
 
 
 def pick(array: Array, index: Int[Array, "1 lanes"]) -> Array:

@@ -121,7 +121,7 @@ def onto_rows(
 ) -> tuple[Array, _sqp.State]:
     """Project onto the unit rows that `problem` was prepared from, with a warm start."""
     state = _sqp.finish(*constant((problem, x, multipliers)))
-    value = _kkt.differentiable(x, of_rows(rows), state.value, state.iterate.multipliers)
+    value = _kkt.differentiable(x, of_rows(rows), state.value, state.multipliers)
     return value, state
 
 

@@ -1,45 +1,73 @@
-"""Coordinates in which the Lagrangian's Hessian is I and no dimension is wasted."""
+"""Coordinates, in lanes, in which the Hessian is I and no dimension is wasted."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxhalpern._numerics import dot, epsilon, norm
+from jaxhalpern._numerics import dot, epsilon, scan
 from jaxhalpern.projections._constraints import Quadrics
+from jaxhalpern.projections._lanes import SHORT, inner, matvec, stored, vecmat
 
 RIDGE = 4
 """Roundings added to the diagonal of Σ μᵢQᵢ, lest a singular Q be slightly indefinite."""
 
+_WORTH_REDUCING = 20  # dimensions; in fewer, a QR factorisation costs more than it saves
+
 
 class Metric(NamedTuple):
-    """H = I + Σ μᵢQᵢ = LLᵀ, by its Cholesky factor. None is the identity."""
+    """H = I + Σ μᵢQᵢ = LLᵀ: by L⁻¹ if it is small, by L if not, and by neither if it is I."""
 
-    factor: Float[Array, "n n"] | None
+    inverse: Float[Array, "n n lanes"] | None = None
+    factor: Float[Array, "lanes n n"] | None = None
 
-    def whiten(self, normals: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    def whiten(self, normals: Float[Array, "k n lanes"]) -> Float[Array, "k n lanes"]:
         """L⁻¹ on each row: a normal or gradient, in the new coordinates."""
-        if self.factor is None:
-            return normals
-        return solve_triangular(self.factor, normals.T, lower=True).T
+        if self.factor is not None:
+            return solve_triangular(self.factor, normals.T, lower=True).T
+        return normals if self.inverse is None else inner(self.inverse[None], normals[:, None])
 
-    def unwhiten(self, steps: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """L⁻ᵀ on each row: a step, back in the old coordinates."""
-        if self.factor is None:
-            return steps
-        return solve_triangular(self.factor, steps.T, lower=True, trans=1).T
+    def unwhiten(self, step: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
+        """L⁻ᵀ: a step, back in the old coordinates."""
+        if self.factor is not None:
+            return solve_triangular(self.factor, step[None].T, lower=True, trans=1).T[0]
+        return step if self.inverse is None else vecmat(step, self.inverse)
 
 
-def metric(quadrics: Quadrics, multipliers: Float[Array, " m"]) -> Metric:
+def metric(quadrics: Quadrics, mu: Float[Array, "m lanes"]) -> Metric:
     """Factorise the Hessian for these multipliers."""
-    m, n = quadrics.center.shape
+    m, n, _, lanes = quadrics.Q.shape
     if m == 0:
-        return Metric(None)
-    diagonal = dot(multipliers, jnp.diagonal(quadrics.Q, axis1=1, axis2=2))
-    ridge = jnp.diag(1 + RIDGE * epsilon(multipliers) * diagonal)
-    hessian = dot(multipliers, quadrics.Q.reshape(m, n * n)).reshape(n, n) + ridge
-    return Metric(jnp.linalg.cholesky(hessian, symmetrize_input=False))
+        return Metric()
+    identity = jnp.eye(n, dtype=mu.dtype)[None, ..., None]
+    Q = (quadrics.Q * (1 + RIDGE * epsilon(mu) * identity)).reshape(m, n * n, lanes)
+    if n <= SHORT:
+        return Metric(inverse=_inverse_factor(vecmat(mu, Q).reshape(n, n, -1) + identity[0]))
+    curvature = dot(mu.T, Q[..., 0]) if lanes == 1 else vecmat(mu, Q).T
+    hessian = curvature.reshape(-1, n, n) + identity[..., 0]
+    # It is symmetric, and its transpose is already in LAPACK's order.
+    return Metric(factor=jnp.linalg.cholesky(hessian.mT, symmetrize_input=False))
+
+
+def _inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
+    """L⁻¹, by elimination in place: each column of H that it clears makes room for one."""
+    place = jnp.arange(len(hessian))[:, None]
+
+    def eliminate(S: Array, j: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(S, j, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, j)
+        # What is left of H is symmetric, so its column j can be read from the row.
+        below = jnp.where(place > j, row, 0) / pivot
+        row = stored(jnp.where(place == j, 1, row))
+        kept = jnp.where((place > j)[:, None] & (place == j)[None], 0, S)
+        return kept - below[:, None] * row[None], None
+
+    S, _ = scan(eliminate, hessian, place[:-1, 0])
+    pivots = jnp.diagonal(S).T
+    unit_lower = jnp.where(place[:, None] > place[None], S, place[:, None] == place[None])
+    return stored(unit_lower * (1 / jnp.sqrt(pivots))[:, None])
 
 
 class Span(NamedTuple):
@@ -48,25 +76,35 @@ class Span(NamedTuple):
     With k < n rows this spares the active-set method an n × n matrix.
     """
 
-    rows: Float[Array, "k d"]
-    lengths: Float[Array, " k"]
-    basis: Float[Array, "d n"] | None  # None if d = n
+    rows: Float[Array, "k d #lanes"]
+    stretch: Float[Array, "#k #lanes"]  # the factor on each row
+    basis: Float[Array, "d n #lanes"] | None  # None if d = n
 
-    def reduce(self, vector: Float[Array, " n"]) -> Float[Array, " d"]:
+    def reduce(self, vector: Float[Array, "n lanes"]) -> Float[Array, "d lanes"]:
         """The coordinates of a vector's part in the span."""
-        return vector if self.basis is None else dot(self.basis, vector)
+        return vector if self.basis is None else matvec(self.basis, vector)
 
-    def lift(self, coordinates: Float[Array, "*batch d"]) -> Float[Array, "*batch n"]:
-        """The vectors with these coordinates."""
-        return coordinates if self.basis is None else dot(coordinates, self.basis)
+    def lift(self, coordinates: Float[Array, "d lanes"]) -> Float[Array, "n lanes"]:
+        """The vector with these coordinates."""
+        return coordinates if self.basis is None else vecmat(coordinates, self.basis)
+
+    def replace(self, vector: Array, old: Array, new: Array) -> Float[Array, "n lanes"]:
+        """`vector`, with its coordinates in the span changed from `old` to `new`."""
+        return new if self.basis is None else vector + self.lift(new - old)
 
 
-def span(rows: Float[Array, "k n"]) -> Span:
-    """Normalise the rows, and reduce them if they are fewer than the dimensions."""
-    lengths = norm(rows)
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    rows = rows / lengths[:, None]
-    if len(rows) >= rows.shape[1]:
-        return Span(rows, lengths, None)
+def unit_span(rows: Float[Array, "k n *lanes"]) -> Span:
+    """The span of rows of length 1 or 0, with lanes or without."""
+    k, n = rows.shape[:2]
+    stretch = jnp.ones((1,) * (rows.ndim - 1), rows.dtype)
+    if n <= max(k, _WORTH_REDUCING):
+        return Span(rows, stretch, None)
     basis, coordinates = jnp.linalg.qr(rows.T)
-    return Span(coordinates.T, lengths, basis.T)
+    return Span(coordinates.T, stretch, basis.T)
+
+
+def span(rows: Float[Array, "k n lanes"]) -> Span:
+    """The span of rows of length at most 1."""
+    lengths = jnp.sqrt(inner(rows, rows))
+    stretch = stored(1 / jnp.where(lengths > 0, lengths, 1))
+    return unit_span(rows * stretch[:, None])._replace(stretch=stretch)

@@ -1,17 +1,19 @@
 """Newton's method on the optimality conditions: sequential quadratic programming.
 
 A step replaces each quadric by its tangent cut, and projects the anchor onto the rows
-and cuts in the metric of the Lagrangian's Hessian. Without quadrics the first step is
-exact, and any later one only renews the factorisation. Every step ends by measuring the
-optimality conditions on the true constraints, and nothing else decides the status.
+and cuts in the metric of the Lagrangian's Hessian. A correction with the same factors
+follows. Without quadrics the first step is exact, and any later one only renews the
+factors. Every step ends by measuring the optimality conditions on the true constraints,
+and nothing else decides the status.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._numerics import divide, norm, while_loop
+from jaxhalpern._numerics import divide, select, while_loop
 from jaxhalpern._status import (
     RUNNING,
     Limits,
@@ -19,25 +21,22 @@ from jaxhalpern._status import (
     default_limits,
     default_rtol,
     first_status,
-    scale_of,
 )
 from jaxhalpern.projections._certificates import (
+    Iterate,
     clearance,
     curves_conflict,
     judge,
     rows_conflict,
 )
-from jaxhalpern.projections._constraints import contradictory, linearise, tangents
-from jaxhalpern.projections._subproblem import (
-    Iterate,
-    Problem,
-    Proposal,
-    propose,
-    slack_of,
-)
+from jaxhalpern.projections._constraints import Constraints, contradictory
+from jaxhalpern.projections._cuts import view
+from jaxhalpern.projections._lanes import across_lanes, is_small, length
+from jaxhalpern.projections._subproblem import Problem, Proposal, propose
+from jaxhalpern.projections._system import by_row
 
 MAX_STEPS = 200
-"""Five times what the hardest problems of the test campaign take."""
+"""Several times what ill-conditioned problems take."""
 
 # Steps without a new least error after which the iteration may be going in a circle,
 # and after which it is given up. A flat problem has no slow phase to wait for.
@@ -48,90 +47,108 @@ _STALLED_AFTER = {"curved": 60, "flat": 3}
 class State(NamedTuple):
     """One anchor's progress."""
 
-    iterate: Iterate
+    value: Float[Array, " n"]
+    multipliers: Float[Array, " k+m"]
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    least_error: Float[Array, ""]
-    idle: Int[Array, ""]  # steps since the error was least
-
-    @property
-    def value(self) -> Float[Array, " n"]:
-        """The current point."""
-        return self.iterate.value
 
 
-def start(problem: Problem, anchor: Array, value: Array, multipliers: Array) -> State:
+def start(problem: Problem, value: Array, multipliers: Array) -> State:
     """Begin at a guess. The anchor with zero multipliers is the cold start."""
-    rows, quadrics = problem.constraints
-    return State(
-        iterate=Iterate(value, multipliers, tangents(quadrics, anchor, value)),
-        status=first_status((contradictory(rows), Status.INFEASIBLE)),
-        steps=jnp.int32(0),
-        least_error=jnp.array(jnp.inf, anchor.dtype),
-        idle=jnp.int32(0),
-    )
+    status = first_status((contradictory(problem.constraints.rows), Status.INFEASIBLE))
+    return State(value, multipliers, status, jnp.int32(0))
 
 
-def _refine(problem: Problem, anchor: Array, old: Iterate, proposal: Proposal) -> Iterate:
-    """Correct the proposal for rounding and for curvature, where that is a small change."""
-    rows, quadrics = problem.constraints
-    x = proposal.value
-    correction = proposal.correction(linearise(rows, tangents(quadrics, anchor, x), x))
-    small = jnp.maximum(norm(x - old.value) / 4, default_rtol(x.dtype) * norm(anchor))
-    x = jnp.where(norm(correction) <= small, x + correction, x)
-    cuts = tangents(quadrics, anchor, x)
-    # Carry over the multiplier of ‖·‖_Q ≤ radius, not of its square. The Hessian is then
-    # that of a quadratic above the norm, so that a step does not overshoot.
-    before, after = (jnp.maximum(c.level, c.radius) for c in (old.cuts, cuts))
-    linear, curved = jnp.split(proposal.forces, [len(rows.A)])
-    mu = divide(curved, old.cuts.slope) * divide(before, after)
-    return Iterate(x, jnp.concatenate([linear, mu]), cuts)
-
-
-def _safeguard(state: State, new: Iterate, far: Array) -> Iterate:
-    """The multipliers for the next step, where Newton's own should not be trusted."""
-    old = state.iterate
-    k = len(old.multipliers) - len(old.curvature)
-    # A circle of steps forms when a multiplier drops to 0 and takes its curvature along.
-    kept = jnp.where(state.idle >= _CAUTIOUS_AFTER, old.curvature / 2, 0)
-    multipliers = new.multipliers.at[k:].max(kept)
-    # These multipliers show that no feasible point is near: follow them outwards.
-    return new._replace(multipliers=jnp.where(far, 1e3 * old.multipliers, multipliers))
-
-
-def step(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    """Take one step, and judge the result."""
-    constraints, old = problem.constraints, state.iterate
-    scale = scale_of(anchor, old.value)
-    slack = slack_of(old, scale)
-    proposal = propose(problem, anchor, old, slack, state.status == RUNNING)
-    new = _refine(problem, anchor, old, proposal)
-    verdict = judge(constraints, anchor, limits, old, proposal, new)
-
-    model = linearise(constraints.rows, old.cuts, old.value)
-    empty = rows_conflict(model, proposal.ray, slack, scale)
-    if constraints.curved:
-        distance = clearance(model, old, proposal, slack, scale)
-        empty |= curves_conflict(old, distance)
-        new = _safeguard(state, new, (distance > 1) & ~verdict.solved)
-
-    idle = jnp.where(verdict.error < state.least_error, 0, state.idle + 1)
-    stalled = idle >= _STALLED_AFTER["curved" if constraints.curved else "flat"]
-    status = first_status(
-        (empty, Status.INFEASIBLE),
-        (~jnp.isfinite(verdict.error + norm(new.value)), Status.STALLED),
-        (verdict.solved & verdict.sharp, Status.CONVERGED),
-        (verdict.solved | stalled, Status.STALLED),
-    )
-    least_error = jnp.minimum(verdict.error, state.least_error)
-    return State(new, status, state.steps + 1, least_error, idle)
+def run(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
+    """Step until there is an outcome, or no step is left."""
+    limits, status, steps = jax.tree.map(lambda x: x[None], (limits, state.status, state.steps))
+    end = _run((problem, limits), anchor, state._replace(status=status, steps=steps))
+    return end._replace(status=end.status[0], steps=end.steps[0])
 
 
 def finish(problem: Problem, anchor: Array, multipliers: Array) -> State:
     """Solve to the default tolerance, from these multipliers."""
     limits = default_limits(anchor.dtype, MAX_STEPS)
+    return run(problem, anchor, limits, start(problem, anchor, multipliers))
+
+
+class _Lanes(NamedTuple):
+    iterate: Iterate
+    result: State  # stands still once its lane is done, while the iterate may not
+    least_error: Float[Array, "1 lanes"]
+    idle: Int[Array, "1 lanes"]  # steps since the error was least
+
+
+@across_lanes
+def _run(shared: tuple[Problem, Limits], anchor: Array, state: State) -> State:
+    problem, limits = shared
+
+    def live(lanes: _Lanes) -> Bool[Array, "1 lanes"]:
+        return (lanes.result.status == RUNNING) & (lanes.result.steps < limits.max_steps)
+
+    iterate = Iterate(view(problem.constraints, anchor, state.value), state.multipliers)
     return while_loop(
-        lambda state: (state.status == RUNNING) & (state.steps < MAX_STEPS),
-        lambda state: step(problem, anchor, limits, state),
-        start(problem, anchor, anchor, multipliers),
+        lambda lanes: jnp.any(live(lanes)),
+        lambda lanes: _step(problem, anchor, limits, lanes, live(lanes)),
+        _Lanes(iterate, state, jnp.full_like(anchor[:1], jnp.inf), jnp.zeros_like(state.steps)),
+        serial=is_small(state.multipliers, anchor),
+    ).result
+
+
+def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: Array) -> _Lanes:
+    constraints, rows, old = problem.constraints, problem.constraints.rows, lanes.iterate
+    slack = old.seen.slack(old.seen.scale)
+    proposal = propose(problem, anchor, old.seen, old.multipliers, slack, live)
+    new = _correct(constraints, anchor, old, proposal)
+    verdict = judge(rows, anchor, limits, old, proposal.system, new)
+
+    empty = rows_conflict(rows, old.seen, proposal.ray)
+    if constraints.curved:
+        distance = clearance(rows, old, proposal.system.metric)
+        empty |= curves_conflict(old, distance)
+        new = _safeguard(lanes, new, (distance > 1) & ~verdict.solved, verdict.solved)
+
+    idle = jnp.where(verdict.error < lanes.least_error, 0, lanes.idle + 1)
+    stalled = idle >= _STALLED_AFTER["curved" if constraints.curved else "flat"]
+    status = first_status(
+        (empty, Status.INFEASIBLE),
+        (~jnp.isfinite(verdict.error + new.seen.scale), Status.STALLED),
+        (verdict.solved & verdict.sharp, Status.CONVERGED),
+        (verdict.solved | stalled, Status.STALLED),
     )
+    result = State(new.seen.point, new.multipliers, status, lanes.result.steps + 1)
+    least_error = jnp.minimum(verdict.error, lanes.least_error)
+    return _Lanes(new, select(live, result, lanes.result), least_error, idle)
+
+
+def _correct(constraints: Constraints, anchor: Array, old: Iterate, proposal: Proposal) -> Iterate:
+    """Correct the proposal for rounding and for curvature, where that is a small change."""
+    seen, active = view(constraints, anchor, proposal.value), proposal.system
+    shifts, multipliers = active.shifts(seen.lower, seen.upper), proposal.forces
+    if constraints.curved:
+        # Carry over the multiplier of ‖·‖_Q ≤ radius, not of its square. The Hessian is
+        # then that of a quadratic above the norm, so that a step does not overshoot.
+        before, after = (jnp.maximum(c.level, c.radius) for c in (old.seen.cuts, seen.cuts))
+        multipliers *= seen.pad(divide(before, after * old.seen.cuts.slope), 1)
+        imbalance = Iterate(seen, multipliers).imbalance(constraints.rows, anchor)
+        step, reactions = active.solve(imbalance, shifts)
+        change = by_row(active.sides, reactions, len(multipliers))
+        corrected = multipliers + divide(change, seen.pad(seen.cuts.slope, 1))
+        allowed = (corrected * jnp.sign(multipliers) > 0) | (seen.lower == seen.upper)
+        corrected = jnp.where(allowed, corrected, 0)
+    else:
+        step, corrected = active.response(shifts), multipliers
+    moved = length(seen.point - old.seen.point, seen.scale)
+    small = length(step, seen.scale) <= moved / 4 + default_rtol(step.dtype) * seen.scale
+    x = jnp.where(small, seen.point + step, seen.point)
+    return Iterate(view(constraints, anchor, x), jnp.where(small, corrected, multipliers))
+
+
+def _safeguard(lanes: _Lanes, new: Iterate, far: Array, solved: Array) -> Iterate:
+    """The multipliers for the next step, where Newton's own should not be trusted."""
+    old = lanes.iterate
+    # A circle of steps forms when a multiplier drops to 0 and takes its curvature along.
+    kept = jnp.where((lanes.idle >= _CAUTIOUS_AFTER) & ~solved, old.curvature / 2, 0)
+    multipliers = jnp.maximum(new.multipliers, new.seen.pad(kept, -jnp.inf))
+    # These multipliers show that no feasible point is near: follow them outwards.
+    return new._replace(multipliers=jnp.where(far, 1e3 * old.multipliers, multipliers))

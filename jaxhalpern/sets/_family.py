@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._compile import compiled
 from jaxhalpern._faults import any_fault, raise_faults
 from jaxhalpern._numerics import norm
 from jaxhalpern.projections._constraints import Constraints, no_constraints
@@ -141,12 +142,15 @@ class Family(eqx.Module):
     @property
     def counts(self) -> tuple[int, int] | None:
         """The numbers of rows and of quadrics in `constraints`, without making them."""
-        shapes = eqx.filter_eval_shape(Family.constraints, self)
+        shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
         return None if shapes is None else (shapes.rows.A.shape[0], shapes.quadrics.Q.shape[0])
 
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
         return Family((), tuple(stacks), self.n, self.dtype)
+
+
+_traced_once = compiled(Family.constraints)
 
 
 def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from jaxhalpern._arrays import Parameter, working_dtype
 from jaxhalpern._faults import Fault
 from jaxhalpern._numerics import divide, dot, epsilon, norm
+from jaxhalpern._status import scale_of
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.projections._constraints import (
     Constraints,
     normalised,
     of_quadric,
-    tangents,
 )
+from jaxhalpern.projections._cuts import tangents_at
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 
 
@@ -68,7 +69,7 @@ class _QuadricSet(BuiltInSet):
         # Small eigenvalues of a badly scaled Q can be wrong, so ask Q itself.
         quadric, (e, V) = setup
         value, mu = _quadratic.secular(x, *setup)
-        cuts = tangents(quadric.quadrics, x, value)
+        cuts = tangents_at(quadric.quadrics, value, scale_of(x, value)[None])
         imbalance = value - x + mu * cuts.slope[0] * cuts.normals[0]
         miss = jnp.where(mu > 0, jnp.abs(cuts.room[0]), -cuts.room[0])
         error = norm(dot(imbalance, V) / (1 + mu * e)) + jnp.maximum(miss, 0)

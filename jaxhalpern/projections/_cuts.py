@@ -1,0 +1,105 @@
+"""The constraints as seen from a point, in lanes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._numerics import divide, epsilon, magnitude, sqrt
+from jaxhalpern._status import default_rtol, scale_of
+from jaxhalpern.projections._active_set import Rows
+from jaxhalpern.projections._constraints import Constraints, Quadrics
+from jaxhalpern.projections._lanes import across_lanes, inner, matvec, stored, vecmat
+
+
+class Tangents(NamedTuple):
+    """Each quadric lies in the halfspace normal·(y − x) ≤ room, which touches it."""
+
+    normals: Float[Array, "m n lanes"]  # of length 1 or 0
+    room: Float[Array, "m lanes"]
+    slope: Float[Array, "m lanes"]  # ‖Q(x − center)‖
+    level: Float[Array, "m lanes"]  # ‖x − center‖ in Q's norm
+    radius: Float[Array, "m lanes"]
+    noise: Float[Array, "m lanes"]  # how far rounding in Q moves the boundary
+
+
+def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Tangents:
+    """Linearise each ‖x − center‖_Q ≤ radius at `x`.
+
+    This cut is deeper than that of the squared form, which only halves a large distance.
+    A radius of 0 has no multiplier, so radii are raised to a quarter of the default
+    tolerance, and to what rounding in Q can resolve.
+    """
+    if len(quadrics.Q) == 0:
+        return Tangents(x[None][:0], x[:0], x[:0], x[:0], x[:0], x[:0])
+    unit = scale + magnitude(quadrics.center, 1) * jnp.any(quadrics.center != 0, 1)
+    unit = jnp.where(unit > 0, unit, 1)
+    offset = stored((x[None] - quadrics.center) * (1 / unit)[:, None])
+    gradient = matvec(quadrics.Q, offset)
+    diagonal = jnp.diagonal(quadrics.Q, axis1=1, axis2=2).swapaxes(1, 2)
+    blur = epsilon(x) * inner(diagonal * offset, offset)
+    thinnest = default_rtol(x.dtype) / 4 * scale
+    radius = jnp.maximum(jnp.maximum(quadrics.radius, thinnest) / unit, 2 * sqrt(blur))
+    level, slope = sqrt(inner(offset, gradient)), sqrt(inner(gradient, gradient))
+    inverse = stored(divide(1, slope))
+    # Near the centre the direction is unreliable, and this keeps its cut far away.
+    outer = jnp.maximum(level, radius / 2)
+    return Tangents(
+        normals=gradient * inverse[:, None],
+        room=unit * jnp.where(slope > 0, outer * (radius - outer) * inverse, jnp.inf),
+        slope=unit * slope,
+        level=unit * level,
+        radius=unit * radius,
+        noise=unit * jnp.where(level > radius / 2, blur * inverse / 2, 0),
+    )
+
+
+tangents_at = across_lanes(tangents)
+
+
+class View(NamedTuple):
+    """All constraints, as lower ≤ normal·δ ≤ upper for a step δ from a point."""
+
+    point: Float[Array, "n lanes"]
+    scale: Float[Array, "1 lanes"]  # of the point and the anchor
+    cuts: Tangents
+    lower: Float[Array, "k+m lanes"]
+    upper: Float[Array, "k+m lanes"]
+
+    def curvature(self, multipliers: Float[Array, "k+m lanes"]) -> Float[Array, "m lanes"]:
+        """The quadrics' part of a vector with an entry for each constraint."""
+        return multipliers[len(multipliers) - len(self.cuts.room) :]
+
+    def pad(self, values: Float[Array, "m lanes"], fill: float) -> Float[Array, "k+m lanes"]:
+        """The quadrics' values, after `fill` for each row."""
+        rows = len(self.upper) - len(values)
+        return jnp.pad(values, ((rows, 0), (0, 0)), constant_values=fill)
+
+    def forces(self, multipliers: Float[Array, "k+m lanes"]) -> Float[Array, "k+m lanes"]:
+        """From multipliers for ½(‖x − c‖²_Q − radius²) to those for unit normals."""
+        return multipliers * self.pad(self.cuts.slope, 1)
+
+    def normals(self, rows: Rows) -> Float[Array, "k+m n #lanes"]:
+        """The rows, and then the normals of the cuts."""
+        if len(self.cuts.room) == 0:
+            return rows.A
+        every_lane = jnp.broadcast_to(rows.A, (len(rows.A), *self.point.shape))
+        return jnp.concatenate([every_lane, self.cuts.normals])
+
+    def combine(self, rows: Rows, forces: Float[Array, "k+m lanes"]) -> Float[Array, "n lanes"]:
+        """Σ force·normal."""
+        linear = vecmat(forces[: len(rows.A)], rows.A)
+        return linear + vecmat(self.curvature(forces), self.cuts.normals)
+
+    def slack(self, size: Float[Array, "1 lanes"]) -> Float[Array, "#k+m lanes"]:
+        """The violation of each constraint that rounding in a point this large can cause."""
+        slack, noise = 4 * epsilon(size) * size, self.cuts.noise
+        return slack + 2 * self.pad(noise, 0) if len(noise) else slack
+
+
+def view(constraints: Constraints, anchor: Array, x: Float[Array, "n lanes"]) -> View:
+    """Evaluate the constraints at `x`."""
+    (rows, quadrics), scale = constraints, scale_of(anchor, x)[None]
+    cuts, values = tangents(quadrics, x, scale), matvec(rows.A, x)
+    lower = jnp.concatenate([rows.lower - values, jnp.full_like(cuts.room, -jnp.inf)])
+    return View(x, scale, cuts, lower, jnp.concatenate([rows.upper - values, cuts.room]))
