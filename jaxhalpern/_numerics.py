@@ -1,6 +1,5 @@
 """Products, norms and loops that behave alike on every device and at every scale."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -67,20 +66,10 @@ def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry
 
 
 def while_loop(
-    proceed: Callable[[Carry], Any],
-    body: Callable[[Carry], Carry],
-    start: Carry,
-    serial: bool = False,
+    proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
-    """`lax.while_loop`, also inside `jax.shard_map`.
-
-    XLA's CPU compiler splits all but the smallest operations among threads, which take
-    longer to wake than a small one takes to run. It leaves the branches of a conditional
-    alone, so a `serial` loop is put into one.
-    """
-    start = _varying(start, body)
-    loop = functools.partial(lax.while_loop, proceed, body)
-    return lax.cond(proceed(start), loop, lambda carry: carry, start) if serial else loop(start)
+    """`lax.while_loop`, also inside `jax.shard_map`."""
+    return lax.while_loop(proceed, body, _varying(start, body))
 
 
 def scan(

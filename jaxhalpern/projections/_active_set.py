@@ -68,7 +68,6 @@ class Pricing(NamedTuple):
 
     slack: Float[Array, "#k lanes"]
     weights: Float[Array, "#k #lanes"]
-    unit: Float[Array, "1 lanes"]  # a factor that brings violations within float32's range
 
 
 class _Entry(NamedTuple):
@@ -138,7 +137,7 @@ def _enter(
 
 
 def install(rows: Rows, anchor: Float[Array, "n lanes"], priority: Array) -> Basis:
-    """The basis of the rows with a nonzero priority.
+    """The basis of the rows with a nonzero, finite priority.
 
     They enter by falling |priority|, at the lower bound if it is negative. Dependent rows
     are passed over, and multipliers may come out negative.
@@ -150,7 +149,7 @@ def install(rows: Rows, anchor: Float[Array, "n lanes"], priority: Array) -> Bas
     def step(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, rank = carry
         entry = _entry(rows, basis, label_of(rank, 2 * k))
-        enters = (rank >= 0) & (entry.zz > entry.noise**2)
+        enters = (entry.side >= 0) & (entry.zz > entry.noise**2)
         slot = _last_slot(basis, basis.sides < 0)
         here, zero = (_slots(basis) == slot) & enters, jnp.zeros_like(entry.zz)
         basis = _enter(basis, entry, enters, here, pick(basis.frame, slot), zero, zero)
@@ -165,7 +164,7 @@ def install(rows: Rows, anchor: Float[Array, "n lanes"], priority: Array) -> Bas
         point=anchor,
     )
     first = jnp.max(queue, 0, keepdims=True)
-    return while_loop(lambda carry: jnp.any(carry[1] >= 0), step, (empty, first))[0]
+    return while_loop(lambda c: jnp.any(label_of(c[1], 2 * k) >= 0), step, (empty, first))[0]
 
 
 def _negative(basis: Basis, pricing: Pricing) -> Bool[Array, "n lanes"]:
@@ -176,10 +175,11 @@ def _price(rows: Rows, pricing: Pricing, search: Search) -> Search:
     """Choose the next row, unless one is on its way in, and stop if there is no work."""
     k, values = len(rows.A), matvec(rows.A, search.basis.point)
     excess = jnp.maximum(values - rows.upper, rows.lower - values)
-    score = (excess - (pricing.slack + search.forgiven)) * pricing.weights * pricing.unit
-    sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None] + (values < rows.lower)
-    side = label_of(jnp.max(ranks(score, sides, 2 * k), 0, keepdims=True), 2 * k)
-    side = jnp.where(search.entering >= 0, search.entering, side)
+    score = (excess - (pricing.slack + search.forgiven)) * pricing.weights
+    row = label_of(jnp.max(ranks(score, jnp.arange(k)[:, None], k), 0, keepdims=True), k)
+    place = jnp.maximum(row, 0)
+    side = 2 * row + (gather(values, place) < gather(rows.lower, place))
+    side = jnp.where(search.entering >= 0, search.entering, jnp.maximum(side, -1))
     repairs = jnp.any(_negative(search.basis, pricing), 0, keepdims=True)
     return search._replace(entering=side, running=search.running & (repairs | (side >= 0)))
 

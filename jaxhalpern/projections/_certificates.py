@@ -9,8 +9,8 @@ from jaxhalpern._numerics import divide, epsilon, horizon
 from jaxhalpern._status import Limits
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._cuts import View
-from jaxhalpern.projections._lanes import length, total
-from jaxhalpern.projections._metric import RIDGE, Metric
+from jaxhalpern.projections._lanes import length, total, vecmat
+from jaxhalpern.projections._metric import RIDGE, Span
 from jaxhalpern.projections._system import System
 
 
@@ -92,7 +92,7 @@ def rows_conflict(rows: Rows, seen: View, ray: Array) -> Bool[Array, "1 lanes"]:
     return (gap > 0) & ((tilt <= 4 * epsilon(ray) * size) | (gap > tilt * horizon(seen.scale)))
 
 
-def clearance(rows: Rows, iterate: Iterate, hessian: Metric) -> Float[Array, "1 lanes"]:
+def clearance(iterate: Iterate, whitened: Span) -> Float[Array, "1 lanes"]:
     """A lower bound on the distance from `iterate` to the intersection, over its scale.
 
     Weigh the constraints by their multipliers and add them up. A feasible step δ has
@@ -106,7 +106,7 @@ def clearance(rows: Rows, iterate: Iterate, hessian: Metric) -> Float[Array, "1 
     outer = jnp.maximum(level, radius / 2)
     extra = (level**2 - radius**2) / 2 - jnp.where(cuts.slope > 0, outer * (outer - radius), 0)
     gap = _gap(seen, forces) * unit + total(jnp.where(mu > 0, mu * extra, 0))
-    pull = hessian.whiten(seen.combine(rows, forces)[None])[0]
+    pull = vecmat(forces / whitened.stretch, whitened.rows)
     # The extra thousandth covers rounding in the factor of an ill-conditioned H.
     margin = 2 * gap - 1.001 * total(pull**2)
     return jnp.sqrt(jnp.maximum(margin, 0) / (1 + RIDGE * epsilon(mu) * total(mu)))

@@ -57,12 +57,6 @@ def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
     return single
 
 
-def is_small(multipliers: Float[Array, "k lanes"], point: Float[Array, "n lanes"]) -> bool:
-    """Whether an operation on these constraints is too quick to share among threads."""
-    (k, lanes), n = multipliers.shape, len(point)
-    return (k + min(k, n) * n) * lanes <= 2**16
-
-
 def stored(x: Array) -> Array:
     """`x`, computed once and kept in memory.
 
@@ -95,8 +89,11 @@ def vecmat(
     vector: Float[Array, "p lanes"], matrix: Float[Array, "p q #lanes"]
 ) -> Float[Array, "q lanes"]:
     """`vector @ matrix` in each lane."""
+    if vector.shape[-1] == 1:
+        return dot(vector[:, 0], matrix[..., 0])[:, None]
     if matrix.shape[-1] == 1 or len(vector) == 0:
-        return dot(matrix[..., 0].T, vector)
+        # XLA's fast CPU product does not take a transposed operand.
+        return dot(stored(matrix[..., 0].T), vector)
     if len(vector) > SHORT:
         return jnp.sum(matrix * vector[:, None], 0)
     terms = (row * weight[None] for row, weight in zip(matrix, vector, strict=True))
@@ -105,7 +102,9 @@ def vecmat(
 
 def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
     """The sum in each lane."""
-    return jnp.sum(array, 0, keepdims=True)
+    if not 0 < len(array) <= SHORT:
+        return jnp.sum(array, 0, keepdims=True)
+    return stored(functools.reduce(operator.add, array))[None]
 
 
 def length(vector: Float[Array, "p lanes"], unit: Array) -> Float[Array, "1 lanes"]:
@@ -129,21 +128,22 @@ def pick(array: Array, index: Int[Array, "1 lanes"]) -> Array:
     return jnp.take_along_axis(array, index[None], 0, mode="promise_in_bounds")[0]
 
 
-def ranks(
-    score: Float[Array, "p lanes"], label: Int[Array, "p #lanes"], labels: int
-) -> Int[Array, "p lanes"]:
-    """Integers in the rough order of the positive scores, or -1, that hold a label.
+def ranks(score: Float[Array, "p lanes"], label: Int[Array, "p #lanes"], labels: int) -> Array:
+    """Integers in the rough order of the positive scores, that hold a label.
 
     Positive floats are ordered like their bits. With the label in the lowest bits, a
-    plain maximum replaces `argmax`, which is five times slower on a CPU.
+    plain maximum replaces `argmax`, which is five times slower on a CPU. This also takes
+    so little arithmetic that XLA does not wake a second thread for it.
     """
-    bits = lax.bitcast_convert_type(score.astype(jnp.float32), jnp.int32)
-    return jnp.where(score > 0, (bits & ~_label_mask(labels)) | label, -1)
+    bits = lax.bitcast_convert_type(score, f"int{8 * score.dtype.itemsize}")
+    return (bits & ~_label_mask(labels)) | label.astype(bits.dtype)
 
 
 def label_of(rank: Int[Array, "1 lanes"], labels: int) -> Int[Array, "1 lanes"]:
-    """The label that `ranks` stored, or -1."""
-    return jnp.where(rank >= 0, rank & _label_mask(labels), -1)
+    """The label that `ranks` stored with a positive, finite score, or -1."""
+    mask = _label_mask(labels)
+    score = lax.bitcast_convert_type(rank & ~mask, f"float{8 * rank.dtype.itemsize}")
+    return jnp.where((score > 0) & (score < jnp.inf), rank & mask, -1).astype(jnp.int32)
 
 
 def _label_mask(labels: int) -> int:

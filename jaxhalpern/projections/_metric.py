@@ -29,6 +29,13 @@ class Metric(NamedTuple):
             return solve_triangular(self.factor, normals.T, lower=True).T
         return normals if self.inverse is None else inner(self.inverse[None], normals[:, None])
 
+    def whiten_both(self, normals: Array, vector: Float[Array, "n lanes"]) -> tuple[Array, Array]:
+        """`whiten` on the rows and on one more vector."""
+        if self.factor is None:
+            return self.whiten(normals), self.whiten(vector[None])[0]
+        both = self.whiten(jnp.concatenate([normals, vector[None]]))
+        return both[:-1], both[-1]
+
     def unwhiten(self, step: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
         """L⁻ᵀ: a step, back in the old coordinates."""
         if self.factor is not None:
@@ -59,7 +66,7 @@ def _inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lan
         row = lax.dynamic_index_in_dim(S, j, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, j)
         # What is left of H is symmetric, so its column j can be read from the row.
-        below = jnp.where(place > j, row, 0) / pivot
+        below = stored(jnp.where(place > j, row, 0) / pivot)
         row = stored(jnp.where(place == j, 1, row))
         kept = jnp.where((place > j)[:, None] & (place == j)[None], 0, S)
         return kept - below[:, None] * row[None], None

@@ -31,7 +31,7 @@ from jaxhalpern.projections._certificates import (
 )
 from jaxhalpern.projections._constraints import Constraints, contradictory
 from jaxhalpern.projections._cuts import view
-from jaxhalpern.projections._lanes import across_lanes, is_small, length
+from jaxhalpern.projections._lanes import across_lanes, length
 from jaxhalpern.projections._subproblem import Problem, Proposal, propose
 from jaxhalpern.projections._system import by_row
 
@@ -91,7 +91,6 @@ def _run(shared: tuple[Problem, Limits], anchor: Array, state: State) -> State:
         lambda lanes: jnp.any(live(lanes)),
         lambda lanes: _step(problem, anchor, limits, lanes, live(lanes)),
         _Lanes(iterate, state, jnp.full_like(anchor[:1], jnp.inf), jnp.zeros_like(state.steps)),
-        serial=is_small(state.multipliers, anchor),
     ).result
 
 
@@ -104,7 +103,7 @@ def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: 
 
     empty = rows_conflict(rows, old.seen, proposal.ray)
     if constraints.curved:
-        distance = clearance(rows, old, proposal.system.metric)
+        distance = clearance(old, proposal.system.span)
         empty |= curves_conflict(old, distance)
         new = _safeguard(lanes, new, (distance > 1) & ~verdict.solved, verdict.solved)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import epsilon
 from jaxhalpern.projections._active_set import Pricing, Rows, Search, search
 from jaxhalpern.projections._constraints import Constraints
 from jaxhalpern.projections._cuts import View, view
@@ -51,18 +50,16 @@ def propose(
     """Project the anchor onto the rows and cuts, in the metric of the Hessian."""
     rows, quadrics = problem.constraints
     hessian = metric(quadrics, seen.curvature(multipliers))
-    unit = jnp.min(slack, 0, keepdims=True) / epsilon(slack)
-    unit = 1 / jnp.where(unit > 0, unit, 1)  # keeps priorities within float32's range
     if problem.span is None:
-        space = span(hessian.whiten(seen.normals(rows)))
-        target = hessian.whiten((anchor - seen.point)[None])[0]
+        normals, target = hessian.whiten_both(seen.normals(rows), anchor - seen.point)
+        space = span(normals)
         lower, upper, slack = (x * space.stretch for x in (seen.lower, seen.upper, slack))
     else:
         # Not as a step from the point: these bounds are the same for every anchor.
         space, target, lower, upper = problem.span, anchor, rows.lower, rows.upper
     # Equalities enter first and stay; then come the rows that were active before.
-    priority = jnp.where(lower == upper, jnp.inf, seen.forces(multipliers) * unit)
-    reduced, pricing = space.reduce(target), Pricing(slack, problem.weights, unit)
+    priority = jnp.where(lower == upper, jnp.finfo(lower.dtype).max, seen.forces(multipliers))
+    reduced, pricing = space.reduce(target), Pricing(slack, problem.weights)
     found = search(Rows(space.rows, lower, upper), reduced, priority, pricing, live)
 
     basis, active = found.basis, system(hessian, space, found.basis)
