@@ -39,6 +39,12 @@ def magnitude(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
+def binade(x: Array) -> Array:
+    """The power of 2 at or below a positive number: dividing by it is exact."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(x.dtype).nmant), x.dtype)
+
+
 def norm(x: Array, axis: int = -1) -> Array:
     """The Euclidean norm, without overflow or underflow, with derivative 0 at 0."""
     unit = magnitude(x, axis)

@@ -30,20 +30,16 @@ class Direct(AbstractMethod):
         return _State(anchor, status, jnp.int32(0))
 
     def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
-        value, doubt = _project(problem, anchor), problem.doubt(anchor)
+        value, error = anchor, jnp.zeros((), anchor.dtype)
+        if problem.size == 1:
+            value, error = problem.stacks[0].member(lambda s, setup: s._with_error(anchor, setup), 0)
         allowed = 10 * limits.usual(scale_of(anchor, value)) + rounding(anchor, value)
         status = first_status(
             (~jnp.all(jnp.isfinite(value)), Status.INVALID_INPUT),
-            (doubt <= allowed, Status.CONVERGED),
+            (error <= allowed, Status.CONVERGED),
             (jnp.array(True), Status.STALLED),
         )
         return _State(value, status, state.steps + 1)
 
     def _differentiator(self, sets: Family) -> Differentiator:
-        return lambda anchor, *_: _project(sets, anchor)
-
-
-def _project(sets: Family, x: Array) -> Array:
-    for stack in sets.stacks:
-        x = stack.member(lambda set, setup, x=x: set._project(x, setup), 0)
-    return x
+        return lambda anchor, *_: sets.project(jnp.int32(0), anchor) if sets.size == 1 else anchor

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._implicit import constant
 from jaxhalpern._numerics import divide, epsilon, horizon, norm, select
-from jaxhalpern._status import Limits, Status, first_status, scale_of
+from jaxhalpern._status import RUNNING, Limits, Status, first_status, scale_of
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, block
 from jaxhalpern.methods._splitting import Splitting, differentiable, splitting
 from jaxhalpern.sets._family import Family
@@ -27,8 +27,9 @@ _BLOCK = 4
 
 # An epoch ends when its residual has fallen by the first factor, or by the second and
 # rises again, or when it makes up this share of the run.
-_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.3
-_LARGEST_CHANGE = 10  # of the penalty, at one restart
+_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.25
+_LEAP = 10  # the largest factor on the penalty at one restart
+_NOISIEST = 16  # roundings in a projection, such as one by eigenvalues
 _SAFETY = 10  # on the error estimate
 
 
@@ -146,52 +147,53 @@ def _halpern_step(problem: _Problem, anchor: Array, epoch: _Epoch, walk: _Walk) 
 
 
 def _iterate(problem: _Problem, anchor: Array, limits: Limits, old: _State, steps: int) -> _State:
-    space, epoch = problem.splitting.space, old.epoch
+    epoch = old.epoch
     walk = block(
         lambda walk: _halpern_step(problem, anchor, epoch, walk), old.walk, steps, limits.max_steps
     )
-    gap = space.spread(walk.value) - walk.image
+    gap = problem.splitting.space.spread(walk.value) - walk.image
     residual, moved = norm(gap), norm(walk.image - epoch.image)
     condition = jnp.maximum(old.condition, divide(moved, epoch.residual))
     new = _State(walk, epoch, old.status, residual, condition)
-    status = _judge(problem, anchor, limits, new, gap)
 
-    fall = residual / epoch.residual
-    ends = (fall <= _SUFFICIENT) | ((fall <= _NECESSARY) & (residual > old.residual))
-    ends |= walk.steps - epoch.began >= _LONG * walk.steps
-    # Balance how far the multipliers and the point have moved during the epoch.
+    fall, long = residual / epoch.residual, walk.steps - epoch.began >= _LONG * walk.steps
+    status = _judge(problem, anchor, limits, new, gap, stuck=long & (fall > _NECESSARY))
+    ends = long | (fall <= _SUFFICIENT) | ((fall <= _NECESSARY) & (residual > old.residual))
+    ends &= (status == RUNNING) & (walk.steps < limits.max_steps)
+    return new._replace(status=status, epoch=select(ends, _restart(new, gap, moved), epoch))
+
+
+def _restart(state: _State, gap: Array, moved: Array) -> _Epoch:
+    """The next epoch. Its penalty tends to balance how far multipliers and point move."""
+    walk, epoch, eps = state.walk, state.epoch, epsilon(gap)
     normals = walk.z - walk.image
-    change = norm(normals - (epoch.origin - epoch.image)) / moved
-    change = jnp.clip(jnp.where(change > 0, change, 1), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    change = jnp.sqrt(change)
-    penalty = jnp.clip(epoch.penalty * change, epsilon(gap) ** 0.5, 1 / epsilon(gap))
+    ratio = norm(normals - (epoch.origin - epoch.image)) / moved
+    change = jnp.clip(jnp.sqrt(jnp.where(ratio > 0, ratio, 1)), 1 / _LEAP, _LEAP)
+    penalty = jnp.clip(epoch.penalty * change, eps**0.5, 1 / eps)
     origin = walk.image + gap + normals * (epoch.penalty / penalty)
-    following = _Epoch(origin, walk.image, penalty, walk.steps, residual)
-    ends &= (status == Status.MAX_STEPS) & (walk.steps < limits.max_steps)
-    return new._replace(status=status, epoch=select(ends, following, epoch))
+    return _Epoch(origin, walk.image, penalty, walk.steps, state.residual)
 
 
-def _judge(problem: _Problem, anchor: Array, limits: Limits, state: _State, gap: Array) -> Array:
+def _judge(
+    problem: _Problem, anchor: Array, limits: Limits, state: _State, gap: Array, stuck: Array
+) -> Int[Array, ""]:
     """The value is the exact projection of a nearby anchor onto sets shifted by `gap`."""
     space, walk, sigma = problem.splitting.space, state.walk, state.epoch.penalty
     scale, noise = scale_of(anchor, walk.value), 4 * epsilon(gap) * norm(walk.z)
     imbalance = sigma * norm(space.gather(gap))
-    error = imbalance + _SAFETY * jnp.maximum(state.condition, 3) * state.residual
-    floor = (sigma + jnp.maximum(state.condition, 1)) * state.residual
-    settled = state.residual <= noise
+    shifts = jnp.maximum(state.condition, 3) * state.residual
+    settled = state.residual <= jnp.where(stuck, _NOISIEST * noise, noise / 2)
 
-    # Each set lies behind the cut at its image. Their sum is a cut for the intersection.
-    normals = walk.z - walk.image
-    depth = jnp.sum((normals / scale) * (gap / scale)) - 4 * (noise / scale) * (
-        norm(normals) / scale
-    )
-    tilt = norm(space.gather(normals))
-    reach = depth * scale / jnp.maximum(tilt, noise)
-    empty = reach > jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))
+    # Each set lies behind the cut at its image, so the intersection lies behind their
+    # sum: at least depth/tilt away. Once the tilt is rounding, that can grow no further.
+    normals = divide(walk.z - walk.image, scale)
+    depth = jnp.sum(normals * gap) - _NOISIEST * noise * norm(normals)
+    tilt = jnp.maximum(scale * norm(space.gather(normals)), noise)
+    far = jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))
     return first_status(
-        (walk.empty | empty, Status.INFEASIBLE),
+        (walk.empty | (depth > far * tilt), Status.INFEASIBLE),
         (~jnp.isfinite(state.residual), Status.STALLED),
-        (error <= limits.tolerance(scale), Status.CONVERGED),
-        (settled & (floor <= 10 * limits.usual(scale)), Status.CONVERGED),
+        (imbalance + _SAFETY * shifts <= limits.tolerance(scale), Status.CONVERGED),
+        (settled & (imbalance + shifts <= 5 * limits.usual(scale)), Status.CONVERGED),
         (settled, Status.STALLED),
     )

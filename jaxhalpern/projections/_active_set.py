@@ -83,6 +83,15 @@ class _Entry(NamedTuple):
     noise: Float[Array, "1 lanes"]  # entries of r, or a z, this small are rounding
 
 
+def drift(r: Float[Array, "n lanes"]) -> Float[Array, "1 lanes"]:
+    """The size up to which an entry of r, or a z, is put down to rounding.
+
+    Three quarters of the digits: well above the frame's usual drift, and well below any
+    angle at which the answer could still meet a tolerance.
+    """
+    return epsilon(r) ** 0.75 * jnp.sqrt(1 + total(r * r))
+
+
 def _entry(rows: Rows, basis: Basis, side: Array) -> _Entry:
     row, is_lower = jnp.maximum(side, 0) >> 1, (side & 1) == 1
     lower, upper = pick(rows.lower, row), pick(rows.upper, row)
@@ -93,11 +102,8 @@ def _entry(rows: Rows, basis: Basis, side: Array) -> _Entry:
     coordinates = matvec(basis.frame, normal)
     r = jnp.where(basis.sides >= 0, coordinates, 0)
     free = coordinates - r
-    # Three quarters of the digits: well above the frame's usual drift, and well below
-    # any angle at which the answer could still meet a tolerance.
-    noise = epsilon(r) ** 0.75 * jnp.sqrt(1 + total(r * r))
     z = vecmat(free, basis.frame)
-    return _Entry(side, lower < upper, violation, r, free, z, total(free * free), noise)
+    return _Entry(side, lower < upper, violation, r, free, z, total(free * free), drift(r))
 
 
 def _slots(basis: Basis) -> Int[Array, "n 1"]:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import divide, epsilon, horizon
+from jaxhalpern._numerics import divide, epsilon, horizon, while_loop
 from jaxhalpern._status import Limits
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._cuts import View
-from jaxhalpern.projections._lanes import length, total, vecmat
+from jaxhalpern.projections._lanes import gather, label_of, length, ranks, total, vecmat
 from jaxhalpern.projections._metric import RIDGE, Span
 from jaxhalpern.projections._system import System
 
@@ -39,8 +39,7 @@ class Verdict(NamedTuple):
     """How good an iterate is."""
 
     error: Float[Array, "1 lanes"]
-    solved: Bool[Array, "1 lanes"]  # within the tolerance, or as near as rounding allows
-    sharp: Bool[Array, "1 lanes"]  # and rounding allows about the usual accuracy
+    converged: Bool[Array, "1 lanes"]
 
 
 def judge(
@@ -60,29 +59,55 @@ def judge(
         # Where a boundary bends sharply, ρ overstates the error by the curvature. The
         # length of the Newton step does not, unless its Hessian was far too large.
         faithful = total(jnp.maximum(old.curvature - 2 * new.curvature, 0)) <= 1
-        moved = jnp.where(faithful, length(x - old.seen.point, scale), jnp.inf)
+        moved = length(x - old.seen.point, scale) * _ridge(old.curvature)
+        moved = jnp.where(faithful, moved, jnp.inf)
         imbalance = jnp.minimum(imbalance, moved)
     error = imbalance + length(active.response(active.shifts(seen.lower, seen.upper)), scale)
 
-    # Rounding shifts each constraint a little, and a sharp corner amplifies that.
-    noise = active.by_slot(seen.slack(length(x, scale)) / 4)
-    floor = active.sensitivity(noise, scale)
-    excess = jnp.where(forces != 0, 0, jnp.maximum(-seen.upper, seen.lower))
-    excess = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
+    # Rounding shifts and tilts each constraint a little, and a sharp corner amplifies that.
+    noise = seen.slack(length(x, scale)) / 4
+    floor = active.sensitivity(active.by_slot(noise), scale) + eps / 2 * length(forces, scale)
+    excess = jnp.where(forces != 0, -jnp.inf, jnp.maximum(-seen.upper, seen.lower))
+    missed = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
+    feasible = missed <= 4 * floor
+    floor += _unseen_corner(active, seen, jnp.where(feasible, excess + noise, 0))
 
-    tolerance, usual = limits.tolerance(scale), limits.usual(scale)
-    within = error <= jnp.maximum(tolerance, 4 * (floor + eps * scale))
-    return Verdict(
-        error=error + excess,
-        solved=(excess <= 4 * floor) & within,
-        sharp=floor <= 10 * jnp.maximum(usual, jnp.max(noise, 0, keepdims=True)),
-    )
+    solved = feasible & (error <= jnp.maximum(limits.tolerance(scale), 4 * (floor + eps * scale)))
+    return Verdict(error + missed, solved & (error + floor <= 10 * limits.usual(scale)))
+
+
+def _ridge(mu: Float[Array, "m lanes"]) -> Float[Array, "1 lanes"]:
+    """The factor by which the ridge can inflate the Hessian. No Q has an entry above 2."""
+    return 1 + 2 * RIDGE * epsilon(mu) * total(mu)
+
+
+def _unseen_corner(active: System, seen: View, doubts: Array) -> Float[Array, "1 lanes"]:
+    """How far off the point may be, if inactive constraints are violated by `doubts`.
+
+    A violation that rounding hides is a long way from the tip of a thin wedge.
+    """
+    k = len(doubts)
+    queue = ranks(doubts, jnp.arange(k)[:, None], k)
+
+    def examine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rank, farthest = carry
+        row = jnp.maximum(label_of(rank, k), 0)
+        side = 2 * row + (gather(seen.lower, row) > -gather(seen.upper, row))
+        distance = active.detour(side, gather(doubts, row))
+        distance = jnp.where(label_of(rank, k) >= 0, distance, 0)
+        following = jnp.max(jnp.where(queue < rank, queue, -1), 0, keepdims=True)
+        return following, jnp.maximum(farthest, distance)
+
+    start = jnp.max(queue, 0, keepdims=True), jnp.zeros_like(seen.scale)
+    return while_loop(lambda carry: jnp.any(label_of(carry[0], k) >= 0), examine, start)[1]
 
 
 def _gap(seen: View, y: Array) -> Array:
     """A number g such that every feasible step δ has (Σ y·normal)·δ ≤ −g."""
     bounds = jnp.where(y > 0, seen.upper, jnp.where(y < 0, seen.lower, 0))
-    return -total(y * bounds + jnp.abs(y) * seen.slack(seen.scale))
+    # Sets that a rounding of their data would bring together do not count as disjoint.
+    slack = seen.slack(seen.scale) + seen.pad(seen.cuts.blur, 0)
+    return -total(y * bounds + jnp.abs(y) * slack)
 
 
 def rows_conflict(rows: Rows, seen: View, ray: Array) -> Bool[Array, "1 lanes"]:
@@ -109,7 +134,7 @@ def clearance(iterate: Iterate, whitened: Span) -> Float[Array, "1 lanes"]:
     pull = vecmat(forces / whitened.stretch, whitened.rows)
     # The extra thousandth covers rounding in the factor of an ill-conditioned H.
     margin = 2 * gap - 1.001 * total(pull**2)
-    return jnp.sqrt(jnp.maximum(margin, 0) / (1 + RIDGE * epsilon(mu) * total(mu)))
+    return jnp.sqrt(jnp.maximum(margin, 0) / _ridge(mu))
 
 
 def curves_conflict(iterate: Iterate, clearance: Array) -> Bool[Array, "1 lanes"]:
@@ -118,5 +143,5 @@ def curves_conflict(iterate: Iterate, clearance: Array) -> Bool[Array, "1 lanes"
     Once the ridge outweighs the identity in H, the bound says that the sets are disjoint
     after a change of each Q by rounding, and larger multipliers add nothing.
     """
-    saturated = RIDGE * epsilon(clearance) * total(iterate.curvature) >= 1
+    saturated = _ridge(iterate.curvature) >= 2
     return clearance > jnp.where(saturated, 10, horizon(jnp.ones_like(clearance)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import magnitude, norm
+from jaxhalpern._numerics import binade, magnitude, norm
 from jaxhalpern.projections._active_set import Rows
 
 
@@ -50,12 +50,12 @@ def unit_rows(rows: Rows) -> Rows:
 
 
 def unit_quadrics(quadrics: Quadrics) -> Quadrics:
-    """The same constraints with each Q symmetric, and its largest entry 1."""
+    """The same constraints with each Q symmetric, and its largest entry in [1, 2)."""
     center, Q, radius = quadrics
     unbounded = radius == jnp.inf
     Q = jnp.where(unbounded[:, None, None], 0, Q / 2 + Q.mT / 2)
     radius = jnp.where(unbounded, 1, radius)
-    size = magnitude(jnp.diagonal(Q, axis1=1, axis2=2))
+    size = binade(magnitude(jnp.diagonal(Q, axis1=1, axis2=2)))
     return Quadrics(center, Q / size[:, None, None], radius / jnp.sqrt(size))
 
 

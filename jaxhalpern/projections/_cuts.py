@@ -1,15 +1,19 @@
 """The constraints as seen from a point, in lanes."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._numerics import divide, epsilon, magnitude, sqrt
+from jaxhalpern._numerics import divide, epsilon, magnitude, select, sqrt
 from jaxhalpern._status import default_rtol, scale_of
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._constraints import Constraints, Quadrics
 from jaxhalpern.projections._lanes import across_lanes, inner, matvec, stored, vecmat
+
+_CANCELLATION = 16  # roundings that a quadratic form may lose in plain arithmetic
 
 
 class Tangents(NamedTuple):
@@ -20,7 +24,8 @@ class Tangents(NamedTuple):
     slope: Float[Array, "m lanes"]  # ‖Q(x − center)‖
     level: Float[Array, "m lanes"]  # ‖x − center‖ in Q's norm
     radius: Float[Array, "m lanes"]
-    noise: Float[Array, "m lanes"]  # how far rounding in Q moves the boundary
+    noise: Float[Array, "m lanes"]  # the error of `room`
+    blur: Float[Array, "m lanes"]  # how far a rounding of Q would move the boundary
 
 
 def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Tangents:
@@ -31,16 +36,17 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
     tolerance, and to what rounding in Q can resolve.
     """
     if len(quadrics.Q) == 0:
-        return Tangents(x[None][:0], x[:0], x[:0], x[:0], x[:0], x[:0])
+        return Tangents(x[None][:0], *[x[:0]] * 6)
     unit = scale + magnitude(quadrics.center, 1) * jnp.any(quadrics.center != 0, 1)
     unit = jnp.where(unit > 0, unit, 1)
     offset = stored((x[None] - quadrics.center) * (1 / unit)[:, None])
-    gradient = matvec(quadrics.Q, offset)
     diagonal = jnp.diagonal(quadrics.Q, axis1=1, axis2=2).swapaxes(1, 2)
     blur = epsilon(x) * inner(diagonal * offset, offset)
-    thinnest = default_rtol(x.dtype) / 4 * scale
-    radius = jnp.maximum(jnp.maximum(quadrics.radius, thinnest) / unit, 2 * sqrt(blur))
-    level, slope = sqrt(inner(offset, gradient)), sqrt(inner(gradient, gradient))
+    gradient, squared, error = _quadratic_form(quadrics.Q, offset, blur)
+    level, slope = sqrt(squared), sqrt(inner(gradient, gradient))
+    given = jnp.maximum(quadrics.radius, default_rtol(x.dtype) / 4 * scale) / unit
+    radius = jnp.maximum(given, 2 * sqrt(blur))
+    error += jnp.where(quadrics.radius > 0, (radius - given) * (radius + given), 0)
     inverse = stored(divide(1, slope))
     # Near the centre the direction is unreliable, and this keeps its cut far away.
     outer = jnp.maximum(level, radius / 2)
@@ -50,8 +56,35 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
         slope=unit * slope,
         level=unit * level,
         radius=unit * radius,
-        noise=unit * jnp.where(level > radius / 2, blur * inverse / 2, 0),
+        noise=unit * jnp.where(level > radius / 2, error * inverse / 2, 0),
+        blur=unit * blur * inverse / 2,
     )
+
+
+def _quadratic_form(Q: Array, offset: Array, blur: Array) -> tuple[Array, Array, Array]:
+    """Q·offset, offset·Q·offset, and the latter's error, which is `blur` in plain arithmetic.
+
+    Along a long axis of an ellipsoid the terms cancel. Then each factor is split into a
+    head, so short that the heads' product is exact, and a small tail (Ozaki's scheme).
+    """
+    gradient, eps = matvec(Q, offset), epsilon(offset)
+    plain = gradient, inner(offset, gradient), blur
+    cancels = blur > _CANCELLATION * eps * plain[1]
+
+    def carefully() -> tuple[Array, Array, Array]:
+        grid = 2.0 ** math.floor(math.log2(eps * 2 * Q.shape[1]) / -2)
+        size = magnitude(offset, 1)[:, None]
+        vector = offset / size
+        Q_head, head = (jnp.round(factor * grid) / grid for factor in (Q, vector))
+        tails = matvec(Q_head, vector - head) + matvec(Q - Q_head, vector)
+        exact = stored(size * (matvec(Q_head, head) + tails))
+        error = eps * inner(jnp.abs(offset), jnp.abs(exact)) + 2 * blur / grid
+        return (
+            jnp.where(cancels[:, None], exact, gradient),
+            *select(cancels, (inner(offset, exact), error), plain[1:]),
+        )
+
+    return lax.cond(jnp.any(cancels), carefully, lambda: plain)
 
 
 tangents_at = across_lanes(tangents)

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxhalpern._arrays import Parameter
 from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, while_loop
+from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, take, while_loop
+from jaxhalpern._status import default_rtol, scale_of
 from jaxhalpern.projections import _kkt
 from jaxhalpern.projections._checked import projection, unless
 from jaxhalpern.projections._constraints import Constraints, normalised, of_quadric
+from jaxhalpern.projections._cuts import tangents_at
 
 _CENTER = Parameter("n", scalar=True)
 RADIUS = Parameter("", infinite=True, nonnegative=True)
@@ -19,6 +21,7 @@ ELLIPSOID = {"center": _CENTER, "Q": Parameter("nn"), "radius": RADIUS}
 
 # Each Newton step on the secular equation passes about one of Q's scales, at worst.
 _MOST_SECULAR_STEPS = 200
+_MOST_REFINEMENTS = 6
 
 
 @projection(BALL)
@@ -46,7 +49,7 @@ def spectrum(quadric: Constraints) -> Spectrum:
     return Spectrum(jnp.where(values > noise, values, 0), V)
 
 
-def secular(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Array]:
+def _secular(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Array]:
     """The projection onto one normalised quadric, and its multiplier μ.
 
     In Q's eigenbasis the projection's offset is y/(1 + μe), whose Q-norm s(μ) must equal
@@ -78,10 +81,49 @@ def secular(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Arr
     return jnp.where(mu == 0, x, center + dot(V, y / (1 + mu * e))), mu
 
 
-def onto_quadric(x: Array, quadric: Constraints, eigen: Spectrum) -> Array:
-    """Project onto one normalised quadric."""
-    value, mu = secular(*constant((x, quadric, eigen)))
-    return _kkt.differentiable(x, quadric, value, mu[None])
+class _Refinement(NamedTuple):
+    value: Float[Array, " n"]
+    mu: Float[Array, ""]
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _refine(x: Array, quadric: Constraints, eigen: Spectrum) -> _Refinement:
+    """The projection onto one normalised quadric, with its multiplier and its error.
+
+    Small eigenvalues are only accurate relative to the largest. Where that matters,
+    Newton's method, with the eigenbasis for its inverse, refines against Q itself.
+    """
+    (e, V), (value, mu) = eigen, _secular(x, quadric, eigen)
+    scale = scale_of(x, value)
+
+    def newton(old: _Refinement) -> _Refinement:
+        cuts = take(tangents_at(quadric.quadrics, old.value, scale[None]), 0)
+        normal, gains = dot(cuts.normals, V), 1 / (1 + old.mu * e)
+        pull = dot(x - old.value, V) - old.mu * cuts.slope * normal
+        room = jnp.where(cuts.slope > 0, cuts.room, 0)
+        reaction = divide(jnp.sum(gains * normal * pull) - room, jnp.sum(gains * normal**2))
+        reaction = jnp.maximum(reaction, -old.mu * cuts.slope)
+        step, mu = dot(V, gains * (pull - reaction * normal)), divide(reaction, cuts.slope)
+        error = norm(step) + jnp.where(old.mu > 0, cuts.noise, 0)
+        return _Refinement(old.value + step, old.mu + mu, error, old.steps + 1)
+
+    offset = value - quadric.quadrics.center[0]
+    # Rounding in Q acts on the offset like μ·eps, damped by the Hessian's least eigenvalue.
+    gain = jnp.max(e) * jnp.maximum(mu, divide(1, jnp.min(e))) / (1 + mu * jnp.min(e))
+    error = epsilon(x) * gain * norm(offset)
+    wanted = default_rtol(x.dtype) / 4 * scale
+    return while_loop(
+        lambda state: (state.error > wanted) & (state.steps < _MOST_REFINEMENTS),
+        newton,
+        _Refinement(value, mu, error, jnp.int32(0)),
+    )
+
+
+def onto_quadric(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Array]:
+    """The projection onto one normalised quadric, and its error."""
+    value, mu, error, _ = _refine(*constant((x, quadric, eigen)))
+    return _kkt.differentiable(x, quadric, value, mu[None]), error
 
 
 def indefinite(Q: Array) -> Array:
@@ -89,8 +131,8 @@ def indefinite(Q: Array) -> Array:
     shift = semidefinite_shift(Q.shape[-1], Q.dtype)
     Q = Q.astype(jnp.promote_types(Q.dtype, jnp.float32))
     Q = Q / magnitude(Q, (-2, -1))[..., None, None]
-    shift *= jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=Q.dtype), Q.shape)
-    return ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(Q + shift)))
+    identity = jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=Q.dtype), Q.shape)
+    return ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(Q + shift * identity)))
 
 
 def semidefinite_shift(n: int, dtype: jnp.dtype) -> float:
@@ -103,5 +145,5 @@ def ellipsoid(x: Array, center: Array, Q: Array, radius: Array | float = 1.0) ->
     """Project onto (x − center)ᵀQ(x − center) ≤ radius², by the secular equation."""
     radius = jnp.asarray(radius)
     quadric = normalised(of_quadric(center, Q, radius))
-    value = onto_quadric(x, quadric, spectrum(quadric))
+    value, _ = onto_quadric(x, quadric, spectrum(quadric))
     return unless(~(radius >= 0) | indefinite(constant(Q)), value)

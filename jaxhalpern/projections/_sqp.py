@@ -105,15 +105,15 @@ def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: 
     if constraints.curved:
         distance = clearance(old, proposal.system.span)
         empty |= curves_conflict(old, distance)
-        new = _safeguard(lanes, new, (distance > 1) & ~verdict.solved, verdict.solved)
+        new = _safeguard(lanes, new, distance > 1, verdict.converged)
 
     idle = jnp.where(verdict.error < lanes.least_error, 0, lanes.idle + 1)
     stalled = idle >= _STALLED_AFTER["curved" if constraints.curved else "flat"]
     status = first_status(
         (empty, Status.INFEASIBLE),
         (~jnp.isfinite(verdict.error + new.seen.scale), Status.STALLED),
-        (verdict.solved & verdict.sharp, Status.CONVERGED),
-        (verdict.solved | stalled, Status.STALLED),
+        (verdict.converged, Status.CONVERGED),
+        (stalled, Status.STALLED),
     )
     result = State(new.seen.point, new.multipliers, status, lanes.result.steps + 1)
     least_error = jnp.minimum(verdict.error, lanes.least_error)
@@ -143,11 +143,11 @@ def _correct(constraints: Constraints, anchor: Array, old: Iterate, proposal: Pr
     return Iterate(view(constraints, anchor, x), jnp.where(small, corrected, multipliers))
 
 
-def _safeguard(lanes: _Lanes, new: Iterate, far: Array, solved: Array) -> Iterate:
+def _safeguard(lanes: _Lanes, new: Iterate, far: Array, done: Array) -> Iterate:
     """The multipliers for the next step, where Newton's own should not be trusted."""
     old = lanes.iterate
     # A circle of steps forms when a multiplier drops to 0 and takes its curvature along.
-    kept = jnp.where((lanes.idle >= _CAUTIOUS_AFTER) & ~solved, old.curvature / 2, 0)
+    kept = jnp.where((lanes.idle >= _CAUTIOUS_AFTER) & ~done, old.curvature / 2, 0)
     multipliers = jnp.maximum(new.multipliers, new.seen.pad(kept, -jnp.inf))
     # These multipliers show that no feasible point is near: follow them outwards.
-    return new._replace(multipliers=jnp.where(far, 1e3 * old.multipliers, multipliers))
+    return new._replace(multipliers=jnp.where(far & ~done, 1e3 * old.multipliers, multipliers))

@@ -9,11 +9,11 @@ For independent normals G, they are the linear system
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._numerics import divide
-from jaxhalpern.projections._active_set import Basis
-from jaxhalpern.projections._lanes import gather, inner, length, matvec, total, vecmat
+from jaxhalpern.projections._active_set import Basis, drift
+from jaxhalpern.projections._lanes import gather, inner, length, matvec, pick, stored, total, vecmat
 from jaxhalpern.projections._metric import Metric, Span
 
 
@@ -24,6 +24,8 @@ class System(NamedTuple):
     span: Span
     frame: Float[Array, "d d lanes"]
     sides: Int[Array, "d lanes"]
+    droppable: Bool[Array, "d lanes"]
+    multipliers: Float[Array, "d lanes"]
     stretch: Float[Array, "d lanes"]  # the factor on each slot's row; 0 if it is free
 
     def by_slot(self, values: Float[Array, "#k lanes"]) -> Float[Array, "d lanes"]:
@@ -58,10 +60,24 @@ class System(NamedTuple):
         share = divide(total(squares), jnp.max(squares, 0, keepdims=True))
         return jnp.sqrt(share) * length(self.response(jnp.where(worst, noise, 0)), unit)
 
+    def detour(self, side: Int[Array, "1 lanes"], violation: Array) -> Float[Array, "1 lanes"]:
+        """About how far the point would move if another row entered with this violation."""
+        normal = pick(self.span.rows, side >> 1)
+        coordinates = matvec(self.frame, stored(jnp.where(side & 1, -normal, normal)))
+        r = jnp.where(self.sides < 0, 0, coordinates)
+        noise, zz = drift(r), total((coordinates - r) ** 2)
+        zz = jnp.where(zz > noise**2, zz, 0)
+        # It slides along the active rows, until it is done or one of them lets go.
+        leaves = self.droppable & (r > noise)
+        until = jnp.where(leaves, jnp.maximum(self.multipliers, 0) / r, jnp.inf)
+        slide = jnp.minimum(jnp.min(until, 0, keepdims=True), divide(violation, zz)) * jnp.sqrt(zz)
+        speed = jnp.sqrt(zz + total(leaves * r**2 / inner(self.frame, self.frame)))
+        return slide + divide(violation, jnp.where(speed > noise, speed, 0))
+
 
 def system(metric: Metric, span: Span, basis: Basis) -> System:
     """The system of the rows in a basis."""
-    bare = System(metric, span, basis.frame, basis.sides, basis.multipliers)
+    bare = System(metric, span, basis.frame, basis.sides, basis.droppable, basis.multipliers, span.stretch)
     return bare._replace(stretch=bare.by_slot(span.stretch))
 
 

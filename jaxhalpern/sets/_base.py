@@ -70,9 +70,9 @@ class AbstractSet(eqx.Module):
         """The step from `x` onto a halfspace that holds the set, and is cheap to find."""
         return self._project(x, setup) - x
 
-    def _doubt(self, x: Array, setup: Any) -> Float[Array, ""]:
-        """The error of `_project`, beyond the rounding of `x`."""
-        return jnp.zeros((), x.dtype)
+    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Float[Array, ""]]:
+        """The projection, and its error beyond the rounding of `x`."""
+        return self._project(x, setup), jnp.zeros((), x.dtype)
 
     def _is_empty(self, setup: Any) -> Bool[Array, ""]:
         return jnp.array(False)

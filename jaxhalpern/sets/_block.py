@@ -105,8 +105,9 @@ class Block(AbstractSet):
     def _cut(self, x: Array, setup: Any) -> Array:
         return jnp.zeros_like(x).at[self.indices].set(self.set._cut(x[self.indices], setup))
 
-    def _doubt(self, x: Array, setup: Any) -> Array:
-        return self.set._doubt(x[self.indices], setup)
+    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
+        value, error = self.set._with_error(x[self.indices], setup)
+        return x.at[self.indices].set(value), error
 
     def _is_empty(self, setup: Any) -> Bool[Array, ""]:
         return self.set._is_empty(setup)

@@ -95,11 +95,6 @@ class Family(eqx.Module):
         """The longest of all `cuts`."""
         return _longest(jnp.stack([_longest(cuts) for cuts in self.cuts(x)]))
 
-    def doubt(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        """The total error of the projections of `x`, beyond its rounding."""
-        doubts = [jnp.sum(s.map(lambda set, setup: set._doubt(x, setup))) for s in self.stacks]
-        return sum(doubts, jnp.zeros((), x.dtype))
-
     def project(self, index: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The projection onto one set, whose index may be traced."""
         starts = np.cumsum([0] + [stack.size for stack in self.stacks])

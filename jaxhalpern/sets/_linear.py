@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import epsilon, norm
-from jaxhalpern._status import Status
+from jaxhalpern._numerics import epsilon
+from jaxhalpern._status import Status, scale_of
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._checked import unless
@@ -137,9 +137,9 @@ class Affine(_RowSet):
     def _project(self, x: Array, setup: Any) -> Array:
         return _linear.onto_affine(x, *setup)
 
-    def _doubt(self, x: Array, setup: Any) -> Array:
-        size = jnp.maximum(norm(x), norm(self._project(x, setup)))
-        return epsilon(x) * jnp.max(setup[1].gains, initial=0) * size
+    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
+        value = self._project(x, setup)
+        return value, epsilon(x) * jnp.max(setup[1].gains, initial=0) * scale_of(x, value)
 
     def _is_empty(self, setup: Any) -> Bool[Array, ""]:
         return setup[1].inconsistent

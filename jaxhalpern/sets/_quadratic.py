@@ -10,15 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._arrays import Parameter, working_dtype
 from jaxhalpern._faults import Fault
-from jaxhalpern._numerics import divide, dot, epsilon, norm
-from jaxhalpern._status import scale_of
+from jaxhalpern._numerics import divide, dot
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.projections._constraints import (
     Constraints,
     normalised,
     of_quadric,
 )
-from jaxhalpern.projections._cuts import tangents_at
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 
 
@@ -56,7 +54,7 @@ class _QuadricSet(BuiltInSet):
         return quadric, _quadratic.spectrum(quadric)
 
     def _project(self, x: Array, setup: Any) -> Array:
-        return _quadratic.onto_quadric(x, *setup)
+        return _quadratic.onto_quadric(x, *setup)[0]
 
     def _cut(self, x: Array, setup: Any) -> Array:
         # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
@@ -65,18 +63,8 @@ class _QuadricSet(BuiltInSet):
         excess = jnp.sum((x - center) * slope) - radius**2
         return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
 
-    def _doubt(self, x: Array, setup: Any) -> Array:
-        # Small eigenvalues of a badly scaled Q can be wrong, so ask Q itself.
-        quadric, (e, V) = setup
-        value, mu = _quadratic.secular(x, *setup)
-        cuts = tangents_at(quadric.quadrics, value, scale_of(x, value)[None])
-        imbalance = value - x + mu * cuts.slope[0] * cuts.normals[0]
-        miss = jnp.where(mu > 0, jnp.abs(cuts.room[0]), -cuts.room[0])
-        error = norm(dot(imbalance, V) / (1 + mu * e)) + jnp.maximum(miss, 0)
-        offset = jnp.abs(value - quadric.quadrics.center[0])
-        blur = epsilon(x) * mu * dot(jnp.abs(quadric.quadrics.Q[0]), offset)
-        inherent = norm(dot(blur, jnp.abs(V)) / (1 + mu * e)) + cuts.noise[0]
-        return jnp.maximum(error - 8 * inherent, 0)
+    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
+        return _quadratic.onto_quadric(x, *setup)
 
 
 class Ellipsoid(_QuadricSet):

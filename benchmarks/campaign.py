@@ -1,0 +1,109 @@
+"""Many generated problems: is a status ever wrong, and how often does a method converge?"""
+
+import argparse
+import collections
+import itertools
+import sys
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import jaxhalpern as jh
+from benchmarks.harness import report, table
+from benchmarks.problems import KINDS, generate
+
+SHAPES = [(2, 3, 2), (5, 8, 4), (12, 10, 6), (6, 0, 3), (3, 6, 0), (10, 25, 0), (40, 8, 4)]
+LEVELS = {  # the condition number of Q, and the angle or gap
+    "easy": (1e1, 1e-1),
+    "medium": (1e2, 1e-2),
+    "hard": (1e4, 1e-3),
+    "extreme": (1e8, 1e-5),
+}
+EXACT = {"default": None, "RestartedHalpern": jh.RestartedHalpern()}
+OPERATORS = [jh.A3PM(), jh.MAP(), jh.Cimmino(), jh.ThreePM(), jh.SCCRM(), jh.CRM()]
+SLOW = {"Dykstra": jh.Dykstra()} | {type(T).__name__: jh.Halpern(T) for T in OPERATORS}
+
+
+@jax.jit
+def _solve(problems, method, max_steps):
+    def solve(problem):
+        A, upper, lower = problem.rows
+        sets = problem.sets()
+        if isinstance(method, jh.Halpern | jh.Dykstra):  # each row as a set of its own
+            sets[0] = [jh.Halfspace(A, upper), jh.Halfspace(-A, -lower)]
+        return jh.solve(problem.anchor, sets, method, max_steps=max_steps)
+
+    return jax.lax.map(solve, problems)
+
+
+def _lengths(vectors):
+    return np.linalg.norm(np.float64(vectors), axis=1)
+
+
+def trial(problems, method, dtype, max_steps=None):
+    """For each problem: its status, its error, and how far rounding the data moves its answer.
+
+    The last two are relative to the tolerance, and NaN if the intersection is empty.
+    Rounding to float32 changes a problem, so its answer is then found anew in float64.
+    A problem is left out if that fails, or if rounding has made it empty or non-empty.
+    """
+    planted = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    problems = jax.tree.map(dtype, planted)
+    solution, answers, known = _solve(problems, method, max_steps), planted.answer, slice(None)
+    if dtype == np.float32:
+        exact = _solve(jax.tree.map(np.float64, problems), None, None)
+        # Rows that conflict may, once rounded, meet a million lengths away.
+        near = exact.converged & (_lengths(exact.value) < 1e3 * _lengths(problems.anchor))
+        empty = (exact.converged & ~near) | (exact.status == jh.Status.INFEASIBLE)
+        known = np.where(np.isnan(planted.answer[:, 0]), empty, near)
+        answers = np.where(near[:, None], exact.value, np.nan)
+    rtol = 1e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-9
+    rtol = max(rtol, 1e-5) if dtype == np.float32 else rtol
+    tolerance = rtol * np.maximum(_lengths(problems.anchor), _lengths(answers))
+    errors, moved = (_lengths(x - answers) / tolerance for x in (solution.value, planted.answer))
+    return np.stack([solution.status, errors, moved])[:, known]
+
+
+def summary(status, errors, moved, allowed):
+    """Counts of the outcomes. The last two must be 0."""
+    empty, converged = np.isnan(errors), status == jh.Status.CONVERGED
+    infeasible = status == jh.Status.INFEASIBLE
+    return {
+        "problems": len(status),
+        "non-empty converged": f"{converged[~empty].mean():.2%}",
+        "empty proved": f"{infeasible[empty].mean():.1%}",
+        "worst error / tolerance": f"{errors[converged & ~empty].max(initial=0):.2g}",
+        "wrongly CONVERGED": int(np.sum(converged & ~(errors <= allowed))),
+        "wrongly INFEASIBLE": int(np.sum(infeasible & ~empty)),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="*", choices=EXACT | SLOW, default=list(EXACT | SLOW))
+    parser.add_argument("--each", type=int, default=80, help="problems of a kind, level and shape")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    outcomes = collections.defaultdict(list)
+    for name, shape in tqdm(list(itertools.product(options.methods, SHAPES))):
+        if name in SLOW and shape not in SHAPES[:2]:
+            continue
+        each = options.each if name == "default" else max(options.each // 10, 1)
+        for dtype, (level, hardness) in itertools.product((np.float64, np.float32), LEVELS.items()):
+            rng = np.random.default_rng([options.seed, *shape])
+            problems = [generate(rng, kind, *shape, *hardness) for kind in KINDS * each]
+            outcome = trial(problems, (EXACT | SLOW)[name], dtype, None if name in EXACT else 20_000)
+            outcomes[name, dtype.__name__, "all" if name in SLOW else level].append(outcome)
+    rows = {
+        key: summary(*np.concatenate(results, 1), allowed=3 if key[0] in SLOW else 10)
+        for key, results in outcomes.items()
+    }
+    header = ["Method", "dtype", "level", *next(iter(rows.values()))]
+    report("campaign", table(header, [[*key, *row.values()] for key, row in rows.items()]))
+    return any(row["wrongly CONVERGED"] or row["wrongly INFEASIBLE"] for row in rows.values())
+
+
+if __name__ == "__main__":
+    sys.exit(main())
