@@ -9,11 +9,13 @@ from jaxhalpern._numerics import divide, norm, rounding
 from jaxhalpern._status import Limits, Status, first_status
 from jaxhalpern.methods._base import block
 from jaxhalpern.methods._product import Product
-from jaxhalpern.methods._slow import SlowMethod, verdict
+from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family
 
 _BLOCK = 8
+_SAFETY = 3  # on the error estimate, as a slower phase may follow
+_PROBE = 128  # steps
 _SUSPECT_EVERY = 512  # cycles
 
 
@@ -72,11 +74,10 @@ class Dykstra(SlowMethod):
         error = new.change / (1 - rate ** (1 / (new.steps - state.steps).astype(rate.dtype)))
         error = jnp.where(new.change <= rounding(new.value, new.corrections), new.change, error)
         finite = jnp.isfinite(new.change + norm(new.value))
-        x, error = jnp.where(finite, new.value, state.value), jnp.where(finite, error, jnp.nan)
-        suspect = new.steps % _SUSPECT_EVERY == 0
-        return new._replace(
-            value=x, status=verdict(problem.sets, anchor, x, error, limits, suspect)
-        )
+        new = new._replace(value=jnp.where(finite, new.value, state.value))
+        error = jnp.where(finite, _SAFETY * error, jnp.nan)
+        estimate = Estimate(error, _PROBE, new.steps % _SUSPECT_EVERY < _BLOCK)
+        return new._replace(status=verdict(problem.sets, anchor, limits, new, estimate))
 
     def _memory(self, state: _State) -> _Memory:
         return _Memory(state.corrections)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxhalpern._compile import as_pytree
 from jaxhalpern._numerics import divide, epsilon, norm, while_loop
-from jaxhalpern._status import Limits, Status, first_status
+from jaxhalpern._status import RUNNING, Limits, Status, first_status
 from jaxhalpern.methods._base import block
-from jaxhalpern.methods._slow import SlowMethod, verdict
+from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict
 from jaxhalpern.operators._polyhedral import A3PM
 from jaxhalpern.schedules import Harmonic
 from jaxhalpern.sets._family import Family
@@ -75,6 +75,7 @@ class Halpern(SlowMethod):
 
     def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
         stride = jnp.minimum(1 + state.steps // 12 * 5, limits.max_steps - state.steps)
+        stride = jnp.where(state.status == RUNNING, stride, 0)
 
         def step(walk: _Walk) -> _Walk:
             return self._step(problem, anchor, limits, walk)
@@ -86,13 +87,10 @@ class Halpern(SlowMethod):
         )
         error = self._error(anchor, x, k, state)
         x = jnp.where(jnp.isnan(error), state.value, x)
-        return _State(
-            value=x,
-            status=verdict(problem, anchor, x, error, limits, k >= _SUSPECT_AFTER),
-            steps=k,
-            past=jnp.concatenate([x[None], state.past[:-1]]),
-            past_steps=jnp.concatenate([k[None], state.past_steps[:-1]]),
-        )
+        past = jnp.concatenate([x[None], state.past[:-1]])
+        new = _State(x, state.status, k, past, jnp.concatenate([k[None], state.past_steps[:-1]]))
+        estimate = Estimate(error, k // 2, k >= _SUSPECT_AFTER)
+        return new._replace(status=verdict(problem, anchor, limits, new, estimate))
 
     def _error(self, anchor: Array, x: Array, k: Array, state: _State) -> Array:
         """Extrapolate from the iterates at k, k/2 and k/4.

@@ -1,19 +1,18 @@
 """What Halpern's and Dykstra's iterations share: a loose tolerance, and what it takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import divide, horizon, norm, rounding, while_loop
-from jaxhalpern._status import Limits, Status, default_limits, first_status, scale_of
+from jaxhalpern._numerics import horizon, rounding
+from jaxhalpern._status import RUNNING, Limits, Status, default_limits, first_status, scale_of
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, drive
 from jaxhalpern.methods._choice import choose
+from jaxhalpern.methods._probe import SHORT_PROBE, probe
 from jaxhalpern.sets._family import Family
 
-# The probe's plain steps, and its steps in all.
-_APPROACH, _PROBE = 16, 64
 
 
 class SlowMethod(AbstractMethod):
@@ -41,60 +40,28 @@ class SlowMethod(AbstractMethod):
         return differentiable
 
 
-class _Probe(NamedTuple):
-    base: Float[Array, " n"]
-    point: Float[Array, " n"]
-    steps: Int[Array, ""]
-    running: Bool[Array, ""]
+class Estimate(NamedTuple):
+    """A method's opinion of its iterate, and how much probing is cheap beside its run."""
 
-
-def _probe(sets: Family, x: Array, scale: Array, wanted: Array) -> _Probe:
-    """Look for the intersection from `x`, by Haugazeau's method on the farthest cuts.
-
-    After some plain steps to a base, the point is always the projection of that base
-    onto a halfspace that holds the intersection. It gets to the tip of a thin wedge in
-    two steps, where the iterations that it checks crawl so slowly that they seem done.
-    """
-
-    def step(probe: _Probe) -> _Probe:
-        cut, noise = sets.farthest_cut(probe.point), 4 * rounding(probe.point, scale[None])
-        length, travel = norm(cut), norm(probe.point - probe.base)
-        normal, onward = divide(cut, length), divide(probe.point - probe.base, travel)
-        cosine = jnp.sum(normal * onward)
-        across = normal - cosine * onward
-        # Rounding blurs both directions, so a narrower angle than this is not believed.
-        sine = jnp.maximum(norm(across), divide(noise, jnp.minimum(length, travel)))
-        depth = length - noise
-        corner = probe.point + divide(across, norm(across)) * divide(depth, sine)
-        alone = probe.base + (depth + travel * cosine) * normal
-        point = jnp.where((travel > 0) & (depth * cosine < travel * sine**2), corner, alone)
-        moves = depth > noise
-        point = jnp.where(moves, point, probe.point)
-        return _Probe(
-            base=jnp.where(probe.steps < _APPROACH, point, probe.base),
-            point=point,
-            steps=probe.steps + 1,
-            running=moves & (probe.steps < _PROBE) & (norm(point - x) <= 2 * horizon(scale)),
-        )
-
-    return while_loop(lambda probe: probe.running, step, _Probe(x, x, jnp.int32(0), wanted))
+    error: Float[Array, ""]  # NaN if a step from the iterate failed
+    steps: Int[Array, ""] | int  # to confirm a small error
+    suspect: Bool[Array, ""]  # whether to look for emptiness in spite of a large one
 
 
 def verdict(
-    sets: Family, anchor: Array, x: Array, error: Array, limits: Limits, suspect: Array
+    sets: Family, anchor: Array, limits: Limits, state: Any, estimate: Estimate
 ) -> Int[Array, ""]:
-    """The status of `x`, given the method's own estimate of its error.
-
-    NaN stands for a step from `x` that failed. If the run is `suspect`, emptiness is
-    looked for even though the estimate is large.
-    """
-    scale = scale_of(anchor, x)
+    """The new status of a state."""
+    x, scale = state.value, scale_of(anchor, state.value)
     tests = (limits.rtol > 0) | (limits.atol > 0)
     tolerance = jnp.maximum(limits.tolerance(scale), 16 * rounding(anchor, x))
-    due, failed = tests & (error <= tolerance), jnp.isnan(error)
-    probe = _probe(sets, x, scale, due | failed | (tests & suspect))
+    due, failed = tests & (estimate.error <= tolerance), jnp.isnan(estimate.error)
+    look = due | failed | (tests & estimate.suspect)
+    steps = jnp.maximum(jnp.where(due, estimate.steps, 0), jnp.where(look, SHORT_PROBE, 0))
+    # Under `vmap` a finished anchor still comes here, and must not keep the rest waiting.
+    found = probe(sets, x, scale, tolerance, jnp.where(state.status == RUNNING, steps, 0))
     return first_status(
-        (norm(probe.point - probe.base) > horizon(scale), Status.INFEASIBLE),
+        (found.reach > 2 * horizon(scale), Status.INFEASIBLE),
         (failed, Status.STALLED),
-        (due & (norm(probe.point - x) <= tolerance), Status.CONVERGED),
+        (due & found.feasible & (found.reach <= tolerance), Status.CONVERGED),
     )

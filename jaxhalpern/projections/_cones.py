@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._arrays import Parameter
-from jaxhalpern._implicit import Linear, constant, implicit
+from jaxhalpern._implicit import Linear, implicit
+from jaxhalpern._linalg import eigh
 from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm
 from jaxhalpern.projections._checked import projection, unless
 
@@ -46,7 +47,7 @@ def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
     M = (M + M.T) / 2 - floor
     unit = magnitude(M, (0, 1))
     M = M / unit
-    values, V = jnp.linalg.eigh(constant(M), symmetrize_input=False)
+    values, V = eigh(M)
     P = dot(V * jnp.maximum(values, 0)[None], V.T)
     P = implicit(_complementarity, _sylvester, P, (M, values, V))
     return (unit * (P + P.T) / 2 + floor).reshape(-1)

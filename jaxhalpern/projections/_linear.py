@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._arrays import Parameter
 from jaxhalpern._implicit import Linear, constant, implicit
+from jaxhalpern._linalg import svd
 from jaxhalpern._numerics import divide, dot, epsilon, norm
 from jaxhalpern._status import Status
 from jaxhalpern.projections import _kkt, _sqp
@@ -76,7 +77,7 @@ class Pseudoinverse(NamedTuple):
 def pseudoinverse(rows: Rows) -> Pseudoinverse:
     """Factorise the equations A x = upper."""
     A, _, b = constant(rows)
-    U, singular, V = jnp.linalg.svd(A, full_matrices=False)
+    U, singular, V = svd(A)
     noise = 4 * epsilon(A) * max(len(A), 4) ** 0.5
     kept = singular > noise * jnp.max(singular, initial=0)
     gains = jnp.where(kept, divide(1, singular), 0)

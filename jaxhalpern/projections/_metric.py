@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxhalpern._linalg import cholesky, qr, solve_lower, solve_transposed
 from jaxhalpern._numerics import dot, epsilon, scan
 from jaxhalpern.projections._constraints import Quadrics
 from jaxhalpern.projections._lanes import SHORT, inner, matvec, stored, vecmat
@@ -26,7 +26,7 @@ class Metric(NamedTuple):
     def whiten(self, normals: Float[Array, "k n lanes"]) -> Float[Array, "k n lanes"]:
         """L⁻¹ on each row: a normal or gradient, in the new coordinates."""
         if self.factor is not None:
-            return solve_triangular(self.factor, normals.T, lower=True).T
+            return solve_lower(self.factor, normals.T).T
         return normals if self.inverse is None else inner(self.inverse[None], normals[:, None])
 
     def whiten_both(self, normals: Array, vector: Float[Array, "n lanes"]) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ class Metric(NamedTuple):
     def unwhiten(self, step: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
         """L⁻ᵀ: a step, back in the old coordinates."""
         if self.factor is not None:
-            return solve_triangular(self.factor, step[None].T, lower=True, trans=1).T[0]
+            return solve_transposed(self.factor, step[None].T).T[0]
         return step if self.inverse is None else vecmat(step, self.inverse)
 
 
@@ -55,7 +55,7 @@ def metric(quadrics: Quadrics, mu: Float[Array, "m lanes"]) -> Metric:
     curvature = dot(mu.T, Q[..., 0]) if lanes == 1 else vecmat(mu, Q).T
     hessian = curvature.reshape(-1, n, n) + identity[..., 0]
     # It is symmetric, and its transpose is already in LAPACK's order.
-    return Metric(factor=jnp.linalg.cholesky(hessian.mT, symmetrize_input=False))
+    return Metric(factor=cholesky(hessian.mT))
 
 
 def _inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
@@ -106,7 +106,7 @@ def unit_span(rows: Float[Array, "k n *lanes"]) -> Span:
     stretch = jnp.ones((1,) * (rows.ndim - 1), rows.dtype)
     if n <= max(k, _WORTH_REDUCING):
         return Span(rows, stretch, None)
-    basis, coordinates = jnp.linalg.qr(rows.T)
+    basis, coordinates = qr(rows.T)
     return Span(coordinates.T, stretch, basis.T)
 
 

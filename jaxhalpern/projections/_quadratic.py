@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxhalpern._arrays import Parameter
 from jaxhalpern._implicit import constant
+from jaxhalpern._linalg import cholesky, eigh
 from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, take, while_loop
 from jaxhalpern._status import default_rtol, scale_of
 from jaxhalpern.projections import _kkt
@@ -44,7 +45,7 @@ class Spectrum(NamedTuple):
 def spectrum(quadric: Constraints) -> Spectrum:
     """Diagonalise one normalised quadric. Eigenvalues lost in rounding become 0."""
     Q = constant(quadric.quadrics.Q[0])
-    values, V = jnp.linalg.eigh(Q, symmetrize_input=False)
+    values, V = eigh(Q)
     noise = 4 * epsilon(Q) * len(Q) ** 0.5 * dot(jnp.diag(Q), V**2)
     return Spectrum(jnp.where(values > noise, values, 0), V)
 
@@ -132,7 +133,7 @@ def indefinite(Q: Array) -> Array:
     Q = Q.astype(jnp.promote_types(Q.dtype, jnp.float32))
     Q = Q / magnitude(Q, (-2, -1))[..., None, None]
     identity = jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=Q.dtype), Q.shape)
-    return ~jnp.all(jnp.isfinite(jnp.linalg.cholesky(Q + shift * identity)))
+    return ~jnp.all(jnp.isfinite(cholesky((Q + Q.mT) / 2 + shift * identity)))
 
 
 def semidefinite_shift(n: int, dtype: jnp.dtype) -> float:
@@ -146,4 +147,4 @@ def ellipsoid(x: Array, center: Array, Q: Array, radius: Array | float = 1.0) ->
     radius = jnp.asarray(radius)
     quadric = normalised(of_quadric(center, Q, radius))
     value, _ = onto_quadric(x, quadric, spectrum(quadric))
-    return unless(~(radius >= 0) | indefinite(constant(Q)), value)
+    return unless(~(radius >= 0) | indefinite(Q), value)

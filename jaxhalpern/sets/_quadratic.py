@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._arrays import Parameter, working_dtype
 from jaxhalpern._faults import Fault
+from jaxhalpern._linalg import eigh
 from jaxhalpern._numerics import divide, dot
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.projections._constraints import (
@@ -111,7 +112,7 @@ class Ellipsoid(_QuadricSet):
         return normalised(of_quadric(self.center, self.Q, self.radius))
 
     def _learnable(self) -> AbstractSet:
-        values, V = jnp.linalg.eigh(self.Q.astype(working_dtype(self.Q)), symmetrize_input=True)
+        values, V = eigh((self.Q / 2 + self.Q.mT / 2).astype(working_dtype(self.Q)))
         root = dot(V * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], V.mT)
         return _FactoredEllipsoid(self.center, root, self.radius)
 

@@ -1,0 +1,49 @@
+"""Factorisations of matrices or stacks of them, which have no derivative and cannot hang.
+
+On a CPU, jaxlib 0.10 hands a large batch to the thread pool that it is itself running on,
+and waits. As many such calls at once as there are cores wait for each other for ever. So
+there a batch goes to LAPACK in groups too small to be handed on.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+_GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operations
+
+
+def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+    @custom_vmap
+    def apply(*matrices: Array) -> Any:
+        batch = matrices[0].shape[:-2]
+        order = max(size for matrix in matrices for size in matrix.shape[-2:])
+        group = max(_GROUP // max(order, 1) ** 3, 1)
+        if jax.default_backend() != "cpu" or math.prod(batch) <= group:
+            return function(*matrices)
+        flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+        results = lax.map(lambda one: function(*one), flat, batch_size=group if group > 1 else None)
+        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+
+    @apply.def_vmap
+    def mapped(size: int, is_mapped: list[bool], *matrices: Array) -> tuple[Any, Any]:
+        pairs = zip(matrices, is_mapped, strict=True)
+        results = apply(*(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return lambda *matrices: apply(*lax.stop_gradient(matrices))
+
+
+cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
+eigh = _in_groups(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
+qr = _in_groups(jnp.linalg.qr)
+svd = _in_groups(functools.partial(jnp.linalg.svd, full_matrices=False))
+solve_lower = _in_groups(functools.partial(solve_triangular, lower=True))
+solve_transposed = _in_groups(functools.partial(solve_triangular, lower=True, trans=1))

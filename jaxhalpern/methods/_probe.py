@@ -1,0 +1,65 @@
+"""A search for the intersection near a point, by Haugazeau's method on the farthest cuts.
+
+The probe is always the projection of a recent base onto a halfspace that holds the
+intersection, so it moves at most twice the distance to that. It gets to the tip of a thin
+wedge in two steps, where plain iterations crawl so slowly that they seem done. If the
+sets are disjoint it never arrives, and usually runs off to infinity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._numerics import divide, horizon, norm, rounding, while_loop
+from jaxhalpern.sets._family import Family
+
+SHORT_PROBE = 64
+"""The steps that a probe goes on for, once it has left the tolerance."""
+
+_LEG = 8  # steps from one base to the next, while the probe is near
+_ARRIVED = 1e-6  # of the tolerance: a cut this short counts as none
+
+
+class Probe(NamedTuple):
+    """The state of the search, and its result."""
+
+    base: Float[Array, " n"]
+    point: Float[Array, " n"]
+    reach: Float[Array, ""]  # from where it began
+    feasible: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def probe(sets: Family, x: Array, scale: Array, tolerance: Array, most_steps: Array) -> Probe:
+    """Search from `x`."""
+
+    def proceed(state: Probe) -> Array:
+        wanted = (state.reach <= tolerance) | (state.steps < SHORT_PROBE)
+        undecided = ~state.feasible & (state.reach <= 2 * horizon(scale))
+        return undecided & wanted & (state.steps < most_steps)
+
+    def step(state: Probe) -> Probe:
+        cut, noise = sets.farthest_cut(state.point), rounding(state.point, scale[None]) / 2
+        feasible = norm(cut) <= jnp.maximum(2 * noise, _ARRIVED * tolerance)
+        point = jnp.where(feasible, state.point, _haugazeau(state.base, state.point, cut, noise))
+        rebase = (state.steps % _LEG == _LEG - 1) & (norm(point - state.base) <= tolerance)
+        base = jnp.where(rebase, point, state.base)
+        return Probe(base, point, norm(point - x), feasible, state.steps + 1)
+
+    start = Probe(x, x, jnp.zeros_like(scale), jnp.array(False), jnp.int32(0))
+    return while_loop(proceed, step, start)
+
+
+def _haugazeau(base: Array, point: Array, cut: Array, noise: Array) -> Float[Array, " n"]:
+    """Project `base` onto two halfspaces: the one beyond `point`, and that of the cut."""
+    length, travel = norm(cut), norm(point - base)
+    normal, onward = divide(cut, length), divide(point - base, travel)
+    cosine = jnp.sum(normal * onward)
+    across = normal - cosine * onward
+    # Rounding blurs both directions, so a narrower angle than this is not believed.
+    sine = jnp.maximum(norm(across), divide(noise, jnp.minimum(length, travel)))
+    depth = length - noise
+    corner = point + divide(across, norm(across)) * divide(depth, sine)
+    alone = base + (depth + travel * cosine) * normal
+    return jnp.where((travel > 0) & (depth * cosine < travel * sine**2), corner, alone)
