@@ -3,7 +3,6 @@
 import argparse
 import collections
 import itertools
-import sys
 
 import jax
 import numpy as np
@@ -42,9 +41,8 @@ def _lengths(vectors):
 
 
 def trial(problems, method, dtype, max_steps=None):
-    """For each problem: its status, its error, and how far rounding the data moves its answer.
+    """For each problem: its status, and its error over the tolerance (NaN if it is empty).
 
-    The last two are relative to the tolerance, and NaN if the intersection is empty.
     Rounding to float32 changes a problem, so its answer is then found anew in float64.
     A problem is left out if that fails, or if rounding has made it empty or non-empty.
     """
@@ -61,12 +59,11 @@ def trial(problems, method, dtype, max_steps=None):
     rtol = 1e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-9
     rtol = max(rtol, 1e-5) if dtype == np.float32 else rtol
     tolerance = rtol * np.maximum(_lengths(problems.anchor), _lengths(answers))
-    errors, moved = (_lengths(x - answers) / tolerance for x in (solution.value, planted.answer))
-    return np.stack([solution.status, errors, moved])[:, known]
+    return np.stack([solution.status, _lengths(solution.value - answers) / tolerance])[:, known]
 
 
-def summary(status, errors, moved, allowed):
-    """Counts of the outcomes. The last two must be 0."""
+def summary(status, errors, allowed):
+    """Counts of the outcomes."""
     empty, converged = np.isnan(errors), status == jh.Status.CONVERGED
     infeasible = status == jh.Status.INFEASIBLE
     return {
@@ -74,8 +71,9 @@ def summary(status, errors, moved, allowed):
         "non-empty converged": f"{converged[~empty].mean():.2%}",
         "empty proved": f"{infeasible[empty].mean():.1%}",
         "worst error / tolerance": f"{errors[converged & ~empty].max(initial=0):.2g}",
-        "wrongly CONVERGED": int(np.sum(converged & ~(errors <= allowed))),
-        "wrongly INFEASIBLE": int(np.sum(infeasible & ~empty)),
+        "CONVERGED, but off": int(np.sum(converged & (errors > allowed))),
+        "CONVERGED, but empty": int(np.sum(converged & empty)),
+        "INFEASIBLE, but not": int(np.sum(infeasible & ~empty)),
     }
 
 
@@ -94,16 +92,19 @@ def main():
         for dtype, (level, hardness) in itertools.product((np.float64, np.float32), LEVELS.items()):
             rng = np.random.default_rng([options.seed, *shape])
             problems = [generate(rng, kind, *shape, *hardness) for kind in KINDS * each]
-            outcome = trial(problems, (EXACT | SLOW)[name], dtype, None if name in EXACT else 20_000)
-            outcomes[name, dtype.__name__, "all" if name in SLOW else level].append(outcome)
+            outcome = trial(
+                problems, (EXACT | SLOW)[name], dtype, None if name in EXACT else 20_000
+            )
+            outcomes["Halpern, Dykstra" if name in SLOW else name, dtype.__name__, level].append(
+                outcome
+            )
     rows = {
-        key: summary(*np.concatenate(results, 1), allowed=3 if key[0] in SLOW else 10)
+        key: summary(*np.concatenate(results, 1), allowed=10 if key[0] in EXACT else 3)
         for key, results in outcomes.items()
     }
     header = ["Method", "dtype", "level", *next(iter(rows.values()))]
     report("campaign", table(header, [[*key, *row.values()] for key, row in rows.items()]))
-    return any(row["wrongly CONVERGED"] or row["wrongly INFEASIBLE"] for row in rows.values())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

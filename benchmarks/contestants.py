@@ -56,7 +56,9 @@ def moreau(problem):
     G, h, cones = problem.conic()
     G, n = sparse.csr_matrix(G), G.shape[1]
     kinds = moreau.Cones(so_cone_dims=cones) if cones else moreau.Cones(num_nonneg_cones=len(h))
-    solver = moreau.jax.Solver(n, len(h), np.arange(n + 1), np.arange(n), G.indptr, G.indices, kinds)
+    solver = moreau.jax.Solver(
+        n, len(h), np.arange(n + 1), np.arange(n), G.indptr, G.indices, kinds
+    )
     solver.setup(jnp.ones(n), jnp.asarray(G.data))
 
     def project(anchors, h):

@@ -1,5 +1,6 @@
 """The derivative of a batch of projections. Without one, none of this is even traced."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool
 from jaxhalpern._arrays import working_dtype
 from jaxhalpern._batch import chunk_size, in_chunks
 from jaxhalpern._forward import Task, flatten_batch, forward
-from jaxhalpern._implicit import constant
+from jaxhalpern._implicit import constant, only_by_rule
 from jaxhalpern._solution import Solution
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._family import family
@@ -19,7 +20,7 @@ from jaxhalpern.sets._family import family
 @eqx.filter_custom_jvp
 def solution_of(x: Array, task: Task, init: Solution | None) -> Solution:
     """`forward`, whose value has the derivative of the exact projection."""
-    return forward(task, x, init)
+    return forward(task, only_by_rule(x, task.sets), init)
 
 
 @solution_of.def_jvp
@@ -35,9 +36,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
         (in_sets, tangents[0]),
     )
     tangent = None if tangent is None else jnp.where(good[..., None], tangent, 0)
-    return solution, Solution(
-        tangent, None, None, None, jax.tree.map(lambda _: None, known._memory)
-    )
+    unmoved = jax.tree.map(lambda _: None, known)
+    return solution, dataclasses.replace(unmoved, value=tangent)
 
 
 def _differentiable(task: Task, x: Array, solution: Solution) -> Array:

@@ -63,9 +63,8 @@ def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Array, Any]:
     if init is None:
         return cold
     warm = (init.value, init._memory)
-    if jax.tree.map(jnp.shape, warm) != jax.tree.map(jnp.shape, cold):
-        return cold
-    if jax.tree.structure(warm) != jax.tree.structure(cold):
+    new, old = (jax.tree.flatten(jax.tree.map(jnp.shape, guess)) for guess in (warm, cold))
+    if new != old:
         return cold
     warm = jax.tree.map(lambda new, old: new.astype(old.dtype), warm, cold)
     finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)])

@@ -6,7 +6,7 @@ mode, and it refers to z only through itself, so it applies again at higher orde
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -38,9 +38,33 @@ def constant(tree: Root) -> Root:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+def only_by_rule(result: Root, inputs: Any) -> Root:
+    """`result`, but an error if it is differentiated in `inputs` without a custom rule.
+
+    On differentiating a `lax.scan`, JAX 0.10 drops the `custom_jvp` rules in its body, so
+    that a second derivative would be silently wrong. It keeps a `custom_vjp`.
+    """
+    return _tripwire(result, jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array)))
+
+
+@jax.custom_vjp
+def _tripwire(result: Any, inputs: list[Any]) -> Any:
+    return result
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "JAX has dropped the derivative rule of a projection, as JAX 0.10 does for a second "
+        "derivative through lax.scan. Upgrade JAX, or write that loop in Python."
+    )
+
+
+_tripwire.defvjp(_refuse, _refuse)
+
+
 @eqx.filter_custom_jvp
 def _attach(parameters: Any, root: Any, *, equations: Any, inverse: Any) -> Any:
-    return root
+    return only_by_rule(root, parameters)
 
 
 @_attach.def_jvp

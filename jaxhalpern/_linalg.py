@@ -23,7 +23,8 @@ _GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operat
 def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
     @custom_vmap
     def apply(*matrices: Array) -> Any:
-        batch = matrices[0].shape[:-2]
+        batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+        matrices = tuple(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices)
         order = max(size for matrix in matrices for size in matrix.shape[-2:])
         group = max(_GROUP // max(order, 1) ** 3, 1)
         if jax.default_backend() != "cpu" or math.prod(batch) <= group:

@@ -58,8 +58,8 @@ def plane(
         lines = ax.plot(*path.transpose(2, 0, 1), color="C3", lw=0.9, marker=".", ms=3)
         lines[0].set_label(f"{steps} steps")
     if len(points):
-        ax.scatter(*points.T, s=22, facecolor="white", edgecolor="k", zorder=3, label="anchor")
-        ax.scatter(*answers.T, s=22, color="k", zorder=3, label="projection")
+        ax.plot(*points.T, "ko", ms=5, markerfacecolor="white", label="anchor")
+        ax.plot(*answers.T, "ko", ms=5, label="projection")
         ax.legend(fontsize="small")
     ax.set(xlim=limits[:2], ylim=limits[2:], aspect="equal")
     return ax

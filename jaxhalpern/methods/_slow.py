@@ -14,7 +14,6 @@ from jaxhalpern.methods._probe import SHORT_PROBE, probe
 from jaxhalpern.sets._family import Family
 
 
-
 class SlowMethod(AbstractMethod):
     """A method that ends far above rounding, and with no multipliers to rely on."""
 

@@ -81,7 +81,9 @@ def _factorise(constraints: Constraints, anchor: Array, root: Root) -> System:
     zeros = jnp.zeros_like(multipliers[:, :1])
     origin = jnp.zeros_like(x[: space.rows.shape[1]])
     active = system(hessian, space, install(Rows(space.rows, zeros, zeros), origin, priority))
-    slopes = active.by_slot(seen.pad(seen.cuts.slope, 1)) if constraints.curved else 1
+    if not constraints.curved:
+        return active
+    slopes = active.by_slot(seen.pad(seen.cuts.slope, 1))
     return active._replace(stretch=divide(active.stretch, slopes))
 
 

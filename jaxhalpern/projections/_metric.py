@@ -21,12 +21,12 @@ class Metric(NamedTuple):
     """H = I + Σ μᵢQᵢ = LLᵀ: by L⁻¹ if it is small, by L if not, and by neither if it is I."""
 
     inverse: Float[Array, "n n lanes"] | None = None
-    factor: Float[Array, "lanes n n"] | None = None
+    factor: Float[Array, "n n lanes"] | None = None  # Lᵀ, so that `.T` is a stack of L
 
     def whiten(self, normals: Float[Array, "k n lanes"]) -> Float[Array, "k n lanes"]:
         """L⁻¹ on each row: a normal or gradient, in the new coordinates."""
         if self.factor is not None:
-            return solve_lower(self.factor, normals.T).T
+            return solve_lower(self.factor.T, normals.T).T
         return normals if self.inverse is None else inner(self.inverse[None], normals[:, None])
 
     def whiten_both(self, normals: Array, vector: Float[Array, "n lanes"]) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ class Metric(NamedTuple):
     def unwhiten(self, step: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
         """L⁻ᵀ: a step, back in the old coordinates."""
         if self.factor is not None:
-            return solve_transposed(self.factor, step[None].T).T[0]
+            return solve_transposed(self.factor.T, step[None].T).T[0]
         return step if self.inverse is None else vecmat(step, self.inverse)
 
 
@@ -55,7 +55,7 @@ def metric(quadrics: Quadrics, mu: Float[Array, "m lanes"]) -> Metric:
     curvature = dot(mu.T, Q[..., 0]) if lanes == 1 else vecmat(mu, Q).T
     hessian = curvature.reshape(-1, n, n) + identity[..., 0]
     # It is symmetric, and its transpose is already in LAPACK's order.
-    return Metric(factor=cholesky(hessian.mT))
+    return Metric(factor=cholesky(hessian.mT).T)
 
 
 def _inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:

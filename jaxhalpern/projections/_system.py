@@ -77,13 +77,15 @@ class System(NamedTuple):
 
 def system(metric: Metric, span: Span, basis: Basis) -> System:
     """The system of the rows in a basis."""
-    bare = System(metric, span, basis.frame, basis.sides, basis.droppable, basis.multipliers, span.stretch)
+    bare = System(
+        metric, span, basis.frame, basis.sides, basis.droppable, basis.multipliers, span.stretch
+    )
     return bare._replace(stretch=bare.by_slot(span.stretch))
 
 
 def by_row(sides: Int[Array, "d lanes"], amounts: Array, k: int) -> Float[Array, "k lanes"]:
     """Spread each slot's amount to its row, negated for a lower bound."""
     signed = jnp.where(sides < 0, 0, jnp.where(sides & 1, -amounts, amounts))
-    lanes = jnp.arange(sides.shape[1])[None]
-    rows = jnp.zeros((k, sides.shape[1]), amounts.dtype)
+    lanes = jnp.arange(signed.shape[1])[None]
+    rows = jnp.zeros((k, signed.shape[1]), amounts.dtype)
     return rows.at[jnp.maximum(sides, 0) >> 1, lanes].add(signed, mode="promise_in_bounds")

@@ -149,7 +149,12 @@ _traced_once = compiled(Family.constraints)
 
 
 def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:
-    return steps[0] if len(steps) == 1 else steps[jnp.argmax(jnp.sum(steps**2, -1))]
+    if len(steps) == 1:
+        return steps[0]
+    # By reductions alone, which leave a sharded stack where it is.
+    squares, place = jnp.sum(steps**2, -1), jnp.arange(len(steps))
+    first = jnp.min(jnp.where(squares < jnp.max(squares), len(steps), place))
+    return jnp.sum(jnp.where((place == first)[:, None], steps, 0), 0)
 
 
 def family(sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype) -> Family:

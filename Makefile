@@ -1,0 +1,32 @@
+# Each target makes its own virtual environment. `make test PYTHON=python3.13` picks a Python.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs benchmark
+
+demo: $(VENV)/has-library
+	$(BIN)/python -m jaxhalpern
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+$(VENV)/has-library: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-library
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@

@@ -1,0 +1,21 @@
+import os
+
+import jax
+import numpy as np
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    """A process may hold only so many memory maps, and each compiled kernel takes some."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,62 @@
+"""What a CPU can check of GPUs and clusters."""
+
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxhalpern as jh
+from benchmarks.campaign import EXACT, SLOW
+from tests.helpers import output_of, start_python
+
+METHODS = EXACT | SLOW | {"Newton": jh.Newton()}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_lowers_for_cuda_at_full_precision(name):
+    n = 36 if name == "Newton" else 4
+    sets = [jh.Ellipsoid(np.zeros((2, n)), np.eye(n)), jh.Polyhedron(np.eye(3, n), 1)]
+    if name == "RestartedHalpern":
+        sets += [jh.PSDCone(), jh.Affine(np.ones((1, n)), 1), jh.L1Ball(), jh.SecondOrderCone()]
+    leaves, structure = jax.tree.flatten(sets)
+
+    def loss(x, leaves):
+        return jnp.sum(jh.solve(x, structure.unflatten(leaves), METHODS[name]).value ** 2)
+
+    function = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    text = jax.export.export(function, platforms=["cuda"])(
+        np.ones((3, n), np.float32), leaves
+    ).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("[HIGHEST, HIGHEST]" in product for product in products)
+    assert not re.search(r"custom_call @\w*callback", text)
+
+
+def test_no_batched_factorisation_reaches_the_cpu_thread_pool():
+    """Two of those at once can deadlock jaxlib 0.10."""
+    sets = jh.Ellipsoid(np.zeros((3, 40)), np.broadcast_to(np.eye(40), (3, 40, 40)))
+    for method in (jh.Newton(), jh.Dykstra()):
+        text = jax.jit(jh.solve).lower(np.ones((5, 40)), sets, method).as_text()
+        operands = re.findall(r"custom_call @lapack.* : \(tensor<(\w+)>", text)
+        assert operands
+        assert all(re.fullmatch(r"(1x)*\d+x\d+xf64", operand) for operand in operands)
+
+
+def test_four_devices():
+    assert "checked on 4 devices" in output_of(start_python("-m", "tests.devices"))
+
+
+def test_two_processes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1])
+    first, second = (start_python("-m", "tests.devices", port, rank) for rank in "01")
+    try:
+        assert "checked on 2 devices" in output_of(first)
+        assert "checked on 2 devices" in output_of(second)
+    finally:
+        second.kill()

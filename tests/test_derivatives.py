@@ -1,0 +1,127 @@
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jaxhalpern as jh
+from benchmarks.problems import matrix
+from benchmarks.reference import nearest
+from tests.helpers import close
+
+BOTH = pytest.mark.parametrize(
+    "method", [jh.Newton(), jh.RestartedHalpern()], ids=["newton", "restarted"]
+)
+
+
+@pytest.mark.parametrize("method", [jh.Newton(), jh.RestartedHalpern(), jh.Halpern()])
+def test_against_differences_of_an_independent_solver(rng, method):
+    Q = np.array([matrix(rng, 4, 10), np.eye(4)])
+    data = (
+        3 * rng.normal(size=(6, 4)),
+        (rng.normal(size=(2, 4)), np.array([0.3, 0.5])),
+        (rng.normal(size=(2, 4)) / 4, Q, np.array([0.7, 1.2])),
+    )
+    flat, unravel = ravel_pytree(data)
+
+    def ours(flat):
+        anchors, rows, ellipsoids = unravel(flat)
+        return jh.project(anchors, [jh.Halfspace(*rows), jh.Ellipsoid(*ellipsoids)], method)
+
+    def theirs(flat):
+        anchors, *sets = jax.device_get(unravel(flat))
+        return np.array([nearest(anchor, *sets) for anchor in anchors])
+
+    change, weights = rng.normal(size=len(flat)), rng.normal(size=(6, 4))
+    expected = (theirs(flat + 1e-6 * change) - theirs(flat - 1e-6 * change)) / 2e-6
+
+    @jax.jit
+    def derivatives(flat, weights):
+        _, linear = jax.linearize(ours, flat)
+        return linear(change), jax.linear_transpose(linear, flat)(weights)[0] @ change
+
+    for size in (1, 1e-100, 1e100):
+        forward, reverse = derivatives(flat, size * weights)
+        close(forward, expected, 1e-5)
+        close(reverse / size, np.sum(weights * expected), 1e-5)
+
+
+def two_steps(inputs, project, scan):
+    step = jax.checkpoint(lambda x, _: (3 * jnp.sin(project(x, inputs[2])), None))
+    x = jax.lax.scan(step, inputs[:2], None, 2)[0] if scan else step(inputs[:2], None)[0]
+    return x @ jnp.array([1.0, 2])
+
+
+@pytest.mark.parametrize(
+    ("method", "derivative", "scan"),
+    [(jh.Newton(), jax.hessian, False), (jh.RestartedHalpern(), jax.hessian, False), (None, jax.grad, True)],
+)
+def test_second_order_scan_and_checkpoint(method, derivative, scan):
+    """The disc is repeated, so its multipliers are not unique."""
+
+    def ours(x, radius):
+        return jh.project(x, jh.Ball(jnp.zeros((2, 2)), radius), method)
+
+    def closed_form(x, radius):
+        return radius * x / jnp.linalg.norm(x)
+
+    function, inputs = jax.jit(derivative(two_steps), static_argnums=(1, 2)), jnp.array([3, 4, 0.8])
+    close(function(inputs, ours, scan), function(inputs, closed_form, scan), 1e-6)
+
+
+def test_a_second_derivative_through_scan_is_right_or_refused():
+    def hessian(project):
+        return jax.hessian(two_steps)(jnp.array([3, 4, 0.8]), project, True)
+
+    expected = hessian(lambda x, radius: radius * x / jnp.linalg.norm(x))
+    refused = pytest.raises(NotImplementedError, match=r"through lax\.scan")
+    old = jax.__version_info__ < (0, 11)
+    with refused if old else contextlib.nullcontext():
+        close(hessian(lambda x, radius: jh.project(x, jh.Ball(0, radius))), expected)
+
+
+def test_a_jacobian_in_many_dimensions(rng):
+    """Beyond 32 dimensions the Hessian is factorised by another route."""
+    x, n = 3 * rng.normal(size=(2, 40)), 40
+    jacobian = jax.jit(jax.jacrev(jh.project))(x, jh.Ball(np.zeros((2, n)), [1, 2]))
+    for i, length in enumerate(np.linalg.norm(x, axis=1)):
+        close(jacobian[i, :, i], (np.eye(n) - np.outer(x[i], x[i]) / length**2) / length)
+
+
+@BOTH
+def test_degenerate_points_and_failed_anchors(method):
+    sets = [jh.Halfspace([[1, 0], [2, 0], [0, 1], [1, 1]], [1, 2, 1, 2]), jh.Ball(0, 5)]
+    anchors = jnp.array([[0, 0], [3, 0], [3, 3], [1, 0.5], [np.nan, 0]])
+
+    @jax.jit
+    def gradients(anchors):
+        return jax.grad(lambda *args: jh.solve(*args, method).value.sum(), (0, 1))(anchors, sets)
+
+    in_anchors, in_sets = gradients(anchors)
+    close(in_anchors[:3], [[1, 1], [0, 1], [0, 0]])
+    close(in_anchors[3:], [[0, 1], [0, 0]])  # on a boundary, the constraint counts as active
+    _, without = gradients(anchors.at[4].set(0))
+    close(ravel_pytree(in_sets)[0], ravel_pytree(without)[0])
+
+
+def test_a_wrong_set_under_vmap_spoils_no_shared_parameter():
+    def total(center, radii):
+        return jax.vmap(lambda r: jh.solve([3.0, 0], jh.Ball(center, r)).value)(radii)[:, 0].sum()
+
+    in_center, in_radii = jax.grad(total, (0, 1))(jnp.zeros(2), jnp.array([1, np.nan, -1, 2]))
+    close([*in_center, *in_radii], [2, 0, 1, 0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    "operator", [jh.MAP(), jh.Cimmino(), jh.ThreePM(), jh.A3PM(), jh.SCCRM(), jh.CRM()]
+)
+def test_operators_are_differentiable(rng, operator):
+    def image(flat):
+        points = flat[:6].reshape(2, 3) * jnp.array([[3], [0.0]])
+        return operator(points, jh.Ball(flat[6:12].reshape(2, 3) / 9, 1 + flat[12:] / 9))
+
+    flat, change = rng.normal(size=(2, 14))
+    expected = (image(flat + 1e-6 * change) - image(flat - 1e-6 * change)) / 2e-6
+    close(jax.jit(jax.jacrev(image))(flat) @ change, expected, 1e-6)

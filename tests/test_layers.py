@@ -1,0 +1,87 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxhalpern as jh
+from tests.helpers import close
+
+
+def sets(size=1.0):
+    return [jh.Ellipsoid([0, 0], [[2, 1], [1, 2]], size), jh.Box([0, -np.inf], size)]
+
+
+def update(layer, optimiser, gradient):
+    params = eqx.filter(layer, eqx.is_inexact_array)
+    gradients = jax.tree.map(lambda leaf: jnp.full_like(leaf, gradient), params)
+    return eqx.apply_updates(layer, optimiser.update(gradients, optimiser.init(params), params)[0])
+
+
+def test_no_optimiser_moves_fixed_sets_or_settings():
+    layer = jh.ProjectionLayer(sets(), jh.Halpern(), rtol=1e-2)
+    assert eqx.tree_equal(update(layer, optax.adamw(0.1, weight_decay=0.5), 1), layer)
+    assert eqx.tree_equal(layer.sets, tuple(sets()))
+
+
+def test_learned_sets_stay_sets():
+    layer = jh.ProjectionLayer(sets(), learn=True)
+    close(layer.sets[0].Q, [[2, 1], [1, 2]])
+    ellipsoid, box = update(layer, optax.adamw(5.0, weight_decay=0.1), 1).sets
+    assert ellipsoid.radius > 1
+    assert np.linalg.eigvalsh(ellipsoid.Q).min() >= 0
+    assert box.lower[0] < 0
+    assert box.lower[1] == -np.inf
+
+
+def test_gradient_reaches_the_network_and_learned_sets_alone():
+    last = jh.ProjectionLayer(
+        [jh.Ball(0, 1), jh.Box(-5, 5)], jh.RestartedHalpern(), learn=[True, False]
+    )
+    model = eqx.nn.Sequential([eqx.nn.Linear(2, 2, key=jax.random.key(0)), last])
+    inputs = 100 * jnp.eye(2)
+    gradient = eqx.filter_jit(eqx.filter_grad(lambda model: jnp.sum(jax.vmap(model)(inputs) ** 2)))(
+        model
+    )
+    weight, _, _, radius = jax.tree.leaves(gradient)
+    close(weight, np.zeros((2, 2)))
+    close(radius, 4, 1e-7)
+
+
+def test_sets_at_each_call():
+    close(jh.ProjectionLayer()([3, 4], jh.Ball(0, 1)), [0.6, 0.8])
+    assert jh.ProjectionLayer().solve([3], jh.Box(1, 0)).status == jh.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_checkpoint(tmp_path, learn):
+    saved, blank = (jh.ProjectionLayer(sets(size), learn=learn) for size in (0.3, 7))
+    eqx.tree_serialise_leaves(tmp_path / "layer.eqx", saved)
+    assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", blank), saved)
+
+
+def test_keep_params_in_a_chain_with_a_mask():
+    keep = jh.keep_params_in(jh.Ball([[0.6, 0], [-0.6, 0]], 1))
+    optimiser = optax.chain(
+        optax.sgd(0.2), optax.masked(keep, {"a": True, "b": True, "free": False})
+    )
+    params = dict.fromkeys(["a", "b", "free"], jnp.zeros(1))
+
+    def step(carry, _):
+        params, state = carry
+        gradient = jax.tree.map(jnp.subtract, params, {"a": 0, "b": 5, "free": 5})
+        updates, state = optimiser.update(gradient, state, params)
+        return (optax.apply_updates(params, updates), state), state[1].inner_state.solution.steps
+
+    (params, _), steps = jax.lax.scan(step, (params, optimiser.init(params)), None, 100)
+    close([params[name][0] for name in ("a", "b", "free")], [0, 0.8, 5])
+    assert steps[-1] == 1 < steps[0]
+
+
+def test_keep_params_in_raises_or_skips():
+    params = jnp.ones(2)
+    loud, quiet = (jh.keep_params_in(jh.Box(1, 0), throw=throw) for throw in (True, False))
+    with pytest.raises(RuntimeError, match="INFEASIBLE"):
+        loud.update(params, loud.init(params), params)
+    close(quiet.update(params, quiet.init(params), params)[0], [0, 0])
