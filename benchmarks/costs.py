@@ -46,14 +46,20 @@ def million():
 
 
 def training():
-    for size in [(jh.Ellipsoid, 10, 10, 1024), (jh.Polyhedron, 30, 10, 1024), (jh.Polyhedron, 400, 20, 512)]:
+    for size in [
+        (jh.Ellipsoid, 10, 10, 1024),
+        (jh.Polyhedron, 30, 10, 1024),
+        (jh.Polyhedron, 400, 20, 512),
+    ]:
         x, sets = instance(*size)
         cold = timed(jh.project, x, sets)
         value, both = times(cold, timed(with_gradient, x, sets))
         name = f"{size[0].__name__} {size[1]} × {size[2]}"
         yield f"{name}: value and gradient, over value", f"{both / value:.2f}×"
     earlier = jh.solve(x + 0.01 * 20 * np.random.default_rng(1).normal(size=x.shape), sets)
-    value, warm = times(cold, timed(lambda x, sets, init: jh.project(x, sets, init=init), x, sets, earlier))
+    value, warm = times(
+        cold, timed(lambda x, sets, init: jh.project(x, sets, init=init), x, sets, earlier)
+    )
     yield f"{name}: cold start, over warm start after a 1% move", f"{value / warm:.2f}×"
 
 
@@ -63,7 +69,9 @@ def steps():
 
     for m, n in [(10, 10), (20, 100)]:
         x, sets = instance(jh.Ellipsoid, m, n, 1)
-        halpern, dykstra = times(timed(run, x[0], sets, jh.Halpern(), 10_000), timed(run, x[0], sets, jh.Dykstra(), 500))
+        halpern, dykstra = times(
+            timed(run, x[0], sets, jh.Halpern(), 10_000), timed(run, x[0], sets, jh.Dykstra(), 500)
+        )
         yield f"Ellipsoid {m} × {n}: a step of Halpern–A3PM", f"{figure(halpern * 100)} µs"
         yield f"Ellipsoid {m} × {n}: a cycle of Dykstra", f"{figure(dykstra * 2000)} µs"
 

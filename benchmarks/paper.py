@@ -93,7 +93,9 @@ def main():
     jax.config.update("jax_enable_x64", True)
     as_code, cap = options.protocol == "code", 0.1 if options.quick else options.cap
     eps, results = 0.1 if as_code else 0.01, {}
-    for kind, size, sets, count, anchor, answer, exponents in tqdm(list(instances(as_code, options.quick))):
+    for kind, size, sets, count, anchor, answer, exponents in tqdm(
+        list(instances(as_code, options.quick))
+    ):
         until = jax.tree_util.Partial(within, answer, eps)
         for exponent in exponents:
             results[kind, exponent, size] = {

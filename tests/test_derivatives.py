@@ -56,7 +56,11 @@ def two_steps(inputs, project, scan):
 
 @pytest.mark.parametrize(
     ("method", "derivative", "scan"),
-    [(jh.Newton(), jax.hessian, False), (jh.RestartedHalpern(), jax.hessian, False), (None, jax.grad, True)],
+    [
+        (jh.Newton(), jax.hessian, False),
+        (jh.RestartedHalpern(), jax.hessian, False),
+        (None, jax.grad, True),
+    ],
 )
 def test_second_order_scan_and_checkpoint(method, derivative, scan):
     """The disc is repeated, so its multipliers are not unique."""

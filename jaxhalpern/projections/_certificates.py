@@ -9,7 +9,7 @@ from jaxhalpern._numerics import divide, epsilon, horizon, while_loop
 from jaxhalpern._status import Limits
 from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._cuts import View
-from jaxhalpern.projections._lanes import gather, label_of, length, ranks, total, vecmat
+from jaxhalpern.projections._lanes import gather, label_of, length, matvec, ranks, total, vecmat
 from jaxhalpern.projections._metric import RIDGE, Span
 from jaxhalpern.projections._system import System
 
@@ -65,7 +65,7 @@ def judge(
     error = imbalance + length(active.response(active.shifts(seen.lower, seen.upper)), scale)
 
     # Rounding shifts and tilts each constraint a little, and a sharp corner amplifies that.
-    noise = seen.slack(length(x, scale)) / 4
+    noise = _noise(rows, seen)
     floor = active.sensitivity(active.by_slot(noise), scale) + eps / 2 * length(forces, scale)
     excess = jnp.where(forces != 0, -jnp.inf, jnp.maximum(-seen.upper, seen.lower))
     missed = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
@@ -74,6 +74,14 @@ def judge(
 
     solved = feasible & (error <= jnp.maximum(limits.tolerance(scale), 4 * (floor + eps * scale)))
     return Verdict(error + missed, solved & (error + floor <= 10 * limits.usual(scale)))
+
+
+def _noise(rows: Rows, seen: View) -> Float[Array, "k+m lanes"]:
+    """The likely rounding in each constraint's value. A row's terms err independently."""
+    x, eps = seen.point, epsilon(seen.point)
+    terms = seen.scale * jnp.sqrt(matvec(rows.A**2, divide(x, seen.scale) ** 2))
+    curved = eps * length(x, seen.scale) + seen.cuts.noise / 2
+    return jnp.concatenate([eps * 2 * terms, curved])
 
 
 def _ridge(mu: Float[Array, "m lanes"]) -> Float[Array, "1 lanes"]:
