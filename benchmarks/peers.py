@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import time
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 from benchmarks import contestants
 from benchmarks.contestants import Problem
-from benchmarks.harness import figure, interleaved, report, seconds, table
+from benchmarks.harness import figure, interleaved, report, table
 from benchmarks.reference import nearest
 from jaxhalpern import _instances
 
@@ -53,14 +54,15 @@ def measure(problem, anchors, peers, rounds):
     checked = anchors[:CHECKED]
     answers = np.array([nearest(anchor, problem.rows, problem.ellipsoids) for anchor in checked])
     calls, sizes, errors, firsts = {}, {}, {}, {}
+    jax.clear_caches()
     for name, solver in entrants(problem, peers):
         batch = checked if name == "Clarabel" else anchors
         batch = jax.device_put(batch.astype(np.float32 if name == OURS_32 else float))
         calls[name], sizes[name] = functools.partial(solver, batch), len(batch)
-        results = []
-        jax.clear_caches() if name == OURS else None
-        firsts[name] = seconds(lambda c=calls[name], r=results: r.append(c()) or r)
-        values = np.asarray(jax.tree.leaves(results)[0])[:CHECKED]
+        began = time.perf_counter()
+        result = jax.block_until_ready(calls[name]())
+        firsts[name] = time.perf_counter() - began
+        values = np.asarray(jax.tree.leaves(result)[0])[:CHECKED]
         misses = np.linalg.norm(values - answers, axis=1) / np.linalg.norm(checked, axis=1)
         errors[name] = misses.max()
     times = interleaved(calls, rounds)
@@ -72,7 +74,7 @@ def tables(results):
     for case, rows in results.items():
         peers = {name: row for name, row in rows.items() if name not in (OURS, OURS_32)}
         best = min(peers, key=peers.get, default=None)
-        cell = {name: f"{figure(time)} ({error:.0e})" for name, (time, error, _) in rows.items()}
+        cell = {name: f"{figure(t)} ({error:.0e})" for name, (t, error, _) in rows.items()}
         ratio = f"{peers[best][0] / rows[OURS][0]:.3g}×" if best else "no peer"
         compile_time = f"{rows[OURS][2]:.1f} s"
         summary.append([case, cell[OURS], cell[OURS_32], best, ratio, compile_time])
@@ -103,7 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="the rows whose name contains this text")
     parser.add_argument("--peers", nargs="*", choices=contestants.PEERS, default=contestants.PEERS)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     results = {
