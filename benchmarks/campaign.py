@@ -85,9 +85,9 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     outcomes = collections.defaultdict(list)
-    for name, shape in tqdm(list(itertools.product(options.methods, SHAPES))):
-        if name in SLOW and shape not in SHAPES[:2]:
-            continue
+    shapes = {"default": SHAPES, "RestartedHalpern": SHAPES[:4]}
+    runs = [(name, shape) for name in options.methods for shape in shapes.get(name, SHAPES[1:2])]
+    for name, shape in tqdm(runs):
         each = options.each if name == "default" else max(options.each // 10, 1)
         for dtype, (level, hardness) in itertools.product((np.float64, np.float32), LEVELS.items()):
             rng = np.random.default_rng([options.seed, *shape])

@@ -18,7 +18,9 @@ from jaxhalpern import _instances
 OURS, OURS_32 = "jaxhalpern", "jaxhalpern, float32"
 ELLIPSOIDS = [(10, 10, 1024), (20, 20, 1024), (20, 100, 128)]
 POLYHEDRA = [(30, 10, 1024), (200, 10, 1024), (400, 20, 512), (2000, 100, 16)]
-CHECKED = 8  # anchors whose error is measured, and all that Clarabel takes: it does not batch
+# The anchors whose error is measured. They are all that Clarabel takes, as it does not batch,
+# and all that any peer takes of the largest ellipsoids, where one takes it a second.
+CHECKED = 8
 
 
 def cases():
@@ -56,7 +58,8 @@ def measure(problem, anchors, peers, rounds):
     calls, sizes, errors, firsts = {}, {}, {}, {}
     jax.clear_caches()
     for name, solver in entrants(problem, peers):
-        batch = checked if name == "Clarabel" else anchors
+        slow = problem.ellipsoids and anchors.shape[1] >= 100 and name not in (OURS, OURS_32)
+        batch = checked if slow or name == "Clarabel" else anchors
         batch = jax.device_put(batch.astype(np.float32 if name == OURS_32 else float))
         calls[name], sizes[name] = functools.partial(solver, batch), len(batch)
         began = time.perf_counter()

@@ -104,7 +104,8 @@ def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: 
     empty = rows_conflict(rows, old.seen, proposal.ray)
     if constraints.curved:
         distance = clearance(old, proposal.system.span)
-        empty |= curves_conflict(old, distance)
+        # A warm start may lie any number of its own lengths from sets that have moved.
+        empty |= curves_conflict(old, distance) & (lanes.result.steps > 0)
         new = _safeguard(lanes, new, distance > 1, verdict.converged)
 
     idle = jnp.where(verdict.error < lanes.least_error, 0, lanes.idle + 1)
