@@ -3,6 +3,7 @@
 import functools
 import os
 import statistics
+import warnings
 from pathlib import Path
 
 import cvxpy
@@ -43,7 +44,9 @@ def ours(anchor, sets, method, tolerance):
 
 
 def scs(model, tolerance):
-    model.solve("SCS", eps_abs=tolerance, eps_rel=tolerance, max_iters=MOST_STEPS, warm_start=False)
+    limits = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": MOST_STEPS}
+    with warnings.catch_warnings(action="ignore"):  # of an inaccuracy, which the table shows
+        model.solve("SCS", warm_start=False, **limits)
     stats = model.solver_stats
     return stats.solve_time + stats.setup_time, model.variables()[0].value.ravel(), stats.num_iters
 
