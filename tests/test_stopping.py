@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks.campaign import SLOW
+from benchmarks.campaign import SLOW, trial
+from benchmarks.problems import generate
 from benchmarks.reference import nearest
 from jaxhalpern import _instances
 from tests.helpers import lengths
@@ -35,6 +36,14 @@ def test_thin_wedges(method):
         wrong = lengths(solution.value - np.array(answers)) > 3e-3 * lengths(anchors)
         assert not np.any(solution.converged & wrong)
         assert solution.converged.all() or angle < 0.1
+
+
+def test_a_run_that_heads_for_a_point_beside_a_wedge_goes_on(rng):
+    problems = [generate(rng, "thin", 12, 10, 6, 10, 0.1) for _ in range(60)]
+    status, errors = trial(problems, jh.Halpern(), np.float64, 20_000)
+    converged = status == jh.Status.CONVERGED
+    assert converged.sum() >= 20
+    assert errors[converged].max() <= 3
 
 
 def test_dykstra_does_not_mistake_a_stall_for_the_end():

@@ -76,7 +76,7 @@ class Dykstra(SlowMethod):
         finite = jnp.isfinite(new.change + norm(new.value))
         new = new._replace(value=jnp.where(finite, new.value, state.value))
         error = jnp.where(finite, _SAFETY * error, jnp.nan)
-        estimate = Estimate(error, _PROBE, new.steps % _SUSPECT_EVERY < _BLOCK)
+        estimate = Estimate(error, new.value, _PROBE, new.steps % _SUSPECT_EVERY < _BLOCK)
         return new._replace(status=verdict(problem.sets, anchor, limits, new, estimate))
 
     def _memory(self, state: _State) -> _Memory:

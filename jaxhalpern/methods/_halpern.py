@@ -32,6 +32,7 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
     past: Float[Array, "4 n"]  # iterates at the last tests, which are a factor √2 apart
     past_steps: Int[Array, "4"]
+    means: Float[Array, "2 n"]  # between those tests; unlike iterates, they do not zigzag
 
 
 class Halpern(SlowMethod):
@@ -59,7 +60,7 @@ class Halpern(SlowMethod):
     def _start(self, problem: Family, anchor: Array, guess: Array, memory: Any) -> _State:
         status = first_status((problem.has_empty_set(), Status.INFEASIBLE))
         past = jnp.broadcast_to(anchor, (4, len(anchor)))
-        return _State(anchor, status, jnp.int32(0), past, jnp.zeros(4, jnp.int32))
+        return _State(anchor, status, jnp.int32(0), past, jnp.zeros(4, jnp.int32), past[:2])
 
     def _step(self, problem: Family, anchor: Array, limits: Limits, state: Any) -> Any:
         k = state.steps + 1
@@ -80,32 +81,45 @@ class Halpern(SlowMethod):
         def step(walk: _Walk) -> _Walk:
             return self._step(problem, anchor, limits, walk)
 
-        x, k = while_loop(
-            lambda walk: walk.steps < state.steps + stride,
-            lambda walk: block(step, walk, _BLOCK, limits.max_steps),
-            _Walk(state.value, state.steps),
+        def proceed(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+            walk = block(step, carry[0], _BLOCK, limits.max_steps)
+            return walk, carry[1] + (walk.value - state.value) * (walk.steps - carry[0].steps)
+
+        (x, k), drift = while_loop(
+            lambda carry: carry[0].steps < state.steps + stride,
+            proceed,
+            (_Walk(state.value, state.steps), jnp.zeros_like(anchor)),
         )
-        error = self._error(anchor, x, k, state)
+        mean = state.value + drift / jnp.maximum(k - state.steps, 1)
+        q = self._fastest_decay(state.past_steps[1], k, x.dtype)
+        error = _error(anchor, x, state.past, q)
+        limit = mean + (mean - state.means[1]) * jnp.where(q < 1, q / (1 - q), 0)
         x = jnp.where(jnp.isnan(error), state.value, x)
-        past = jnp.concatenate([x[None], state.past[:-1]])
-        new = _State(x, state.status, k, past, jnp.concatenate([k[None], state.past_steps[:-1]]))
-        estimate = Estimate(error, k // 2, k >= _SUSPECT_AFTER)
+        history = map(_push, (x, k, mean), (state.past, state.past_steps, state.means))
+        new = _State(x, state.status, k, *history)
+        estimate = Estimate(error, limit, k // 2, k >= _SUSPECT_AFTER)
         return new._replace(status=verdict(problem, anchor, limits, new, estimate))
 
-    def _error(self, anchor: Array, x: Array, k: Array, state: _State) -> Array:
-        """Extrapolate from the iterates at k, k/2 and k/4.
+    def _fastest_decay(self, before: Array, k: Array, dtype: jnp.dtype) -> Float[Array, ""]:
+        """Between two steps, the error falls no faster than α does, nor than Π(1 − α)."""
+        old, new = (jnp.asarray(self.schedule(j), dtype) for j in (jnp.maximum(before, 1), k))
+        return jnp.maximum(divide(new, old), jnp.exp((before - k) * jnp.sqrt(old * new)))
 
-        If the error falls by q each time that k doubles, what is left of it is q/(1 − q)
-        times the last move. It falls no faster than α does, nor than Π(1 − α).
-        """
-        half = state.past_steps[1]
-        alpha, before = (jnp.asarray(self.schedule(j), x.dtype) for j in (k, jnp.maximum(half, 1)))
-        last = norm(x - state.past[1]) + epsilon(x) * norm(x)
-        earlier = norm(state.past[1] - state.past[3])
-        seen = jnp.minimum(divide(last, jnp.maximum(earlier, last)), _SLOWEST_DECAY)
-        memory = jnp.exp((half - k) * jnp.sqrt(alpha * before))
-        q = jnp.maximum(jnp.maximum(divide(alpha, before), memory), seen)
-        error = jnp.where(q < 1, jnp.maximum(last, q * earlier) * q / (1 - q), jnp.inf)
-        # A point that is near the anchor and near the intersection is near the answer.
-        error = jnp.minimum(error, 2 * norm(x - anchor))
-        return jnp.where(jnp.all(jnp.isfinite(x)), error, jnp.nan)
+
+def _error(anchor: Array, x: Array, past: Array, fastest: Array) -> Float[Array, ""]:
+    """Extrapolate from the iterates at k, k/2 and k/4.
+
+    If the error falls by q each time that k doubles, what is left of it is q/(1 − q)
+    times the last move.
+    """
+    last, earlier = norm(x - past[1]) + epsilon(x) * norm(x), norm(past[1] - past[3])
+    seen = jnp.minimum(divide(last, jnp.maximum(earlier, last)), _SLOWEST_DECAY)
+    q = jnp.maximum(fastest, seen)
+    error = jnp.where(q < 1, jnp.maximum(last, q * earlier) * q / (1 - q), jnp.inf)
+    # A point that is near the anchor and near the intersection is near the answer.
+    error = jnp.minimum(error, 2 * norm(x - anchor))
+    return jnp.where(jnp.all(jnp.isfinite(x)), error, jnp.nan)
+
+
+def _push(newest: Array, history: Array) -> Array:
+    return jnp.concatenate([newest[None], history[:-1]])
