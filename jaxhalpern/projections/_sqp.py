@@ -22,13 +22,7 @@ from jaxhalpern._status import (
     default_rtol,
     first_status,
 )
-from jaxhalpern.projections._certificates import (
-    Iterate,
-    clearance,
-    curves_conflict,
-    judge,
-    rows_conflict,
-)
+from jaxhalpern.projections._certificates import Iterate, clearance, curves_conflict, judge
 from jaxhalpern.projections._constraints import Constraints, contradictory
 from jaxhalpern.projections._cuts import view
 from jaxhalpern.projections._lanes import across_lanes, length
@@ -101,7 +95,7 @@ def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: 
     new = _correct(constraints, anchor, old, proposal)
     verdict = judge(rows, anchor, limits, old, proposal.system, new)
 
-    empty = rows_conflict(rows, old.seen, proposal.ray)
+    empty = proposal.empty
     if constraints.curved:
         distance = clearance(old, proposal.system.span)
         # A warm start may lie any number of its own lengths from sets that have moved.

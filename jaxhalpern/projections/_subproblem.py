@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern.projections._active_set import Pricing, Rows, Search, search
+from jaxhalpern.projections._certificates import rows_conflict
 from jaxhalpern.projections._constraints import Constraints
 from jaxhalpern.projections._cuts import View, view
 from jaxhalpern.projections._lanes import across_lanes, matvec, pick
@@ -27,7 +29,7 @@ class Proposal(NamedTuple):
 
     value: Float[Array, "n lanes"]
     forces: Float[Array, "k+m lanes"]  # negative at a lower bound
-    ray: Float[Array, "k+m lanes"]  # forces that may prove emptiness, or 0
+    empty: Bool[Array, "1 lanes"]  # the rows and cuts are proved to conflict
     system: System
 
 
@@ -68,7 +70,11 @@ def propose(
     return Proposal(
         value=seen.point + step if problem.span is None else step,
         forces=by_row(basis.sides, amounts * active.stretch, len(lower)),
-        ray=_ray(found, space.rows) * space.stretch,
+        empty=lax.cond(
+            jnp.any(found.blocked),
+            lambda: rows_conflict(rows, seen, _ray(found, space.rows) * space.stretch),
+            lambda: found.blocked,
+        ),
         system=active,
     )
 
