@@ -17,7 +17,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict  # MkDocs is pinned below 2
 
 benchmark: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.peers $(ARGS)
