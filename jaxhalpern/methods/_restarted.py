@@ -157,32 +157,47 @@ def _iterate(problem: _Problem, anchor: Array, limits: Limits, old: _State, step
     new = _State(walk, epoch, old.status, residual, condition)
 
     fall, long = residual / epoch.residual, walk.steps - epoch.began >= _LONG * walk.steps
-    status = _judge(problem, anchor, limits, new, gap, stuck=long & (fall > _NECESSARY))
+    # Rounding leaves a residual that points anywhere. One that carries z steadily along
+    # is real, however small: the sets meet at a thin angle, maybe far from here.
+    drifts = norm(walk.z - epoch.origin) >= residual * (walk.steps - epoch.began - 1) / 2
+    stuck = long & (fall > _NECESSARY) & ~drifts
+    status, ceiling = _judge(problem, anchor, limits, new, gap, stuck)
     ends = long | (fall <= _SUFFICIENT) | ((fall <= _NECESSARY) & (residual > old.residual))
-    ends &= (status == RUNNING) & (walk.steps < limits.max_steps)
-    return new._replace(status=status, epoch=select(ends, _restart(new, gap, moved), epoch))
+    ends = (ends | (epoch.penalty > ceiling)) & (status == RUNNING)
+    ends &= walk.steps < limits.max_steps
+    following = _restart(new, gap, moved, ceiling)
+    return new._replace(status=status, epoch=select(ends, following, epoch))
 
 
-def _restart(state: _State, gap: Array, moved: Array) -> _Epoch:
+def _restart(state: _State, gap: Array, moved: Array, ceiling: Array) -> _Epoch:
     """The next epoch. Its penalty tends to balance how far multipliers and point move."""
     walk, epoch, eps = state.walk, state.epoch, epsilon(gap)
     normals = walk.z - walk.image
     ratio = norm(normals - (epoch.origin - epoch.image)) / moved
     change = jnp.clip(jnp.sqrt(jnp.where(ratio > 0, ratio, 1)), 1 / _LEAP, _LEAP)
-    penalty = jnp.clip(epoch.penalty * change, eps**0.5, 1 / eps)
+    penalty = jnp.clip(epoch.penalty * change, eps**0.5, ceiling)
     origin = walk.image + gap + normals * (epoch.penalty / penalty)
     return _Epoch(origin, walk.image, penalty, walk.steps, state.residual)
 
 
 def _judge(
     problem: _Problem, anchor: Array, limits: Limits, state: _State, gap: Array, stuck: Array
-) -> Int[Array, ""]:
-    """The value is the exact projection of a nearby anchor onto sets shifted by `gap`."""
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The status, and the largest penalty to go on with.
+
+    The value is the exact projection of a nearby anchor onto sets shifted by `gap`.
+    """
     space, walk, sigma = problem.splitting.space, state.walk, state.epoch.penalty
     scale, noise = scale_of(anchor, walk.value), 4 * epsilon(gap) * norm(walk.z)
-    imbalance = sigma * norm(space.gather(gap))
+    # This equals σ‖Eᵀgap‖, but a large penalty can round the gap to 0 anywhere.
+    imbalance = norm(anchor - walk.value - sigma * space.gather(walk.z - walk.image))
     shifts = jnp.maximum(state.condition, 3) * state.residual
     settled = state.residual <= jnp.where(stuck, _NOISIEST * noise, noise / 2)
+    # The penalty multiplies rounding into the imbalance. It soars at a vertex, where the
+    # point stands still, and has to come down before the run is given up.
+    allowed, eps = 5 * limits.usual(scale), epsilon(gap)
+    mild = jnp.minimum(allowed / (20 * eps * norm(walk.image)), 1 / eps)
+    too_stiff = (sigma > 2 * mild) & (shifts <= allowed)
 
     # Each set lies behind the cut at its image, so the intersection lies behind their
     # sum: at least depth/tilt away. Once the tilt is rounding, that can grow no further.
@@ -190,10 +205,11 @@ def _judge(
     depth = jnp.sum(normals * gap) - _NOISIEST * noise * norm(normals)
     tilt = jnp.maximum(scale * norm(space.gather(normals)), noise)
     far = jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))
-    return first_status(
+    status = first_status(
         (walk.empty | (depth > far * tilt), Status.INFEASIBLE),
         (~jnp.isfinite(state.residual), Status.STALLED),
         (imbalance + _SAFETY * shifts <= limits.tolerance(scale), Status.CONVERGED),
-        (settled & (imbalance + shifts <= 5 * limits.usual(scale)), Status.CONVERGED),
-        (settled, Status.STALLED),
+        (settled & (imbalance + shifts <= allowed), Status.CONVERGED),
+        (settled & ~too_stiff, Status.STALLED),
     )
+    return status, jnp.where(settled, mild, 1 / eps)
