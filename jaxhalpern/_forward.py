@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._arrays import working_dtype
 from jaxhalpern._batch import chunk_size, in_chunks
 from jaxhalpern._compile import compiled, split
 from jaxhalpern._faults import any_fault, has_wrong_settings
-from jaxhalpern._numerics import select
+from jaxhalpern._numerics import select, while_loop
 from jaxhalpern._solution import Solution
 from jaxhalpern._status import Limits, Status
 from jaxhalpern.methods._base import AbstractMethod, drive
@@ -27,6 +27,13 @@ class Task(NamedTuple):
     sets: tuple[AbstractSet, ...]
     method: AbstractMethod | None
     limits: Limits
+
+
+class _Attempt(NamedTuple):
+    state: Any
+    wasted: Int[Array, ""]  # steps
+    warm: Bool[Array, ""]
+    due: Bool[Array, ""]
 
 
 class Run(NamedTuple):
@@ -46,6 +53,25 @@ class Run(NamedTuple):
         state = self.method._start(self.problem, anchor, *guess)
         status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
         return anchor, state._replace(status=status)
+
+    def finish(self, anchor: Float[Array, " n"], init: Solution | None) -> tuple[Any, Array]:
+        """The last state and the steps taken. A warm start that stalls is redone cold."""
+        point, first = self.start(anchor, init)
+
+        def attempt(last: _Attempt) -> _Attempt:
+            limits = self.limits._replace(max_steps=self.limits.max_steps - last.wasted)
+            state = drive(self.method, self.problem, point, limits, last.state)
+            again = last.warm & (state.status == Status.STALLED)
+            wasted = last.wasted + jnp.where(again, state.steps, 0)
+            state = select(again, self.start(anchor, None)[1], state)
+            return _Attempt(state, wasted, jnp.array(False), again)
+
+        if init is None:
+            state = drive(self.method, self.problem, point, self.limits, first)
+            return state, state.steps
+        start = _Attempt(first, jnp.int32(0), init.converged, jnp.array(True))
+        end = while_loop(lambda last: last.due, attempt, start)
+        return end.state, end.wasted + end.state.steps
 
 
 def prepare(task: Task, x: Float[Array, "*batch n"], warm: bool) -> Run:
@@ -80,14 +106,13 @@ def _solve_batch(task: Task, x: Array, init: Solution | None) -> Solution:
     run = prepare(task, x, init is not None)
 
     def solve_one(item: tuple[Array, Solution | None]) -> Solution:
-        anchor, state = run.start(*item)
-        state = drive(run.method, run.problem, anchor, run.limits, state)
+        state, steps = run.finish(*item)
         usable = (state.status != Status.INVALID_INPUT) & jnp.all(jnp.isfinite(state.value))
         value = jnp.where(usable, state.value, item[0])
         return Solution(
             value=value.astype(x.dtype),
             status=state.status,
-            steps=state.steps,
+            steps=steps,
             violation=jnp.where(usable, run.sets.violation(state.value), jnp.nan),
             _memory=run.method._memory(state),
         )

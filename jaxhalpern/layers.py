@@ -7,11 +7,13 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxhalpern._frozen import freeze, freeze_infinities, thaw
+from jaxhalpern._implicit import constant
 from jaxhalpern._input import check_method
 from jaxhalpern._solution import Solution
 from jaxhalpern._solve import project, raise_failures, solve
@@ -54,7 +56,7 @@ class ProjectionLayer(eqx.Module):
     ) -> None:
         sets = as_sets(sets)
         check_method(method)
-        self._learn = tuple(learn) if isinstance(learn, Sequence) else (bool(learn),) * len(sets)
+        self._learn = tuple(map(bool, np.ravel(learn))) * (1 if np.ndim(learn) else len(sets))
         if len(self._learn) != len(sets):
             raise ValueError(
                 f"ProjectionLayer: learn has {len(self._learn)} flags for {len(sets)} sets. "
@@ -91,7 +93,7 @@ def _stored(set: AbstractSet, learned: bool) -> AbstractSet:
 
 
 class _KeepState(NamedTuple):
-    solution: Solution
+    solution: Solution | None  # None if there are no parameters, as under an empty mask
 
 
 def keep_params_in(
@@ -120,6 +122,8 @@ def keep_params_in(
         return solve(vector, sets, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init)
 
     def init(params: chex.ArrayTree) -> _KeepState:
+        if not jax.tree.leaves(params):
+            return _KeepState(None)
         shapes = jax.eval_shape(nearest, ravel_pytree(params)[0], None)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return _KeepState(eqx.tree_at(lambda s: s.status, blank, jnp.int32(Status.MAX_STEPS)))
@@ -129,13 +133,25 @@ def keep_params_in(
     ) -> tuple[chex.ArrayTree, _KeepState]:
         if params is None:
             raise ValueError("keep_params_in needs the parameters: update(updates, state, params).")
-        vector, unravel = ravel_pytree(optax.apply_updates(params, updates))
+        if state.solution is None:
+            return updates, state
+        moved = optax.apply_updates(params, updates)
+        vector, unravel = ravel_pytree(moved)
         solution = nearest(vector, state.solution)
         value = raise_failures(solution.value, solution.status) if throw else solution.value
 
-        def change(new: Array, old: Array) -> Array:
-            return new - old if throw else jnp.where(solution.converged, new - old, 0)
-
-        return jax.tree.map(change, unravel(value), params), _KeepState(solution)
+        changes = jax.tree.map(_change, params, moved, unravel(value))
+        if not throw:
+            changes = jax.tree.map(lambda x: jnp.where(solution.converged, x, 0), changes)
+        return changes, _KeepState(solution)
 
     return optax.GradientTransformation(init, update)
+
+
+def _change(old: Array, anchor: Array, new: Array) -> Array:
+    """`new - old`, rounded so that adding it to `old` does not cross back over a bound."""
+    change = new - old
+    old, outward, new, rounded = constant((old, jnp.sign(anchor - new), new, change))
+    crosses = (old + rounded - new) * outward > 0
+    inward = jnp.nextafter(rounded, jnp.where(outward > 0, -jnp.inf, jnp.inf).astype(change.dtype))
+    return change + jnp.where(crosses, inward - rounded, 0)

@@ -49,7 +49,7 @@ def plane(
     if points.shape[1:] != (2,):
         raise ValueError(f"plane: anchors has shape {points.shape}, but needs shape (batch, 2).")
     answers = np.asarray(project(points, sets, throw=False))
-    limits = limits or _around(np.concatenate([points, answers]))
+    limits = _around(np.concatenate([points, answers])) if limits is None else limits
     _draw_sets(ax, sets, limits)
     if method is None:
         ax.plot(*np.stack([points, answers]).transpose(2, 0, 1), color="0.4", lw=0.8, ls="--")

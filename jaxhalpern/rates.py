@@ -87,7 +87,9 @@ def steps_for(error: float, rate: Rate, schedule: Power | Harmonic) -> int:
     """The first step k at which the bound `rate` is at most `error`."""
     _require(error > 0, "error must be above 0")
     mu, offset, power = _form(schedule)
-    needed = (rate.constant / error) ** (1 / (rate.exponent * power))
+    root = 1 / (rate.exponent * power)
+    _require(rate.constant <= error * 1e300 ** min(1 / root, 1), "that takes over 1e300 steps")
+    needed = (rate.constant / error) ** root
     return max(math.ceil((needed - offset) / mu), 1)
 
 

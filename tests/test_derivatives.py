@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -129,3 +130,21 @@ def test_operators_are_differentiable(rng, operator):
     flat, change = rng.normal(size=(2, 14))
     expected = (image(flat + 1e-6 * change) - image(flat - 1e-6 * change)) / 2e-6
     close(jax.jit(jax.jacrev(image))(flat) @ change, expected, 1e-6)
+
+
+def test_a_set_may_bind_a_traced_value_but_not_close_over_one():
+    class Image(jh.AbstractSet):
+        function: object
+
+        def project(self, x):
+            return self.function(x)
+
+    def slope(bind):
+        def total(top):
+            return jh.project(np.array([3, -1, 0.2]), Image(bind(jnp.minimum, top))).sum()
+
+        return jax.jit(jax.grad(total))(1.0)
+
+    close(slope(jax.tree_util.Partial), 1)
+    with pytest.raises(TypeError, match="closes over a traced value"):
+        slope(functools.partial)

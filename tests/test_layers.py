@@ -85,3 +85,17 @@ def test_keep_params_in_raises_or_skips():
     with pytest.raises(RuntimeError, match="INFEASIBLE"):
         loud.update(params, loud.init(params), params)
     close(quiet.update(params, quiet.init(params), params)[0], [0, 0])
+
+
+def test_rounding_does_not_take_parameters_back_over_a_bound(rng):
+    params = np.float32(rng.uniform(0.5, 2, 1000))
+    for floor in np.float32([1e-8, 1e-3]):
+        optimiser = optax.chain(optax.sgd(5.0), jh.keep_params_in(jh.Box(floor, 10)))
+        updates, _ = jax.jit(optimiser.update)(params, optimiser.init(params), params)
+        new = optax.apply_updates(params, updates)
+        assert floor <= new.min() <= new.max() <= floor + 3e-7
+
+
+def test_keep_params_in_an_empty_mask():
+    params, optimiser = {"w": np.ones(2)}, optax.masked(jh.keep_params_in(jh.Box(0, 1)), False)
+    close(optimiser.update(params, optimiser.init(params), params)[0]["w"], 1)

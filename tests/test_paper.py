@@ -149,6 +149,8 @@ def test_rate_constants_and_step_counts():
     close(rates.error_rate(1, jh.Power(0.5), gamma=0.5, distance=4), (4 / 2**0.5, 1 / 6))
     assert rates.steps_for(0.5, rates.Rate(24, 0.5), jh.Harmonic()) == 48**2
     assert rates.steps_for(0.5, rates.Rate(2, 1), jh.Power(0.5)) == 16
+    with pytest.raises(ValueError, match="over 1e300 steps"):
+        rates.steps_for(1e-6, rates.Rate(2, 0.01), jh.Power(0.1))
     with pytest.raises(ValueError, match="mu < 2"):
         rates.error_rate(1, jh.Harmonic(2))
 

@@ -21,9 +21,12 @@ def second_order_cone(x: Array, slope: Array | float = 1.0) -> Array:
     slope = jnp.asarray(slope)
     side, height = x[:-1], x[-1]
     width = norm(side)
-    along = (slope * width + height) / (1 + slope**2)
+    # The boundary's direction is (rise, run), of which the larger is 1: no square overflows.
+    run = 1 / jnp.where(slope > 1, slope, 1)
+    rise = jnp.where(slope > 1, 1, slope)
+    along = (rise * width + run * height) / (rise**2 + run**2)
     along = jnp.where((along > 0) | (slope == 0), along, 0)
-    on_boundary = jnp.append(along * slope * divide(side, width), along)
+    on_boundary = jnp.append(along * rise * divide(side, width), along * run)
     return unless(~(slope >= 0), jnp.where(width < slope * height, x, on_boundary))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._arrays import Parameter, as_floats, is_concrete, leading_shapes
+from jaxhalpern._compile import split
 from jaxhalpern._faults import Fault, raise_faults
 from jaxhalpern.projections._constraints import Constraints
 
@@ -58,6 +59,13 @@ class AbstractSet(eqx.Module):
         return None
 
     def _project(self, x: Array, setup: Any) -> Array:
+        skeleton, leaves = split(self)
+        trace = jax.make_jaxpr(lambda leaves, x: skeleton.fill(leaves).project(x))(leaves, x)
+        if any(eqx.is_inexact_array(value) and not is_concrete(value) for value in trace.consts):
+            raise TypeError(
+                f"{self._name}.project closes over a traced value, which would get no "
+                "derivative. Make it a field of the set, or bind it with jax.tree_util.Partial."
+            )
         value = jnp.asarray(self.project(x))
         if value.shape != x.shape:
             raise ValueError(
@@ -145,6 +153,9 @@ class BuiltInSet(AbstractSet):
                 yield Fault(xp.isinf(value).any(), f"{name} is infinite, but must be finite.")
             if parameter.nonnegative:
                 yield Fault((value < 0).any(), f"{name} is negative, but must be at least 0.")
+
+    def _project(self, x: Array, setup: Any) -> Array:
+        return self.project(x)
 
     def _repaired(self) -> Self:
         pairs = zip(self._arrays().values(), self._parameters.values(), strict=True)

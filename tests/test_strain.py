@@ -1,0 +1,36 @@
+"""What strains the methods that only project, in float32: sharp corners, contacts, far starts."""
+
+import numpy as np
+import pytest
+
+import jaxhalpern as jh
+from tests.helpers import close, lengths
+
+
+def test_a_huge_penalty_does_not_hide_the_error(rng):
+    sets = [jh.SecondOrderCone(1e-3), jh.Halfspace([-1, 0, 0], -1)]
+    solution = jh.solve(np.float32(0.3 * rng.normal(size=(16, 3))), sets)
+    wrong = lengths(solution.value - np.array([[1, 0, 1000]])) > 0.1
+    assert not np.any(solution.converged & wrong)
+
+
+@pytest.mark.parametrize("method", [None, jh.Dykstra(), jh.Halpern()])
+def test_a_halfspace_that_meets_a_cone_at_its_apex(rng, method):
+    anchors = np.float32(rng.uniform(0.5, 1.5, (16, 3)) * [[1, 0, 1]])
+    for angle in (3e-2, 1e-2, 3e-5):
+        sets = [jh.SecondOrderCone(), jh.Halfspace([-1, 0, 1 + angle], 0)]
+        solution = jh.solve(anchors, sets, method, max_steps=2000)
+        assert not np.any(solution.status == jh.Status.INFEASIBLE)
+        assert not np.any(solution.converged & (lengths(solution.value) > 1e-2))
+
+
+def test_a_simplex_on_the_boundary_of_a_ball(rng):
+    anchors = np.float32(rng.normal(size=(300, 6)))
+    close(jh.project(anchors, [jh.Simplex(), jh.L1Ball()]), jh.project(anchors, jh.Simplex()), 2e-4)
+
+
+def test_a_warm_start_from_afar_fails_no_anchor(rng):
+    sets, anchors = [jh.L1Ball(), jh.Box(-0.6, 0.6)], np.float32(rng.normal(size=(2, 100, 5)))
+    far = jh.solve(1e6 * anchors[0], sets)
+    assert far.converged.all()
+    close(jh.project(anchors[1], sets, init=far), jh.project(anchors[1], sets), 1e-4)
