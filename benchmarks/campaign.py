@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import jaxhalpern as jh
 from benchmarks.harness import report, table
-from benchmarks.problems import KINDS, generate
+from benchmarks.problems import KINDS, generate, lengths, stacked
 
 SHAPES = [(2, 3, 2), (5, 8, 4), (12, 10, 6), (6, 0, 3), (3, 6, 0), (10, 25, 0), (40, 8, 4)]
 LEVELS = {  # the condition number of Q, and the angle or gap
@@ -36,30 +36,26 @@ def _solve(problems, method, max_steps):
     return jax.lax.map(solve, problems)
 
 
-def _lengths(vectors):
-    return np.linalg.norm(np.float64(vectors), axis=1)
-
-
 def trial(problems, method, dtype, max_steps=None):
     """For each problem: its status, and its error over the tolerance (NaN if it is empty).
 
     Rounding to float32 changes a problem, so its answer is then found anew in float64.
     A problem is left out if that fails, or if rounding has made it empty or non-empty.
     """
-    planted = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    planted = stacked(problems)
     problems = jax.tree.map(dtype, planted)
     solution, answers, known = _solve(problems, method, max_steps), planted.answer, slice(None)
     if dtype == np.float32:
         exact = _solve(jax.tree.map(np.float64, problems), None, None)
         # Rows that conflict may, once rounded, meet a million lengths away.
-        near = exact.converged & (_lengths(exact.value) < 1e3 * _lengths(problems.anchor))
+        near = exact.converged & (lengths(exact.value) < 1e3 * lengths(problems.anchor))
         empty = (exact.converged & ~near) | (exact.status == jh.Status.INFEASIBLE)
         known = np.where(np.isnan(planted.answer[:, 0]), empty, near)
         answers = np.where(near[:, None], exact.value, np.nan)
     rtol = 1e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-9
     rtol = max(rtol, 1e-5) if dtype == np.float32 else rtol
-    tolerance = rtol * np.maximum(_lengths(problems.anchor), _lengths(answers))
-    return np.stack([solution.status, _lengths(solution.value - answers) / tolerance])[:, known]
+    tolerance = rtol * np.maximum(lengths(problems.anchor), lengths(answers))
+    return np.stack([solution.status, lengths(solution.value - answers) / tolerance])[:, known]
 
 
 def summary(status, errors, allowed):

@@ -6,6 +6,7 @@ mix of their normals. Every normal leans along one direction, so there is an int
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import jaxhalpern as jh
@@ -23,6 +24,14 @@ class Problem(NamedTuple):
 
     def sets(self):
         return [jh.Polyhedron(*self.rows), jh.Ellipsoid(*self.ellipsoids)]
+
+
+def stacked(problems):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def lengths(vectors):
+    return np.linalg.norm(np.asarray(vectors, float), axis=-1)
 
 
 def unit(vectors):

@@ -29,14 +29,6 @@ def accuracy(method, size=1.0):
     return size * (3e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-8)
 
 
-def stacked(trees):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def lengths(vectors):
-    return np.linalg.norm(np.asarray(vectors, float), axis=-1)
-
-
 def data_files(pattern):
     """Parameters for the public problems, or one skip if they are not at hand."""
     folder = os.environ.get("JAXHALPERN_TEST_DATA")

@@ -6,10 +6,10 @@ import pytest
 
 import jaxhalpern as jh
 from benchmarks import campaign
-from benchmarks.problems import KINDS, generate
+from benchmarks.problems import KINDS, generate, lengths, stacked
 from jaxhalpern import _instances
 from tests import plain
-from tests.helpers import close, data_files, lengths, stacked
+from tests.helpers import close, data_files
 
 SHAPE = (5, 10, 6)
 

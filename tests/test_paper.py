@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks.problems import matrix
+from benchmarks.problems import lengths, matrix
 from jaxhalpern import _instances, rates
 from tests import plain
-from tests.helpers import close, lengths
+from tests.helpers import close
 
 OPERATORS = [jh.MAP(), jh.Cimmino(), jh.ThreePM(), jh.A3PM(), jh.SCCRM(), jh.CRM()]
 CONDITION = 9

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
+from benchmarks.problems import lengths
 from benchmarks.reference import clarabel_solver
 from tests import plain
-from tests.helpers import close, lengths
+from tests.helpers import close
 
 I4, A = np.eye(4), np.array([[1.0, 2, 0, -1], [0, 1, 1, 1], [1, 3, 1, 0]])  # dependent rows
 FACTOR = np.array([[1.0, 0.5, 0], [0, 2, 1], [1, 1, 1], [0.5, 0, -1]])

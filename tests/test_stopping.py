@@ -5,10 +5,9 @@ import pytest
 
 import jaxhalpern as jh
 from benchmarks.campaign import SLOW, trial
-from benchmarks.problems import generate
+from benchmarks.problems import generate, lengths
 from benchmarks.reference import nearest
 from jaxhalpern import _instances
-from tests.helpers import lengths
 
 
 @pytest.mark.parametrize("method", SLOW.values(), ids=SLOW)

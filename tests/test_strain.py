@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from tests.helpers import close, lengths
+from benchmarks.problems import lengths
+from tests.helpers import close
 
 
 def test_a_huge_penalty_does_not_hide_the_error(rng):

@@ -36,22 +36,24 @@ class Probe(NamedTuple):
 
 def probe(sets: Family, x: Array, scale: Array, tolerance: Array, most_steps: Array) -> Probe:
     """Search from `x`."""
+    far = 2 * horizon(scale)
 
     def proceed(state: Probe) -> Array:
         wanted = ((state.reach <= tolerance) & ~state.wary) | (state.steps < SHORT_PROBE)
-        undecided = ~state.feasible & (state.reach <= 2 * horizon(scale))
+        undecided = ~state.feasible & (state.reach <= far)
         return undecided & wanted & (state.steps < most_steps)
 
     def step(state: Probe) -> Probe:
         cut, noise = sets.farthest_cut(state.point), rounding(state.point, scale[None]) / 2
-        feasible = norm(cut) <= jnp.maximum(2 * noise, _ARRIVED * tolerance)
-        margin = noise * (1 + state.wary * divide(jnp.maximum(scale, state.reach), norm(cut)))
+        length = norm(cut)
+        feasible = length <= jnp.maximum(2 * noise, _ARRIVED * tolerance)
+        margin = noise * (1 + state.wary * divide(jnp.maximum(scale, state.reach), length))
         point = _haugazeau(state.base, state.point, cut, noise, margin)
-        point = jnp.where(feasible | (margin >= norm(cut)), state.point, point)
+        point = jnp.where(feasible | (margin >= length), state.point, point)
         rebase = (state.steps % _LEG == _LEG - 1) & (norm(point - state.base) <= tolerance)
         base = jnp.where(rebase, point, state.base)
         new = Probe(base, point, norm(point - x), feasible, state.wary, state.steps + 1)
-        doubted = ~state.wary & (new.reach > 2 * horizon(scale))
+        doubted = ~state.wary & (new.reach > far)
         return select(doubted, start._replace(wary=jnp.array(True)), new)
 
     start = Probe(x, x, jnp.zeros_like(scale), jnp.array(False), jnp.array(False), jnp.int32(0))

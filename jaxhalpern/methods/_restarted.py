@@ -188,14 +188,14 @@ def _judge(
     The value is the exact projection of a nearby anchor onto sets shifted by `gap`.
     """
     space, walk, sigma = problem.splitting.space, state.walk, state.epoch.penalty
-    scale, noise = scale_of(anchor, walk.value), 4 * epsilon(gap) * norm(walk.z)
+    scale, eps = scale_of(anchor, walk.value), epsilon(gap)
+    noise, allowed = 4 * eps * norm(walk.z), 5 * limits.usual(scale)
     # This equals σ‖Eᵀgap‖, but a large penalty can round the gap to 0 anywhere.
     imbalance = norm(anchor - walk.value - sigma * space.gather(walk.z - walk.image))
     shifts = jnp.maximum(state.condition, 3) * state.residual
     settled = state.residual <= jnp.where(stuck, _NOISIEST * noise, noise / 2)
     # The penalty multiplies rounding into the imbalance. It soars at a vertex, where the
     # point stands still, and has to come down before the run is given up.
-    allowed, eps = 5 * limits.usual(scale), epsilon(gap)
     mild = jnp.minimum(allowed / (20 * eps * norm(walk.image)), 1 / eps)
     too_stiff = (sigma > 2 * mild) & (shifts <= allowed)
 
