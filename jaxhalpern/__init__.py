@@ -1,10 +1,10 @@
 """Exact, batched, differentiable projection onto intersections of convex sets."""
 
 from jaxhalpern import projections, rates
-from jaxhalpern._record import Recording, record
-from jaxhalpern._solution import Solution
-from jaxhalpern._solve import project, solve
-from jaxhalpern._status import Status
+from jaxhalpern._engines.status import Status
+from jaxhalpern._front.record import Recording, record
+from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.solve import project, solve
 from jaxhalpern.layers import ProjectionLayer, keep_params_in
 from jaxhalpern.methods._dykstra import Dykstra
 from jaxhalpern.methods._halpern import Halpern

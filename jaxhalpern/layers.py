@@ -12,12 +12,12 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxhalpern._frozen import freeze, freeze_infinities, thaw
-from jaxhalpern._implicit import constant
-from jaxhalpern._input import check_method
-from jaxhalpern._solution import Solution
-from jaxhalpern._solve import project, raise_failures, solve
-from jaxhalpern._status import Status
+from jaxhalpern._engines.status import Status
+from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
+from jaxhalpern._front.input import check_method
+from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.solve import project, raise_failures, solve
+from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import as_sets

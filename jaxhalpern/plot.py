@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxhalpern._compile import compiled
-from jaxhalpern._numerics import norm
-from jaxhalpern._record import record
-from jaxhalpern._solve import project
+from jaxhalpern._front.record import record
+from jaxhalpern._front.solve import project
+from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.numerics import norm
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import checked_sets, family
 

@@ -11,8 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhalpern._arrays import is_concrete
-from jaxhalpern._faults import Fault, Settings, as_number
+from jaxhalpern._plumbing.arrays import is_concrete
+from jaxhalpern._plumbing.faults import Fault, Settings, as_number
 
 __all__ = ["Harmonic", "Power"]
 

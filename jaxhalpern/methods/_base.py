@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._numerics import scan, select, while_loop
-from jaxhalpern._status import RUNNING, Limits, default_rtol
+from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
+from jaxhalpern._plumbing.numerics import scan, select, while_loop
 from jaxhalpern.sets._family import Family
 
 Differentiator = Callable[[Array, Array, Any], Array]

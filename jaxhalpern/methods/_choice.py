@@ -2,11 +2,11 @@
 
 import jax
 
+from jaxhalpern._engines.active_set.size import dense_entries, fits
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._direct import Direct
 from jaxhalpern.methods._newton import Newton
 from jaxhalpern.methods._restarted import RestartedHalpern
-from jaxhalpern.projections._size import dense_entries, fits
 from jaxhalpern.sets._family import Family
 
 # A box, a ball or a simplex has few parameters and a cheap projection, but n² entries

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._numerics import rounding
-from jaxhalpern._status import Limits, Status, first_status, scale_of
+from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
+from jaxhalpern._plumbing.numerics import rounding
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
 

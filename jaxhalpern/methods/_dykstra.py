@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._numerics import divide, norm, rounding
-from jaxhalpern._status import Limits, Status, first_status
+from jaxhalpern._engines.status import Limits, Status, first_status
+from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.methods._base import block
 from jaxhalpern.methods._product import Product
 from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._compile import as_pytree
-from jaxhalpern._numerics import divide, epsilon, norm, while_loop
-from jaxhalpern._status import RUNNING, Limits, Status, first_status
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
+from jaxhalpern._plumbing.compile import as_pytree
+from jaxhalpern._plumbing.numerics import divide, epsilon, norm, while_loop
 from jaxhalpern.methods._base import block
 from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict
 from jaxhalpern.operators._polyhedral import A3PM

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._status import Limits
+from jaxhalpern._engines.active_set import kkt, sqp
+from jaxhalpern._engines.active_set.pivoting import pivot_weights, worthwhile
+from jaxhalpern._engines.active_set.size import check_size, dimension
+from jaxhalpern._engines.active_set.subproblem import Problem, prepare
+from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._engines.status import Limits
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
-from jaxhalpern.projections import _kkt, _sqp
-from jaxhalpern.projections._constraints import Constraints
-from jaxhalpern.projections._pivoting import pivot_weights, worthwhile
-from jaxhalpern.projections._size import check_size, dimension
-from jaxhalpern.projections._subproblem import Problem, prepare
 from jaxhalpern.sets._family import Family
 
 
@@ -28,7 +28,7 @@ class Newton(AbstractMethod):
     choice for a box or a ball in more than a few hundred dimensions.
     """
 
-    _max_steps = _sqp.MAX_STEPS
+    _max_steps = sqp.MAX_STEPS
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Problem:
         constraints = _constraints(sets)
@@ -42,25 +42,23 @@ class Newton(AbstractMethod):
     def _blank(self, problem: Problem) -> _Memory:
         return _Memory(jnp.zeros(problem.constraints.size, problem.weights.dtype))
 
-    def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> _sqp.State:
-        return _sqp.start(problem, guess, memory.multipliers)
+    def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> sqp.State:
+        return sqp.start(problem, guess, memory.multipliers)
 
     def _advance(
-        self, problem: Problem, anchor: Array, limits: Limits, state: _sqp.State
-    ) -> _sqp.State:
-        return _sqp.run(problem, anchor, limits, state)
+        self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State
+    ) -> sqp.State:
+        return sqp.run(problem, anchor, limits, state)
 
-    def _step(
-        self, problem: Problem, anchor: Array, limits: Limits, state: _sqp.State
-    ) -> _sqp.State:
-        return _sqp.run(problem, anchor, limits._replace(max_steps=state.steps + 1), state)
+    def _step(self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State) -> sqp.State:
+        return sqp.run(problem, anchor, limits._replace(max_steps=state.steps + 1), state)
 
-    def _memory(self, state: _sqp.State) -> _Memory:
+    def _memory(self, state: sqp.State) -> _Memory:
         return _Memory(state.multipliers)
 
     def _differentiator(self, sets: Family) -> Differentiator:
         constraints = _constraints(sets)
-        return lambda anchor, x, memory: _kkt.differentiable(anchor, constraints, x, *memory)
+        return lambda anchor, x, memory: kkt.differentiable(anchor, constraints, x, *memory)
 
 
 def _counts(sets: Family) -> tuple[int, int]:

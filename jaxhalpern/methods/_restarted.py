@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import divide, epsilon, horizon, norm, select
-from jaxhalpern._status import RUNNING, Limits, Status, first_status, scale_of
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, scale_of
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, norm, select
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, block
 from jaxhalpern.methods._splitting import Splitting, differentiable, splitting
 from jaxhalpern.sets._family import Family

@@ -5,9 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import horizon, norm, rounding
-from jaxhalpern._status import RUNNING, Limits, Status, default_limits, first_status, scale_of
+from jaxhalpern._engines.status import (
+    RUNNING,
+    Limits,
+    Status,
+    default_limits,
+    first_status,
+    scale_of,
+)
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import horizon, norm, rounding
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, drive
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.methods._probe import SHORT_PROBE, probe

@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._implicit import Linear, constant, implicit
-from jaxhalpern._krylov import least_squares
-from jaxhalpern._status import Status
+from jaxhalpern._engines.active_set.size import fits
+from jaxhalpern._engines.status import Status
+from jaxhalpern._linalg.krylov import least_squares
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern.methods._product import Product, project_copies
 from jaxhalpern.projections._linear import onto_rows
-from jaxhalpern.projections._size import fits
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._linear import Polyhedron
 

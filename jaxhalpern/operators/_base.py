@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhalpern._arrays import as_points, working_dtype
-from jaxhalpern._compile import compiled
-from jaxhalpern._faults import Settings, has_wrong_settings
+from jaxhalpern._plumbing.arrays import as_points, working_dtype
+from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.faults import Settings, has_wrong_settings
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._family import Family, checked_sets, family, has_faults
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._numerics import divide, norm, rounding
+from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.operators._base import AbstractOperator
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family

@@ -7,15 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._faults import Fault, as_number
-from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import divide, norm, rounding
+from jaxhalpern._engines.active_set import kkt
+from jaxhalpern._engines.active_set.subproblem import prepare, step_onto_rows
+from jaxhalpern._engines.constraints import Rows, of_rows
+from jaxhalpern._plumbing.faults import Fault, as_number
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.operators._base import AbstractOperator
-from jaxhalpern.projections import _kkt
-from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._checked import unless
-from jaxhalpern.projections._constraints import of_rows
-from jaxhalpern.projections._subproblem import prepare, step_onto_rows
 from jaxhalpern.sets._family import Family
 
 
@@ -80,5 +79,5 @@ def _onto_supports(x: Array, sets: Family, eps: Array | float) -> Array:
     farthest = jnp.max(lengths)
     slack = constant(jnp.maximum(eps * farthest, jnp.maximum(noise, rounding(farthest[None]))))
     found = step_onto_rows(problem, slack[None])
-    step = _kkt.differentiable(origin, supports, *found)
+    step = kkt.differentiable(origin, supports, *found)
     return unless(jnp.any(jnp.isnan(lengths)), x + step)

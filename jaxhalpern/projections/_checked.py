@@ -9,7 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._arrays import Parameter, as_floats, as_points, leading_shapes, working_dtype
+from jaxhalpern._plumbing.arrays import (
+    Parameter,
+    as_floats,
+    as_points,
+    leading_shapes,
+    working_dtype,
+)
 
 Projection = Callable[..., Array]
 

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._arrays import Parameter
-from jaxhalpern._implicit import Linear, implicit
-from jaxhalpern._linalg import eigh
-from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm
+from jaxhalpern._linalg.factors import eigh
+from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.implicit import Linear, implicit
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm
 from jaxhalpern.projections._checked import projection, unless
 
 SECOND_ORDER_CONE = {"slope": Parameter("", nonnegative=True)}

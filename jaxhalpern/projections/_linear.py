@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._arrays import Parameter
-from jaxhalpern._implicit import Linear, constant, implicit
-from jaxhalpern._linalg import svd
-from jaxhalpern._numerics import divide, dot, epsilon, norm
-from jaxhalpern._status import Status
-from jaxhalpern.projections import _kkt, _sqp
-from jaxhalpern.projections._active_set import Rows
+from jaxhalpern._engines.active_set import kkt, sqp
+from jaxhalpern._engines.active_set.subproblem import Problem, prepare
+from jaxhalpern._engines.constraints import Rows, contradictory, of_rows, unit_rows
+from jaxhalpern._engines.status import Status
+from jaxhalpern._linalg.factors import svd
+from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, norm
 from jaxhalpern.projections._checked import projection, unless
-from jaxhalpern.projections._constraints import contradictory, of_rows, unit_rows
-from jaxhalpern.projections._subproblem import Problem, prepare
 
 HALFSPACE = {"a": Parameter("n"), "b": Parameter("", infinite=True)}
 BOX = dict.fromkeys(["lower", "upper"], Parameter("n", scalar=True, infinite=True))
@@ -119,10 +118,10 @@ def affine(x: Array, A: Array, b: Array) -> Array:
 
 def onto_rows(
     x: Array, rows: Rows, problem: Problem, multipliers: Array
-) -> tuple[Array, _sqp.State]:
+) -> tuple[Array, sqp.State]:
     """Project onto the unit rows that `problem` was prepared from, with a warm start."""
-    state = _sqp.finish(*constant((problem, x, multipliers)))
-    value = _kkt.differentiable(x, of_rows(rows), state.value, state.multipliers)
+    state = sqp.finish(*constant((problem, x, multipliers)))
+    value = kkt.differentiable(x, of_rows(rows), state.value, state.multipliers)
     return value, state
 
 

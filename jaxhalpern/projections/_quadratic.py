@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._arrays import Parameter
-from jaxhalpern._implicit import constant
-from jaxhalpern._linalg import cholesky, eigh
-from jaxhalpern._numerics import divide, dot, epsilon, magnitude, norm, take, while_loop
-from jaxhalpern._status import default_rtol, scale_of
-from jaxhalpern.projections import _kkt
+from jaxhalpern._engines.active_set import kkt
+from jaxhalpern._engines.active_set.cuts import tangents_at
+from jaxhalpern._engines.constraints import Constraints, normalised, of_quadric
+from jaxhalpern._engines.status import default_rtol, scale_of
+from jaxhalpern._linalg.factors import cholesky, eigh
+from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm, take, while_loop
 from jaxhalpern.projections._checked import projection, unless
-from jaxhalpern.projections._constraints import Constraints, normalised, of_quadric
-from jaxhalpern.projections._cuts import tangents_at
 
 _CENTER = Parameter("n", scalar=True)
 RADIUS = Parameter("", infinite=True, nonnegative=True)
@@ -124,7 +124,7 @@ def _refine(x: Array, quadric: Constraints, eigen: Spectrum) -> _Refinement:
 def onto_quadric(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array, Array]:
     """The projection onto one normalised quadric, and its error."""
     value, mu, error, _ = _refine(*constant((x, quadric, eigen)))
-    return _kkt.differentiable(x, quadric, value, mu[None]), error
+    return kkt.differentiable(x, quadric, value, mu[None]), error
 
 
 def indefinite(Q: Array) -> Array:

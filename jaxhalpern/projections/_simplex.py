@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._arrays import Parameter
-from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import while_loop
+from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import while_loop
 from jaxhalpern.projections._checked import projection, unless
 from jaxhalpern.projections._quadratic import RADIUS
 

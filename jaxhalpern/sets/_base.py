@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._arrays import Parameter, as_floats, is_concrete, leading_shapes
-from jaxhalpern._compile import split
-from jaxhalpern._faults import Fault, raise_faults
-from jaxhalpern.projections._constraints import Constraints
+from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._plumbing.arrays import Parameter, as_floats, is_concrete, leading_shapes
+from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.faults import Fault, raise_faults
 
 
 class AbstractSet(eqx.Module):

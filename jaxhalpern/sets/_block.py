@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxhalpern._arrays import as_array, as_points, is_concrete
-from jaxhalpern._faults import Fault, raise_faults
-from jaxhalpern.projections._constraints import Constraints
+from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._plumbing.arrays import as_array, as_points, is_concrete
+from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet
 
 

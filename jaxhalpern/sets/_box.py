@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.constraints import Constraints, of_rows
 from jaxhalpern.projections import _linear
-from jaxhalpern.projections._constraints import Constraints, of_rows
 from jaxhalpern.sets._base import BuiltInSet
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._compile import compiled
-from jaxhalpern._faults import any_fault, raise_faults
-from jaxhalpern._numerics import norm
-from jaxhalpern.projections._constraints import Constraints, no_constraints
+from jaxhalpern._engines.constraints import Constraints, no_constraints
+from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.faults import any_fault, raise_faults
+from jaxhalpern._plumbing.numerics import norm
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._stack import Stack, likeness, stack
 

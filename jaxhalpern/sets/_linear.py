@@ -6,14 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._implicit import constant
-from jaxhalpern._numerics import epsilon
-from jaxhalpern._status import Status, scale_of
+from jaxhalpern._engines.active_set.subproblem import prepare
+from jaxhalpern._engines.constraints import Constraints, Rows, contradictory, of_rows
+from jaxhalpern._engines.status import Status, scale_of
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import epsilon
 from jaxhalpern.projections import _linear
-from jaxhalpern.projections._active_set import Rows
 from jaxhalpern.projections._checked import unless
-from jaxhalpern.projections._constraints import Constraints, contradictory, of_rows
-from jaxhalpern.projections._subproblem import prepare
 from jaxhalpern.sets._base import BuiltInSet
 
 

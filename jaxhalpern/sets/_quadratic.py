@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhalpern._arrays import Parameter, working_dtype
-from jaxhalpern._faults import Fault
-from jaxhalpern._linalg import eigh
-from jaxhalpern._numerics import divide, dot
-from jaxhalpern.projections import _quadratic
-from jaxhalpern.projections._constraints import (
+from jaxhalpern._engines.constraints import (
     Constraints,
     normalised,
     of_quadric,
 )
+from jaxhalpern._linalg.factors import eigh
+from jaxhalpern._plumbing.arrays import Parameter, working_dtype
+from jaxhalpern._plumbing.faults import Fault
+from jaxhalpern._plumbing.numerics import divide, dot
+from jaxhalpern.projections import _quadratic
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhalpern._engines.constraints import Constraints, of_rows
 from jaxhalpern.projections import _simplex
-from jaxhalpern.projections._constraints import Constraints, of_rows
 from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._base import BuiltInSet
 

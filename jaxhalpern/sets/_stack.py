@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._numerics import scan, take
+from jaxhalpern._plumbing.numerics import scan, take
 from jaxhalpern.sets._base import AbstractSet
 
 Question = Callable[[AbstractSet, Any], Any]

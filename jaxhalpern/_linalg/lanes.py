@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._numerics import dot
+from jaxhalpern._plumbing.numerics import dot
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxhalpern._arrays import as_floats, is_concrete
+from jaxhalpern._plumbing.arrays import as_floats, is_concrete
 
 
 class Fault(NamedTuple):

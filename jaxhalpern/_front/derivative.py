@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhalpern._arrays import working_dtype
-from jaxhalpern._batch import chunk_size, in_chunks
-from jaxhalpern._forward import Task, flatten_batch, forward
-from jaxhalpern._implicit import constant, only_by_rule
-from jaxhalpern._solution import Solution
+from jaxhalpern._front.forward import Task, flatten_batch, forward
+from jaxhalpern._front.solution import Solution
+from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._plumbing.batch import chunk_size, in_chunks
+from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._family import family
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import divide, epsilon, horizon, while_loop
-from jaxhalpern._status import Limits
-from jaxhalpern.projections._active_set import Rows
-from jaxhalpern.projections._cuts import View
-from jaxhalpern.projections._lanes import gather, label_of, length, matvec, ranks, total, vecmat
-from jaxhalpern.projections._metric import RIDGE, Span
-from jaxhalpern.projections._system import System
+from jaxhalpern._engines.active_set.cuts import View
+from jaxhalpern._engines.active_set.metric import RIDGE, Span
+from jaxhalpern._engines.active_set.system import System
+from jaxhalpern._engines.constraints import Rows
+from jaxhalpern._engines.status import Limits
+from jaxhalpern._linalg.lanes import gather, label_of, length, matvec, ranks, total, vecmat
+from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, while_loop
 
 
 class Iterate(NamedTuple):

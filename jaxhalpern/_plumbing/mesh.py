@@ -7,7 +7,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxhalpern._compile import split
+from jaxhalpern._plumbing.compile import split
 
 
 def with_automatic_axes(function: Callable[..., Any], x: Array, *others: Any) -> Any:

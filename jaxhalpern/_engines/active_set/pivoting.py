@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._numerics import divide, dot, scan
-from jaxhalpern.projections._active_set import Rows
+from jaxhalpern._engines.constraints import Rows
+from jaxhalpern._plumbing.numerics import divide, dot, scan
 
 _STEPS = 40
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._arrays import is_concrete
-from jaxhalpern._status import Status
+from jaxhalpern._engines.status import Status
+from jaxhalpern._plumbing.arrays import is_concrete
 
 
 class Solution(eqx.Module):

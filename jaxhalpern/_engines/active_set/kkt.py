@@ -17,14 +17,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._implicit import Linear, constant, implicit
-from jaxhalpern._numerics import divide, dot, epsilon
-from jaxhalpern.projections._active_set import Rows, install
-from jaxhalpern.projections._constraints import Constraints
-from jaxhalpern.projections._cuts import view
-from jaxhalpern.projections._lanes import across_lanes
-from jaxhalpern.projections._metric import metric, span, unit_span
-from jaxhalpern.projections._system import System, by_row, system
+from jaxhalpern._engines.active_set.cuts import view
+from jaxhalpern._engines.active_set.metric import metric, span, unit_span
+from jaxhalpern._engines.active_set.search import install
+from jaxhalpern._engines.active_set.system import System, by_row, system
+from jaxhalpern._engines.constraints import Constraints, Rows
+from jaxhalpern._linalg.lanes import across_lanes
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon
 
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"]]
 

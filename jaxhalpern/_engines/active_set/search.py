@@ -21,8 +21,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._numerics import divide, epsilon, while_loop
-from jaxhalpern.projections._lanes import (
+from jaxhalpern._engines.constraints import Rows
+from jaxhalpern._linalg.lanes import (
     gather,
     label_of,
     matvec,
@@ -32,14 +32,7 @@ from jaxhalpern.projections._lanes import (
     total,
     vecmat,
 )
-
-
-class Rows(NamedTuple):
-    """The constraints lower ≤ A x ≤ upper."""
-
-    A: Float[Array, "k n ..."]
-    lower: Float[Array, " k ..."]
-    upper: Float[Array, " k ..."]
+from jaxhalpern._plumbing.numerics import divide, epsilon, while_loop
 
 
 class Basis(NamedTuple):

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._numerics import divide, epsilon, magnitude, select, sqrt
-from jaxhalpern._status import default_rtol, scale_of
-from jaxhalpern.projections._active_set import Rows
-from jaxhalpern.projections._constraints import Constraints, Quadrics
-from jaxhalpern.projections._lanes import across_lanes, inner, matvec, stored, vecmat
+from jaxhalpern._engines.constraints import Constraints, Quadrics, Rows
+from jaxhalpern._engines.status import default_rtol, scale_of
+from jaxhalpern._linalg.lanes import across_lanes, inner, matvec, stored, vecmat
+from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude, select, sqrt
 
 _CANCELLATION = 16  # roundings that a quadratic form may lose in plain arithmetic
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._linalg import cholesky, qr, solve_lower, solve_transposed
-from jaxhalpern._numerics import dot, epsilon, scan
-from jaxhalpern.projections._constraints import Quadrics
-from jaxhalpern.projections._lanes import SHORT, inner, matvec, stored, vecmat
+from jaxhalpern._engines.constraints import Quadrics
+from jaxhalpern._linalg.factors import cholesky, qr, solve_lower, solve_transposed
+from jaxhalpern._linalg.lanes import SHORT, inner, matvec, stored, vecmat
+from jaxhalpern._plumbing.numerics import dot, epsilon, scan
 
 RIDGE = 4
 """Roundings added to the diagonal of Σ μᵢQᵢ, lest a singular Q be slightly indefinite."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._faults import Fault
-from jaxhalpern._numerics import norm
+from jaxhalpern._plumbing.faults import Fault
+from jaxhalpern._plumbing.numerics import norm
 
 
 class Status(enum.IntEnum):

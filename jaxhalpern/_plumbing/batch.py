@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxhalpern._numerics import take
+from jaxhalpern._plumbing.numerics import take
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxhalpern._compile import as_pytree, compiled
-from jaxhalpern._forward import Task, flatten_batch, prepare
-from jaxhalpern._implicit import constant
-from jaxhalpern._input import checked
-from jaxhalpern._numerics import scan, take, while_loop
-from jaxhalpern._status import RUNNING, Status
+from jaxhalpern._engines.status import RUNNING, Status
+from jaxhalpern._front.forward import Task, flatten_batch, prepare
+from jaxhalpern._front.input import checked
+from jaxhalpern._plumbing.compile import as_pytree, compiled
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import scan, take, while_loop
 from jaxhalpern.methods._base import AbstractMethod
 
 _BAR_WIDTH = 40

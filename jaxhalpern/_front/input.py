@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxhalpern._arrays import as_points, is_concrete, working_dtype
-from jaxhalpern._faults import raise_faults
-from jaxhalpern._forward import Task
-from jaxhalpern._solution import Solution
-from jaxhalpern._status import DEFAULT_STEPS, Limits
+from jaxhalpern._engines.status import DEFAULT_STEPS, Limits
+from jaxhalpern._front.forward import Task
+from jaxhalpern._front.solution import Solution
+from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
+from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import checked_sets
 

@@ -6,8 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._numerics import binade, magnitude, norm
-from jaxhalpern.projections._active_set import Rows
+from jaxhalpern._plumbing.numerics import binade, magnitude, norm
+
+
+class Rows(NamedTuple):
+    """The constraints lower ≤ A x ≤ upper."""
+
+    A: Float[Array, "k n ..."]
+    lower: Float[Array, " k ..."]
+    upper: Float[Array, " k ..."]
 
 
 class Quadrics(NamedTuple):

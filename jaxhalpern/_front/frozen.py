@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxhalpern._arrays import as_floats
+from jaxhalpern._plumbing.arrays import as_floats
 
 
 class _Fixed(eqx.Module):

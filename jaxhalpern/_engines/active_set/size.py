@@ -1,6 +1,6 @@
 """The limits of the dense methods."""
 
-from jaxhalpern._arrays import MAX_ENTRIES
+from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 
 MAX_DIMENSION = 4096
 """The active-set method takes some multiple of the cube of this for each anchor."""

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._arrays import is_concrete
-from jaxhalpern._compile import compiled
-from jaxhalpern._derivative import solution_of
-from jaxhalpern._forward import Task
-from jaxhalpern._input import check_init, checked
-from jaxhalpern._mesh import with_automatic_axes
-from jaxhalpern._solution import Solution, tally
-from jaxhalpern._status import Status
+from jaxhalpern._engines.status import Status
+from jaxhalpern._front.derivative import solution_of
+from jaxhalpern._front.forward import Task
+from jaxhalpern._front.input import check_init, checked
+from jaxhalpern._front.solution import Solution, tally
+from jaxhalpern._plumbing.arrays import is_concrete
+from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.mesh import with_automatic_axes
 from jaxhalpern.methods._base import AbstractMethod
 
 _CAUSES = {

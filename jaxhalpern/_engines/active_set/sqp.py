@@ -13,8 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._numerics import divide, select, while_loop
-from jaxhalpern._status import (
+from jaxhalpern._engines.active_set.certificates import Iterate, clearance, curves_conflict, judge
+from jaxhalpern._engines.active_set.cuts import view
+from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
+from jaxhalpern._engines.active_set.system import by_row
+from jaxhalpern._engines.constraints import Constraints, contradictory
+from jaxhalpern._engines.status import (
     RUNNING,
     Limits,
     Status,
@@ -22,12 +26,8 @@ from jaxhalpern._status import (
     default_rtol,
     first_status,
 )
-from jaxhalpern.projections._certificates import Iterate, clearance, curves_conflict, judge
-from jaxhalpern.projections._constraints import Constraints, contradictory
-from jaxhalpern.projections._cuts import view
-from jaxhalpern.projections._lanes import across_lanes, length
-from jaxhalpern.projections._subproblem import Problem, Proposal, propose
-from jaxhalpern.projections._system import by_row
+from jaxhalpern._linalg.lanes import across_lanes, length
+from jaxhalpern._plumbing.numerics import divide, select, while_loop
 
 MAX_STEPS = 200
 """Several times what ill-conditioned problems take."""

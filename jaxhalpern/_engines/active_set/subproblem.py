@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern.projections._active_set import Pricing, Rows, Search, search
-from jaxhalpern.projections._certificates import rows_conflict
-from jaxhalpern.projections._constraints import Constraints
-from jaxhalpern.projections._cuts import View, view
-from jaxhalpern.projections._lanes import across_lanes, matvec, pick
-from jaxhalpern.projections._metric import Span, metric, span, unit_span
-from jaxhalpern.projections._size import check_size
-from jaxhalpern.projections._system import System, by_row, system
+from jaxhalpern._engines.active_set.certificates import rows_conflict
+from jaxhalpern._engines.active_set.cuts import View, view
+from jaxhalpern._engines.active_set.metric import Span, metric, span, unit_span
+from jaxhalpern._engines.active_set.search import Pricing, Search, search
+from jaxhalpern._engines.active_set.size import check_size
+from jaxhalpern._engines.active_set.system import System, by_row, system
+from jaxhalpern._engines.constraints import Constraints, Rows
+from jaxhalpern._linalg.lanes import across_lanes, matvec, pick
 
 
 class Problem(NamedTuple):

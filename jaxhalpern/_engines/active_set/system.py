@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._numerics import divide
-from jaxhalpern.projections._active_set import Basis, drift
-from jaxhalpern.projections._lanes import gather, inner, length, matvec, pick, stored, total, vecmat
-from jaxhalpern.projections._metric import Metric, Span
+from jaxhalpern._engines.active_set.metric import Metric, Span
+from jaxhalpern._engines.active_set.search import Basis, drift
+from jaxhalpern._linalg.lanes import gather, inner, length, matvec, pick, stored, total, vecmat
+from jaxhalpern._plumbing.numerics import divide
 
 
 class System(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._numerics import divide, epsilon, magnitude, while_loop
+from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude, while_loop
 
 _MOST_STEPS = 10_000
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._arrays import working_dtype
-from jaxhalpern._batch import chunk_size, in_chunks
-from jaxhalpern._compile import compiled, split
-from jaxhalpern._faults import any_fault, has_wrong_settings
-from jaxhalpern._numerics import select, while_loop
-from jaxhalpern._solution import Solution
-from jaxhalpern._status import Limits, Status
+from jaxhalpern._engines.status import Limits, Status
+from jaxhalpern._front.solution import Solution
+from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._plumbing.batch import chunk_size, in_chunks
+from jaxhalpern._plumbing.compile import compiled, split
+from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
+from jaxhalpern._plumbing.numerics import select, while_loop
 from jaxhalpern.methods._base import AbstractMethod, drive
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._base import AbstractSet

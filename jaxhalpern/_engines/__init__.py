@@ -1,0 +1,1 @@
+"""The exact solvers. They take arrays, and know no set."""

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming around an active-set method: many rows, few dimensions."""

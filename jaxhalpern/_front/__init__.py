@@ -1,0 +1,1 @@
+"""The entry points: check, choose a method, solve, differentiate, report."""

@@ -1,0 +1,1 @@
+"""JAX's mechanics: conversion, precision, compilation, chunks, meshes, the implicit rule."""
