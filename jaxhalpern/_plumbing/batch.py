@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from jaxhalpern._plumbing.numerics import take
@@ -23,6 +25,34 @@ def chunk_size(footprint: int) -> int:
     """How many anchors to take at once on each device."""
     budget, most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return min(max(budget // footprint, 1), most)
+
+
+def map_sparingly(function: Callable[[Any], Any], items: Any, count: int) -> tuple[Any, Any]:
+    """`jax.vmap(function)(items)`, but what does not depend on the item is kept once.
+
+    Returns the leaves that have a new axis and those that do not, as `equinox.partition` does.
+    """
+    if count == 1:
+        result = function(take(items, 0))
+        return eqx.filter(result, False), result
+    found: dict[str, Any] = {}
+
+    @custom_vmap
+    def probe(place: Array, arrays: Any) -> Array:
+        return place
+
+    @probe.def_vmap
+    def note(size: int, is_mapped: list[Any], place: Array, arrays: Any) -> tuple[Array, bool]:
+        found["mapped"] = is_mapped[1]
+        return place, True
+
+    def parted(place: Array, item: Any) -> tuple[Any, Any]:
+        arrays, found["static"] = eqx.partition(function(item), eqx.is_array)
+        probe(place, lax.stop_gradient(arrays))
+        return eqx.partition(arrays, found["mapped"])
+
+    own, shared = jax.vmap(parted, out_axes=(0, None))(jnp.arange(count), items)
+    return own, eqx.combine(shared, found["static"])
 
 
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:

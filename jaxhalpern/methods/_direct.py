@@ -32,9 +32,7 @@ class Direct(AbstractMethod):
     def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
         value, error = anchor, jnp.zeros((), anchor.dtype)
         if problem.size == 1:
-            value, error = problem.stacks[0].member(
-                lambda s, setup: s._with_error(anchor, setup), 0
-            )
+            value, error = problem.stacks[0].member(lambda form: form.with_error(anchor), 0)
         allowed = 10 * limits.usual(scale_of(anchor, value)) + rounding(anchor, value)
         status = first_status(
             (~jnp.all(jnp.isfinite(value)), Status.INVALID_INPUT),

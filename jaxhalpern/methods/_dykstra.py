@@ -1,6 +1,6 @@
 """Dykstra's algorithm, the paper's baseline."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -10,8 +10,8 @@ from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.methods._base import block
 from jaxhalpern.methods._product import Product
 from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict
-from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family
+from jaxhalpern.sets._form import Form
 
 _BLOCK = 8
 _SAFETY = 3  # on the error estimate, as a slower phase may follow
@@ -83,10 +83,8 @@ class Dykstra(SlowMethod):
         return _Memory(state.corrections)
 
 
-def _correct_and_project(
-    set: AbstractSet, setup: Any, x: Array, correction: Array
-) -> tuple[Array, Array]:
-    inner, indices = set._local()
+def _correct_and_project(form: Form, x: Array, correction: Array) -> tuple[Array, Array]:
+    inner, indices = form.local()
     shifted = (x if indices is None else x[indices]) + correction
-    image = inner._project(shifted, setup)
+    image = inner.project(shifted)
     return (image if indices is None else x.at[indices].set(image)), shifted - image

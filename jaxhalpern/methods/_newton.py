@@ -63,16 +63,14 @@ class Newton(AbstractMethod):
 
 def _counts(sets: Family) -> tuple[int, int]:
     if sets.counts is None:
-        others = {s.kind._name for s in sets.stacks if sets.only([s]).counts is None}
+        others = {s.name for s in sets.stacks if sets.only([s]).counts is None}
         raise TypeError(
             f"Newton cannot take {' or '.join(sorted(others))}: it needs sets that are made "
             "of linear and quadratic constraints. RestartedHalpern() takes any set."
         )
-    return sets.counts
+    return sets.counts.dense
 
 
 def _constraints(sets: Family) -> Constraints:
     check_size(*_counts(sets), sets.n)
-    constraints = sets.constraints()
-    assert constraints is not None
-    return constraints
+    return sets.constraints()

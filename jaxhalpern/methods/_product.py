@@ -1,7 +1,5 @@
 """The product space: a copy, for each set, of the coordinates that it constrains."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ class Product(eqx.Module):
     sets: Family
 
     def _shapes(self) -> list[tuple[int, int]]:
-        blocks = [(stack.size, stack.kind._local()[1]) for stack in self.sets.stacks]
+        blocks = [(stack.size, stack.kind.local()[1]) for stack in self.sets.stacks]
         return [(m, self.sets.n if indices is None else indices.shape[-1]) for m, indices in blocks]
 
     @property
@@ -56,11 +54,8 @@ class Product(eqx.Module):
 def project_copies(stack: Stack, copies: Float[Array, "m k"]) -> Float[Array, "m k"]:
     """Project each member's copy onto that member."""
 
-    def project(set: Any, setup: Any, copy: Array) -> Array:
-        return set._local()[0]._project(copy, setup)
-
-    return stack.map(project, copies)
+    return stack.map(lambda form, copy: form.local()[0].project(copy), copies)
 
 
 def _indices(stack: Stack) -> Int[Array, "m k"] | None:
-    return stack.map(lambda set, _: set._local()[1])
+    return stack.map(lambda form: form.local()[1])

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.active_set.size import fits
+from jaxhalpern._engines.parts import Counts
 from jaxhalpern._engines.status import Status
 from jaxhalpern._linalg.krylov import least_squares
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
@@ -48,7 +49,7 @@ class Splitting(eqx.Module):
         images = [project_copies(stacks[i], parts[i]) for i in range(plain)]
         if not self.rows:
             return Image(self.space.join(images), multipliers, jnp.array(False))
-        rows, problem = stacks[-1].member(lambda _, setup: setup, 0)
+        rows, problem = stacks[-1].member(lambda form: (form.rows, form.problem), 0)
         value, state = onto_rows(parts[-1][0], rows, problem, multipliers)
         point = self.space.join([*images, value])
         return Image(point, state.multipliers, state.status == Status.INFEASIBLE)
@@ -56,15 +57,13 @@ class Splitting(eqx.Module):
 
 def splitting(sets: Family) -> Splitting:
     """Join all halfspaces and polyhedra: as sets of their own, many rows would crawl."""
-    linear = sets.only(stack for stack in sets.stacks if stack.kind._joins_rows)
-    k, _ = linear.counts or (0, 0)
+    linear = sets.only(stack for stack in sets.stacks if stack.kind.joins_rows)
+    k, _ = (linear.counts or Counts()).dense
     if k < 2 or not fits(k, 0, sets.n):
         return Splitting(Product(sets.only(sets.stacks)), 0)
-    constraints = linear.constraints()
-    assert constraints is not None
-    A, lower, upper = constraints.rows
+    A, lower, upper = linear.constraints().rows
     joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype)
-    others = [stack for stack in sets.stacks if not stack.kind._joins_rows]
+    others = [stack for stack in sets.stacks if not stack.kind.joins_rows]
     return Splitting(Product(sets.only([*others, *joined.stacks])), k)
 
 

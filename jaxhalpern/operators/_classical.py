@@ -1,22 +1,20 @@
 """Projections in turn, their mean, and their mean extrapolated."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.operators._base import AbstractOperator
-from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family
+from jaxhalpern.sets._form import Form
 
 
 class MAP(AbstractOperator):
     """Alternating projections: onto each set in turn, the first one first."""
 
     def _apply(self, x: Array, sets: Family, k: Array) -> Array:
-        def project(set: AbstractSet, setup: Any, x: Array, _: None) -> tuple[Array, None]:
-            return set._project(x, setup), None
+        def project(form: Form, x: Array, _: None) -> tuple[Array, None]:
+            return form.project(x), None
 
         for stack in sets.stacks:
             x, _ = stack.scan(project, x)

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxhalpern._engines.constraints import Constraints
 from jaxhalpern._plumbing.arrays import Parameter, as_floats, is_concrete, leading_shapes
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.faults import Fault, raise_faults
+from jaxhalpern.sets._form import ClosedForm, Form
 
 
 class AbstractSet(eqx.Module):
@@ -23,11 +23,8 @@ class AbstractSet(eqx.Module):
     Array fields are the set's parameters: they can be traced and differentiated.
     """
 
-    # The other methods are what solvers ask of a set. `_stacked`, `_faults` and `_fit`
-    # see the set as given. The rest see one member of a stack, with `setup` its
-    # `_set_up(n)`, which is computed once for each solve and only if it is used.
-
-    _joins_rows: ClassVar[bool] = False  # best projected together with other such rows
+    # `_stacked`, `_faults` and `_fit` check the set as given. `_describe` sees one member
+    # of a stack. The last three say how a layer learns it.
 
     @abc.abstractmethod
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -36,11 +33,6 @@ class AbstractSet(eqx.Module):
     @property
     def _name(self) -> str:
         return type(self).__name__
-
-    @property
-    def _iterative(self) -> bool:
-        """Whether the projection itself can fail to converge."""
-        return False
 
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         """Check shapes, and mark with True each leaf whose first axis is the stack's."""
@@ -55,43 +47,9 @@ class AbstractSet(eqx.Module):
         """Checks of the values that depend on n. With `numpy`, of the concrete ones."""
         yield from ()
 
-    def _set_up(self, n: int) -> Any:
-        return None
-
-    def _project(self, x: Array, setup: Any) -> Array:
-        skeleton, leaves = split(self)
-        trace = jax.make_jaxpr(lambda leaves, x: skeleton.fill(leaves).project(x))(leaves, x)
-        if any(eqx.is_inexact_array(value) and not is_concrete(value) for value in trace.consts):
-            raise TypeError(
-                f"{self._name}.project closes over a traced value, which would get no "
-                "derivative. Make it a field of the set, or bind it with jax.tree_util.Partial."
-            )
-        value = jnp.asarray(self.project(x))
-        if value.shape != x.shape:
-            raise ValueError(
-                f"{type(self).__name__}.project returned shape {value.shape} for a point "
-                f"of shape {x.shape}. It must return one point, of the same shape."
-            )
-        return value.astype(x.dtype)
-
-    def _cut(self, x: Array, setup: Any) -> Array:
-        """The step from `x` onto a halfspace that holds the set, and is cheap to find."""
-        return self._project(x, setup) - x
-
-    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Float[Array, ""]]:
-        """The projection, and its error beyond the rounding of `x`."""
-        return self._project(x, setup), jnp.zeros((), x.dtype)
-
-    def _is_empty(self, setup: Any) -> Bool[Array, ""]:
-        return jnp.array(False)
-
-    def _constraints(self, n: int) -> Constraints | None:
-        """The set as normalised rows and quadrics, if it has that form."""
-        return None
-
-    def _local(self) -> tuple["AbstractSet", Int[Array, " k"] | None]:
-        """The set on the coordinates that it constrains, and those (None for all)."""
-        return self, None
+    def _describe(self, n: int) -> Form:
+        """What methods see of the set, for points of n coordinates."""
+        return _UsersForm(self)
 
     def _learnable(self) -> "AbstractSet":
         """The same set, in parameters that an optimiser may move freely."""
@@ -104,6 +62,24 @@ class AbstractSet(eqx.Module):
     def _unbounded(self) -> Any:
         """Mark with True each leaf that may hold infinities."""
         return jax.tree.map(lambda _: False, self)
+
+
+class _UsersForm(ClosedForm):
+    def project(self, x: Array) -> Array:
+        skeleton, leaves = split(self.set)
+        trace = jax.make_jaxpr(lambda leaves, x: skeleton.fill(leaves).project(x))(leaves, x)
+        if any(eqx.is_inexact_array(value) and not is_concrete(value) for value in trace.consts):
+            raise TypeError(
+                f"{self.set._name}.project closes over a traced value, which would get no "
+                "derivative. Make it a field of the set, or bind it with jax.tree_util.Partial."
+            )
+        value = jnp.asarray(self.set.project(x))
+        if value.shape != x.shape:
+            raise ValueError(
+                f"{self.set._name}.project returned shape {value.shape} for a point "
+                f"of shape {x.shape}. It must return one point, of the same shape."
+            )
+        return value.astype(x.dtype)
 
 
 class BuiltInSet(AbstractSet):
@@ -154,8 +130,8 @@ class BuiltInSet(AbstractSet):
             if parameter.nonnegative:
                 yield Fault((value < 0).any(), f"{name} is negative, but must be at least 0.")
 
-    def _project(self, x: Array, setup: Any) -> Array:
-        return self.project(x)
+    def _describe(self, n: int) -> Form:
+        return ClosedForm(self)
 
     def _repaired(self) -> Self:
         pairs = zip(self._arrays().values(), self._parameters.values(), strict=True)

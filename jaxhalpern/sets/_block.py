@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._plumbing.arrays import as_array, as_points, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._form import Form
 
 
 class Block(AbstractSet):
@@ -63,10 +64,6 @@ class Block(AbstractSet):
     def _name(self) -> str:
         return f"Block({self.set._name})"
 
-    @property
-    def _iterative(self) -> bool:
-        return self.set._iterative
-
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         shape = self.indices.shape
         try:
@@ -96,36 +93,8 @@ class Block(AbstractSet):
             yield from _index_faults(xp, xp.asarray(self.indices), n)
         yield from self.set._fit(xp, self.indices.shape[-1])
 
-    def _set_up(self, n: int) -> Any:
-        return self.set._set_up(len(self.indices))
-
-    def _project(self, x: Array, setup: Any) -> Array:
-        return x.at[self.indices].set(self.set._project(x[self.indices], setup))
-
-    def _cut(self, x: Array, setup: Any) -> Array:
-        return jnp.zeros_like(x).at[self.indices].set(self.set._cut(x[self.indices], setup))
-
-    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
-        value, error = self.set._with_error(x[self.indices], setup)
-        return x.at[self.indices].set(value), error
-
-    def _is_empty(self, setup: Any) -> Bool[Array, ""]:
-        return self.set._is_empty(setup)
-
-    def _constraints(self, n: int) -> Constraints | None:
-        inner = self.set._constraints(len(self.indices))
-        if inner is None:
-            return None
-
-        def widen(array: Array) -> Array:
-            return jnp.zeros((*array.shape[:-1], n), array.dtype).at[..., self.indices].set(array)
-
-        rows, quadrics = inner
-        quadrics = quadrics._replace(center=widen(quadrics.center), Q=widen(widen(quadrics.Q).mT))
-        return Constraints(rows._replace(A=widen(rows.A)), quadrics)
-
-    def _local(self) -> tuple[AbstractSet, Array]:
-        return self.set, self.indices
+    def _describe(self, n: int) -> Form:
+        return _Restricted(self.set._describe(len(self.indices)), self.indices)
 
     def _learnable(self) -> AbstractSet:
         return self._with(self.set._learnable(), self.indices)
@@ -135,6 +104,38 @@ class Block(AbstractSet):
 
     def _unbounded(self) -> Any:
         return self._with(self.set._unbounded(), False)
+
+
+class _Restricted(Form):
+    inner: Form
+    indices: Int[Array, " k"]
+
+    @property
+    def iterative(self) -> bool:
+        return self.inner.iterative
+
+    def project(self, x: Array) -> Array:
+        return x.at[self.indices].set(self.inner.project(x[self.indices]))
+
+    def cut(self, x: Array) -> Array:
+        return jnp.zeros_like(x).at[self.indices].set(self.inner.cut(x[self.indices]))
+
+    def with_error(self, x: Array) -> tuple[Array, Array]:
+        value, error = self.inner.with_error(x[self.indices])
+        return x.at[self.indices].set(value), error
+
+    def is_empty(self) -> Bool[Array, ""]:
+        return self.inner.is_empty()
+
+    def parts(self) -> Parts | None:
+        parts = self.inner.parts()
+        if parts is None:
+            return None
+        nested = parts.indices is not None
+        return parts._replace(indices=self.indices[parts.indices] if nested else self.indices)
+
+    def local(self) -> tuple[Form, Array]:
+        return self.inner, self.indices
 
 
 def _index_faults(xp: ModuleType, indices: Any, n: int) -> Iterator[Fault]:

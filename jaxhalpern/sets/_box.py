@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.constraints import Constraints, of_rows
+from jaxhalpern._engines.parts import Bounds, Parts
 from jaxhalpern.projections import _linear
 from jaxhalpern.sets._base import BuiltInSet
+from jaxhalpern.sets._form import Form
 
 
 class Box(BuiltInSet):
@@ -30,11 +31,18 @@ class Box(BuiltInSet):
         """The nearest point of the box."""
         return _linear.box(x, self.lower, self.upper)
 
-    def _project(self, x: Array, setup: None) -> Array:
-        return _linear.clip(x, self.lower, self.upper)
+    def _describe(self, n: int) -> Form:
+        return _Clipping(Bounds(*(jnp.broadcast_to(x, n) for x in (self.lower, self.upper))))
 
-    def _is_empty(self, setup: None) -> Bool[Array, ""]:
-        return _linear.box_is_empty(self.lower, self.upper)
 
-    def _constraints(self, n: int) -> Constraints:
-        return of_rows(_linear.rows_of(jnp.eye(n, dtype=self.lower.dtype), self.lower, self.upper))
+class _Clipping(Form):
+    bounds: Bounds
+
+    def project(self, x: Array) -> Array:
+        return _linear.clip(x, *self.bounds)
+
+    def is_empty(self) -> Bool[Array, ""]:
+        return _linear.box_is_empty(*self.bounds)
+
+    def parts(self) -> Parts:
+        return Parts(bounds=self.bounds)

@@ -12,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.constraints import Constraints, no_constraints
+from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._engines.parts import Counts, count, dense
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import any_fault, raise_faults
 from jaxhalpern._plumbing.numerics import norm
 from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._stack import Stack, likeness, stack
 
 
@@ -85,11 +87,11 @@ class Family(eqx.Module):
 
     def steps(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
         """The steps from `x` to its projections, for each stack."""
-        return [s.map(lambda set, setup: set._project(x, setup) - x) for s in self.stacks]
+        return [s.map(lambda form: form.project(x) - x) for s in self.stacks]
 
     def cuts(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
         """The steps from `x` onto the sets' cheap cuts, for each stack."""
-        return [s.map(lambda set, setup: set._cut(x, setup)) for s in self.stacks]
+        return [s.map(lambda form: form.cut(x)) for s in self.stacks]
 
     def farthest_cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The longest of all `cuts`."""
@@ -101,7 +103,7 @@ class Family(eqx.Module):
 
         def within(stack: Stack, start: int) -> Array:
             place = jnp.clip(index - start, 0, stack.size - 1)
-            return stack.member(lambda set, setup: set._project(x, setup), place)
+            return stack.member(lambda form: form.project(x), place)
 
         pairs = zip(self.stacks, starts[:-1].tolist(), strict=True)
         branches = [functools.partial(within, *pair) for pair in pairs]
@@ -110,42 +112,38 @@ class Family(eqx.Module):
     def violation(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The length of the longest cut."""
 
-        def length(set: AbstractSet, setup: Any) -> Array:
-            inner, indices = set._local()
-            return norm(inner._cut(x if indices is None else x[indices], setup))
+        def length(form: Form) -> Array:
+            inner, indices = form.local()
+            return norm(inner.cut(x if indices is None else x[indices]))
 
         lengths = [jnp.max(stack.map(length)) for stack in self.stacks]
         return functools.reduce(jnp.maximum, lengths, jnp.zeros((), x.dtype))
 
     def has_empty_set(self) -> Bool[Array, ""]:
         """Whether some set is plainly empty by itself."""
-        flags = [jnp.any(s.map(lambda set, setup: set._is_empty(setup))) for s in self.stacks]
+        flags = [jnp.any(s.map(lambda form: form.is_empty())) for s in self.stacks]
         return functools.reduce(jnp.logical_or, flags, jnp.array(False))
 
-    def constraints(self) -> Constraints | None:
-        """All sets as normalised rows and quadrics, if each has that form."""
-        parts = [s.map(lambda set, _: set._constraints(self.n)) for s in self.stacks]
-        if any(part is None for part in parts):
-            return None
+    def parts(self) -> list[Any]:
+        """For each stack its `Parts`, or None if it is not made of such."""
+        return [stack.map(lambda form: form.parts()) for stack in self.stacks]
 
-        def join(nothing: Array, *leaves: Array) -> Array:
-            flat = [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in leaves if x.size]
-            return jnp.concatenate(flat) if flat else nothing
-
-        return jax.tree.map(join, no_constraints(self.n, self.dtype), *parts)
+    def constraints(self) -> Constraints:
+        """All sets as normalised rows and quadrics. Each must have parts."""
+        return dense(self.parts(), self.n, self.dtype)
 
     @property
-    def counts(self) -> tuple[int, int] | None:
-        """The numbers of rows and of quadrics in `constraints`, without making them."""
+    def counts(self) -> Counts | None:
+        """The numbers of constraints, if every set has parts."""
         shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
-        return None if shapes is None else (shapes.rows.A.shape[0], shapes.quadrics.Q.shape[0])
+        return None if any(parts is None for parts in shapes) else count(shapes)
 
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
         return Family((), tuple(stacks), self.n, self.dtype)
 
 
-_traced_once = compiled(Family.constraints)
+_traced_once = compiled(Family.parts)
 
 
 def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:

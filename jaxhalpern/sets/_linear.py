@@ -1,38 +1,23 @@
 """Sets that are given by the rows of a matrix."""
 
-import abc
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.active_set.subproblem import prepare
-from jaxhalpern._engines.constraints import Constraints, Rows, contradictory, of_rows
+from jaxhalpern._engines.active_set.subproblem import Problem, prepare
+from jaxhalpern._engines.constraints import Rows, contradictory, of_rows
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.status import Status, scale_of
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import epsilon
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._base import BuiltInSet
+from jaxhalpern.sets._form import Form
 
 
-class _RowSet(BuiltInSet):
-    """The set-up is the unit rows, and a factorisation of them if one is needed."""
-
-    @abc.abstractmethod
-    def _rows(self) -> Rows: ...
-
-    def _cut(self, x: Array, setup: Any) -> Array:
-        return _linear.step_to_rows(x, setup[0])
-
-    def _is_empty(self, setup: Any) -> Bool[Array, ""]:
-        return contradictory(setup[0])
-
-    def _constraints(self, n: int) -> Constraints:
-        return of_rows(self._rows())
-
-
-class Halfspace(_RowSet):
+class Halfspace(BuiltInSet):
     """The points with a·x ≤ b.
 
     Args:
@@ -44,7 +29,6 @@ class Halfspace(_RowSet):
     b: Float[Array, "*m"]
 
     _parameters = _linear.HALFSPACE
-    _joins_rows = True
 
     def __init__(self, a: Any, b: Any) -> None:
         self._assign(a, b)
@@ -53,17 +37,11 @@ class Halfspace(_RowSet):
         """The nearest point of the halfspace."""
         return _linear.halfspace(x, self.a, self.b)
 
-    def _rows(self) -> Rows:
-        return _linear.rows_of(self.a[None], -jnp.inf, self.b)
-
-    def _set_up(self, n: int) -> Any:
-        return self._rows(), None
-
-    def _project(self, x: Array, setup: Any) -> Array:
-        return x + self._cut(x, setup)
+    def _describe(self, n: int) -> Form:
+        return _OneRow(_linear.rows_of(self.a[None], -jnp.inf, self.b))
 
 
-class Polyhedron(_RowSet):
+class Polyhedron(BuiltInSet):
     """The points with lower ≤ A x ≤ upper, as one set.
 
     Args:
@@ -77,7 +55,6 @@ class Polyhedron(_RowSet):
     lower: Float[Array, "..."]
 
     _parameters = _linear.POLYHEDRON
-    _joins_rows = True
 
     def __init__(self, A: Any, upper: Any, lower: Any = -jnp.inf) -> None:
         self._assign(A, upper, lower)
@@ -86,27 +63,12 @@ class Polyhedron(_RowSet):
         """The nearest point of the polyhedron."""
         return _linear.polyhedron(x, self.A, self.upper, self.lower)
 
-    @property
-    def _iterative(self) -> bool:
-        return True
-
-    def _rows(self) -> Rows:
-        return _linear.rows_of(self.A, self.lower, self.upper)
-
-    def _set_up(self, n: int) -> Any:
-        rows = self._rows()
-        return rows, prepare(of_rows(constant(rows))) if len(rows.A) else None
-
-    def _project(self, x: Array, setup: Any) -> Array:
-        rows, problem = setup
-        if problem is None:
-            return x
-        value, state = _linear.onto_rows(x, rows, problem, jnp.zeros_like(rows.upper))
-        # On the way to an answer, a point as good as rounding allows is good enough.
-        return unless((state.status != Status.CONVERGED) & (state.status != Status.STALLED), value)
+    def _describe(self, n: int) -> Form:
+        rows = _linear.rows_of(self.A, self.lower, self.upper)
+        return _ManyRows(rows, prepare(of_rows(constant(rows))) if len(rows.A) else None)
 
 
-class Affine(_RowSet):
+class Affine(BuiltInSet):
     """The points with A x = b. The rows may depend on each other.
 
     Args:
@@ -126,19 +88,61 @@ class Affine(_RowSet):
         """The nearest solution of the equations."""
         return _linear.affine(x, self.A, self.b)
 
-    def _rows(self) -> Rows:
-        return _linear.rows_of(self.A, self.b, self.b)
+    def _describe(self, n: int) -> Form:
+        rows = _linear.rows_of(self.A, self.b, self.b)
+        return _Equations(rows, _linear.pseudoinverse(rows))
 
-    def _set_up(self, n: int) -> Any:
-        rows = self._rows()
-        return rows, _linear.pseudoinverse(rows)
 
-    def _project(self, x: Array, setup: Any) -> Array:
-        return _linear.onto_affine(x, *setup)
+class _RowForm(Form):
+    rows: Rows  # of length 1 or 0
 
-    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
-        value = self._project(x, setup)
-        return value, epsilon(x) * jnp.max(setup[1].gains, initial=0) * scale_of(x, value)
+    def cut(self, x: Array) -> Array:
+        return _linear.step_to_rows(x, self.rows)
 
-    def _is_empty(self, setup: Any) -> Bool[Array, ""]:
-        return setup[1].inconsistent
+    def is_empty(self) -> Bool[Array, ""]:
+        return contradictory(self.rows)
+
+    def parts(self) -> Parts:
+        return Parts(rows=self.rows)
+
+
+class _OneRow(_RowForm):
+    joins_rows = True
+
+    def project(self, x: Array) -> Array:
+        return x + self.cut(x)
+
+
+class _ManyRows(_RowForm):
+    problem: Problem | None
+
+    joins_rows = True
+
+    @property
+    def iterative(self) -> bool:
+        return True
+
+    def project(self, x: Array) -> Array:
+        if self.problem is None:
+            return x
+        cold = jnp.zeros_like(self.rows.upper)
+        value, state = _linear.onto_rows(x, self.rows, self.problem, cold)
+        # On the way to an answer, a point as good as rounding allows is good enough.
+        return unless((state.status != Status.CONVERGED) & (state.status != Status.STALLED), value)
+
+
+class _Equations(_RowForm):
+    factors: _linear.Pseudoinverse
+
+    def project(self, x: Array) -> Array:
+        return _linear.onto_affine(x, self.rows, self.factors)
+
+    def with_error(self, x: Array) -> tuple[Array, Array]:
+        value = self.project(x)
+        return value, epsilon(x) * jnp.max(self.factors.gains, initial=0) * scale_of(x, value)
+
+    def is_empty(self) -> Bool[Array, ""]:
+        return self.factors.inconsistent
+
+    def parts(self) -> Parts:
+        return Parts(equations=self.rows)

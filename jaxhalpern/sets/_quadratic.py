@@ -13,12 +13,14 @@ from jaxhalpern._engines.constraints import (
     normalised,
     of_quadric,
 )
+from jaxhalpern._engines.parts import Parts, Quadric
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import Parameter, working_dtype
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern._plumbing.numerics import divide, dot
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
+from jaxhalpern.sets._form import ClosedForm, Form
 
 
 class Ball(BuiltInSet):
@@ -41,34 +43,12 @@ class Ball(BuiltInSet):
         """The nearest point of the ball."""
         return _quadratic.ball(x, self.center, self.radius)
 
-    def _constraints(self, n: int) -> Constraints:
-        identity = jnp.eye(n, dtype=self.center.dtype)
-        return normalised(of_quadric(self.center, identity, self.radius))
+    def _describe(self, n: int) -> Form:
+        ball = Quadric(jnp.broadcast_to(self.center, n), self.radius)
+        return ClosedForm(self, Parts(quadric=ball))
 
 
-class _QuadricSet(BuiltInSet):
-    """The set-up is the normalised quadric and its eigendecomposition."""
-
-    def _set_up(self, n: int) -> Any:
-        quadric = self._constraints(n)
-        assert quadric is not None
-        return quadric, _quadratic.spectrum(quadric)
-
-    def _project(self, x: Array, setup: Any) -> Array:
-        return _quadratic.onto_quadric(x, *setup)[0]
-
-    def _cut(self, x: Array, setup: Any) -> Array:
-        # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
-        (center,), (Q,), (radius,) = setup[0].quadrics
-        slope = dot(Q, x - center)
-        excess = jnp.sum((x - center) * slope) - radius**2
-        return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
-
-    def _with_error(self, x: Array, setup: Any) -> tuple[Array, Array]:
-        return _quadratic.onto_quadric(x, *setup)
-
-
-class Ellipsoid(_QuadricSet):
+class Ellipsoid(BuiltInSet):
     """The points with (x − center)ᵀQ(x − center) ≤ radius².
 
     Args:
@@ -108,8 +88,8 @@ class Ellipsoid(_QuadricSet):
             "must be positive semidefinite; Ellipsoid.from_factor guarantees that.",
         )
 
-    def _constraints(self, n: int) -> Constraints:
-        return normalised(of_quadric(self.center, self.Q, self.radius))
+    def _describe(self, n: int) -> Form:
+        return _Diagonalised(Quadric(jnp.broadcast_to(self.center, n), self.radius, self.Q))
 
     def _learnable(self) -> AbstractSet:
         values, V = eigh((self.Q / 2 + self.Q.mT / 2).astype(working_dtype(self.Q)))
@@ -124,7 +104,7 @@ def _indefinite_on_host(Q: Any) -> bool:
     return bool((np.linalg.eigvalsh(Q / 2 + Q.swapaxes(-2, -1) / 2) < -shift * size).any())
 
 
-class _FactoredEllipsoid(_QuadricSet):
+class _FactoredEllipsoid(BuiltInSet):
     center: Float[Array, "..."]
     factor: Float[Array, "*m n r"]
     radius: Float[Array, "*m"]
@@ -150,5 +130,33 @@ class _FactoredEllipsoid(_QuadricSet):
     def project(self, x: Array) -> Array:
         return _quadratic.ellipsoid(x, self.center, self.Q, self.radius)
 
-    def _constraints(self, n: int) -> Constraints:
-        return normalised(of_quadric(self.center, self.Q, self.radius))
+    def _describe(self, n: int) -> Form:
+        center = jnp.broadcast_to(self.center, n)
+        return _Diagonalised(Quadric(center, self.radius, self.Q, self.factor))
+
+
+class _Diagonalised(Form):
+    given: Quadric
+    normal: Constraints
+    spectrum: _quadratic.Spectrum
+
+    def __init__(self, given: Quadric) -> None:
+        assert given.Q is not None
+        self.given, self.normal = given, normalised(of_quadric(given.center, given.Q, given.radius))
+        self.spectrum = _quadratic.spectrum(self.normal)
+
+    def project(self, x: Array) -> Array:
+        return self.with_error(x)[0]
+
+    def cut(self, x: Array) -> Array:
+        # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
+        (center,), (Q,), (radius,) = self.normal.quadrics
+        slope = dot(Q, x - center)
+        excess = jnp.sum((x - center) * slope) - radius**2
+        return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
+
+    def with_error(self, x: Array) -> tuple[Array, Array]:
+        return _quadratic.onto_quadric(x, self.normal, self.spectrum)
+
+    def parts(self) -> Parts:
+        return Parts(quadric=self.given)

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.constraints import Constraints, of_rows
+from jaxhalpern._engines.parts import Bounds, Parts
 from jaxhalpern.projections import _simplex
 from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._base import BuiltInSet
+from jaxhalpern.sets._form import ClosedForm, Form
 
 
 class Simplex(BuiltInSet):
@@ -29,11 +30,10 @@ class Simplex(BuiltInSet):
         """The nearest point of the simplex."""
         return _simplex.simplex(x, self.total)
 
-    def _constraints(self, n: int) -> Constraints:
-        A = jnp.eye(n + 1, n, dtype=self.total.dtype).at[n].set(1)
-        lower = jnp.zeros(n + 1, A.dtype).at[n].set(self.total)
-        upper = jnp.full(n + 1, jnp.inf, A.dtype).at[n].set(self.total)
-        return of_rows(rows_of(A, lower, upper))
+    def _describe(self, n: int) -> Form:
+        ones = jnp.ones(n, self.total.dtype)
+        parts = Parts(Bounds(0 * ones, jnp.inf * ones), rows_of(ones[None], self.total, self.total))
+        return ClosedForm(self, parts)
 
 
 class L1Ball(BuiltInSet):

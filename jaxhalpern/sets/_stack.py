@@ -8,29 +8,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhalpern._plumbing.batch import map_sparingly
 from jaxhalpern._plumbing.numerics import scan, take
 from jaxhalpern.sets._base import AbstractSet
-
-Question = Callable[[AbstractSet, Any], Any]
-"""A function of one member and its set-up."""
+from jaxhalpern.sets._form import Form
 
 
 class Stack(eqx.Module):
-    """`size` sets with their set-ups. The leaves that all members share are kept once."""
+    """`size` forms. The leaves that all members share are kept once."""
 
-    own: Any  # (set, setup), with None for the shared leaves
+    own: Any  # a form, with None for the shared leaves
     shared: Any
     size: int = eqx.field(static=True)
+    name: str = eqx.field(static=True)
 
     @property
-    def kind(self) -> AbstractSet:
-        """A set of the members' type, to ask about the type alone."""
-        return eqx.combine(self.own, self.shared)[0]
+    def kind(self) -> Form:
+        """A form of the members' type, to ask about the type alone."""
+        return eqx.combine(self.own, self.shared)
 
     def _ask(self, question: Callable[..., Any], own: Any, *items: Any) -> Any:
-        return question(*eqx.combine(own, self.shared), *items)
+        return question(eqx.combine(own, self.shared), *items)
 
-    def member(self, question: Question, index: Array | int) -> Any:
+    def member(self, question: Callable[[Any], Any], index: Array | int) -> Any:
         """Ask one member."""
         return self._ask(question, take(self.own, index))
 
@@ -43,7 +43,7 @@ class Stack(eqx.Module):
         return ask(self.own, *items)
 
     def scan(self, step: Callable[..., Any], carry: Any, items: Any = None) -> Any:
-        """Run `step(member, setup, carry, item)` through the members in order."""
+        """Run `step(member, carry, item)` through the members in order."""
 
         def body(carry: Any, entry: Any) -> Any:
             return self._ask(step, entry[0], carry, entry[1])
@@ -52,7 +52,7 @@ class Stack(eqx.Module):
 
 
 def stack(sets: Sequence[AbstractSet], anchor_shape: tuple[int, ...]) -> Stack:
-    """Join sets that are alike, any of which may be a stack, and set their members up."""
+    """Join sets that are alike, any of which may be a stack, and describe their members."""
     marks = sets[0]._stacked(anchor_shape)
     own, shared = eqx.partition(sets[0], marks)
     size = next((len(leaf) for leaf in jax.tree.leaves(own)), 1)
@@ -67,9 +67,11 @@ def stack(sets: Sequence[AbstractSet], anchor_shape: tuple[int, ...]) -> Stack:
 
         own = jax.tree.map(join, marks, *sets)
         shared, size = eqx.filter(shared, eqx.is_array, inverse=True), size * len(sets)
-    bare = Stack((own, None), (shared, None), size)
-    setups = bare.map(lambda member, _: member._set_up(anchor_shape[-1]))
-    return Stack((own, setups), (shared, jax.tree.map(lambda _: None, setups)), size)
+
+    def describe(own: AbstractSet) -> Form:
+        return eqx.combine(own, shared)._describe(anchor_shape[-1])
+
+    return Stack(*map_sparingly(describe, own, size), size, sets[0]._name)
 
 
 def likeness(set: AbstractSet) -> Any:

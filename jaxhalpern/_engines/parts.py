@@ -1,0 +1,109 @@
+"""Sets as bounds, equations, rows, balls and ellipsoids, from which each engine takes its form."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._engines.constraints import (
+    Constraints,
+    Rows,
+    no_constraints,
+    normalised,
+    of_quadric,
+)
+
+
+class Bounds(NamedTuple):
+    """The constraints lower ≤ x ≤ upper."""
+
+    lower: Float[Array, "... n"]
+    upper: Float[Array, "... n"]
+
+
+class Quadric(NamedTuple):
+    """‖x − center‖ ≤ radius in the norm of Q = factor @ factor.T. A ball has neither."""
+
+    center: Float[Array, "... n"]
+    radius: Float[Array, "..."]
+    Q: Float[Array, "... n n"] | None = None
+    factor: Float[Array, "... n r"] | None = None  # if it is known
+
+
+class Parts(NamedTuple):
+    """One set, on the coordinates `indices`. In a stack each array has one more leading axis."""
+
+    bounds: Bounds | None = None
+    equations: Rows | None = None  # of length 1 or 0, like the rows
+    rows: Rows | None = None
+    quadric: Quadric | None = None
+    indices: Int[Array, "... width"] | None = None  # None for all
+
+
+class Counts(NamedTuple):
+    """How many constraints there are of each kind."""
+
+    bounds: int = 0
+    equations: int = 0
+    rows: int = 0
+    balls: int = 0
+    ellipsoids: int = 0
+
+    @property
+    def dense(self) -> tuple[int, int]:
+        """The rows and the quadrics of `dense`."""
+        return self.bounds + self.equations + self.rows, self.balls + self.ellipsoids
+
+
+def count(stacks: Sequence[Parts]) -> Counts:
+    """Count the constraints of stacks, from their shapes alone."""
+
+    def of(parts: Parts) -> Counts:
+        linear = (0 if part is None else part.lower.size for part in parts[:3])
+        if parts.quadric is None:
+            return Counts(*linear)
+        kind = "balls" if parts.quadric.Q is None else "ellipsoids"
+        return Counts(*linear)._replace(**{kind: parts.quadric.radius.size})
+
+    return Counts(*map(sum, zip(*map(of, stacks), strict=True)))
+
+
+def widen(array: Array, indices: Int[Array, " width"] | None, n: int) -> Array:
+    """`array`, with its last axis spread over n coordinates and 0 on the others."""
+    if indices is None:
+        return array
+    return jnp.zeros((*array.shape[:-1], n), array.dtype).at[..., indices].set(array)
+
+
+def dense(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Constraints:
+    """Stacks as normalised rows and quadrics, in their order. A bound becomes a row."""
+
+    def join(nothing: Array, *leaves: Array) -> Array:
+        flat = [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in leaves if x.size]
+        return jnp.concatenate(flat) if flat else nothing
+
+    members = [jax.vmap(lambda parts: _dense(parts, n, dtype))(stack) for stack in stacks]
+    return jax.tree.map(join, no_constraints(n, dtype), *members)
+
+
+def _dense(parts: Parts, n: int, dtype: jnp.dtype) -> Constraints:
+    width = n if parts.indices is None else len(parts.indices)
+    rows, quadrics = no_constraints(width, dtype)
+    linear = [part for part in (parts.equations, parts.rows) if part is not None]
+    if parts.bounds is not None:
+        linear.insert(0, Rows(jnp.eye(width, dtype=dtype), *parts.bounds))
+    if linear:
+        rows = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *linear)
+    if parts.quadric is not None:
+        center, radius, Q, _ = parts.quadric
+        Q = jnp.eye(width, dtype=dtype) if Q is None else Q
+        quadrics = normalised(of_quadric(center, Q, radius)).quadrics
+
+    def wide(array: Array) -> Array:
+        return widen(array, parts.indices, n)
+
+    if parts.indices is not None:
+        quadrics = quadrics._replace(center=wide(quadrics.center), Q=wide(wide(quadrics.Q).mT))
+    return Constraints(rows._replace(A=wide(rows.A)), quadrics)

@@ -1,0 +1,62 @@
+"""A set's description of itself, which is all that a method sees of it."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.parts import Parts
+
+
+class Form(eqx.Module):
+    """One set, made ready for points of n coordinates.
+
+    A form is built once for each solve, outside the batch and the loop. It may hold
+    factorisations: the compiler drops those that the method does not use.
+    """
+
+    joins_rows: ClassVar[bool] = False  # best projected together with other such rows
+
+    @property
+    def iterative(self) -> bool:
+        """Whether the projection itself can fail to converge."""
+        return False
+
+    @abc.abstractmethod
+    def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The point of the set that is nearest to `x`."""
+
+    def cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The step from `x` onto a halfspace that holds the set, and is cheap to find."""
+        return self.project(x) - x
+
+    def with_error(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
+        """The projection, and its error beyond the rounding of `x`."""
+        return self.project(x), jnp.zeros((), x.dtype)
+
+    def is_empty(self) -> Bool[Array, ""]:
+        """Whether the set plainly has no point."""
+        return jnp.array(False)
+
+    def parts(self) -> Parts | None:
+        """The set as linear and quadratic constraints, if it is made of those."""
+        return None
+
+    def local(self) -> tuple["Form", Int[Array, " k"] | None]:
+        """The set on the coordinates that it constrains, and those (None for all)."""
+        return self, None
+
+
+class ClosedForm(Form):
+    """A set whose own `project` needs no preparation."""
+
+    set: Any
+    constraints: Parts | None = None
+
+    def project(self, x: Array) -> Array:
+        return self.set.project(x)
+
+    def parts(self) -> Parts | None:
+        return self.constraints
