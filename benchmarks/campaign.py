@@ -13,6 +13,13 @@ from benchmarks.harness import report, table
 from benchmarks.problems import KINDS, generate, lengths, stacked
 
 SHAPES = [(2, 3, 2), (5, 8, 4), (12, 10, 6), (6, 0, 3), (3, 6, 0), (10, 25, 0), (40, 8, 4)]
+LAYERS = [  # n, rows, ellipsoids, equations, balls, and whether there are bounds
+    (200, 6, 0, 3, 0, True),
+    (120, 30, 0, 20, 0, True),
+    (80, 40, 0, 30, 0, False),
+    (100, 8, 0, 4, 2, True),
+    (60, 6, 2, 3, 1, True),
+]
 LEVELS = {  # the condition number of Q, and the angle or gap
     "easy": (1e1, 1e-1),
     "medium": (1e2, 1e-2),
@@ -54,7 +61,12 @@ def trial(problems, method, dtype, max_steps=None):
         answers = np.where(near[:, None], exact.value, np.nan)
     rtol = 1e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-9
     rtol = max(rtol, 1e-5) if dtype == np.float32 else rtol
-    tolerance = rtol * np.maximum(lengths(problems.anchor), lengths(answers))
+    anchors = problems.anchor
+    if problems.box is not None:  # an entry that ends on a bound counts with that bound
+        anchors = np.where(
+            (answers <= problems.box[0]) | (answers >= problems.box[1]), answers, anchors
+        )
+    tolerance = rtol * np.maximum(lengths(anchors), lengths(answers))
     return np.stack([solution.status, lengths(solution.value - answers) / tolerance])[:, known]
 
 

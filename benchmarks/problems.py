@@ -12,6 +12,7 @@ import numpy as np
 import jaxhalpern as jh
 
 KINDS = ("planted", "degenerate", "thin", "scaled", "empty")
+LAYER_KINDS = (*KINDS, "far", "masked", "boxed-out")
 
 
 class Problem(NamedTuple):
@@ -21,9 +22,13 @@ class Problem(NamedTuple):
     answer: np.ndarray
     rows: tuple  # A, upper, lower
     ellipsoids: tuple  # centers, Q, radii
+    box: tuple | None = None  # lower, upper
+    equations: tuple | None = None  # A, b
+    balls: tuple | None = None  # centers, radii
 
     def sets(self):
-        return [jh.Polyhedron(*self.rows), jh.Ellipsoid(*self.ellipsoids)]
+        kinds = jh.Polyhedron, jh.Ellipsoid, jh.Box, jh.Affine, jh.Ball
+        return [kind(*data) for kind, data in zip(kinds, self[2:], strict=True) if data is not None]
 
 
 def stacked(problems):
@@ -55,6 +60,11 @@ def generate(rng, kind, n, k, m, condition=1e2, angle=1e-3):
     scaled: planted, in units from 1e-9 to 1e9, up to 100 lengths from the origin.
     empty: two constraints, or three rows together, miss each other by `angle` or more.
     """
+    problem = _planted(rng, kind, n, k, m, condition, angle)
+    return problem._replace(answer=problem.answer + (np.nan if kind == "empty" else 0))
+
+
+def _planted(rng, kind, n, k, m, condition, angle):
     count, order = k + m, rng.permutation(k + m)
     point, lean = rng.normal(size=n), unit(rng.normal(size=n))
     sideways = rng.normal(size=(count, n))
@@ -101,4 +111,62 @@ def generate(rng, kind, n, k, m, condition=1e2, angle=1e-3):
     normals[k:] = unit(slopes)
     anchor = point + size * (weights * (room <= 0)) @ normals
     rows = (A * factors[:k, None], upper * factors[:k], lower * factors[:k])
-    return Problem(anchor, point + (np.nan if kind == "empty" else 0), rows, (centers, Q, radii))
+    return Problem(anchor, point, rows, (centers, Q, radii))
+
+
+def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
+    """`generate`, with e equations and b balls through its answer, and with bounds if `boxed`.
+
+    degenerate: also, equations are repeated, and some bounds are fixed or have no multiplier.
+    scaled: also, the equations' columns differ in size by the root of `condition`.
+    far: a vertex, or nearly, seen from 1/`angle` times as far as in the other kinds.
+    masked: some entries of the anchor are 1e9 beyond their bounds.
+    boxed-out: a row misses the box, or two equations each other, by `angle` or more.
+    """
+    base = _planted(rng, kind if kind in KINDS else "planted", n, k, m, condition, angle)
+    point = base.answer
+    size = max(lengths(base.anchor - point), lengths(point) / 100) / n**0.5
+    pull = base.anchor - point
+
+    columns = condition ** rng.uniform(-0.5, 0, n) if kind == "scaled" else np.ones(n)
+    E = unit(rng.normal(size=(e, n)) * columns)
+    if kind == "degenerate" and e > 2:
+        E[-2:] = E[:2]
+    pull = pull + size * rng.normal(size=e) @ E
+    right = E @ point
+
+    centers = point - size * n**0.5 * unit(rng.normal(size=(b, n)) + unit(pull + 1e-9 * size))
+    loose = rng.uniform(size=b) < 0.3
+    pull = pull + rng.uniform(0.1, 1, b) * ~loose @ (point - centers)
+    balls = centers, lengths(point - centers) * (1 + loose)
+
+    box = None
+    if boxed:
+        # Far away, the constraints that are active are nearly as many as the coordinates.
+        share = (
+            1 - (e + k / 2 + 2) / n if kind == "far" else 0.9 * rng.uniform() * (1 - (e + k) / n)
+        )
+        side = np.where(pull < 0, -1, 1) * (rng.uniform(size=n) < share)
+        room = size * np.where(rng.uniform(size=(2, n)) < 0.2, np.inf, rng.uniform(0.1, 2, (2, n)))
+        force = size * rng.uniform(0.1, 1, n)
+        if kind == "degenerate":
+            force[::3], room[:, side * (np.arange(n) % 7 == 0) != 0] = 0, 0
+        if kind == "masked":
+            force[::4] *= 1e9
+        box = np.where(side < 0, point, point - room[0]), np.where(side > 0, point, point + room[1])
+        pull = pull + side * force
+
+    rows, answer = base.rows, point + (np.nan if kind == "empty" else 0)
+    if kind == "boxed-out":
+        gap, answer = size * n**0.5 * angle ** rng.uniform(), np.nan * point
+        if boxed and (e < 2 or rng.uniform() < 0.5):
+            a = unit(rng.normal(size=n) * np.isfinite(box[0]) * np.isfinite(box[1]))
+            least = np.sum(a * np.where(a > 0, box[0], np.where(a < 0, box[1], 0)))
+            rows[0][0], rows[1][0], rows[2][0] = a, least - gap, -np.inf
+        else:
+            E[-1], right[-1] = E[0], right[0] + gap
+    factors = 2.0 ** rng.integers(-10, 10, e)  # so that repeats survive rounding to float32
+    anchor = point + pull / (angle if kind == "far" else 1)
+    return Problem(
+        anchor, answer, rows, base.ellipsoids, box, (E * factors[:, None], right * factors), balls
+    )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
 from jaxhalpern._front.input import check_method
+from jaxhalpern._front.kept import from_stored, to_stored
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import project, raise_failures, solve
 from jaxhalpern._plumbing.implicit import constant
@@ -119,7 +120,9 @@ def keep_params_in(
     check_method(method)
 
     def nearest(vector: Array, init: Solution | None) -> Solution:
-        return solve(vector, sets, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init)
+        init = None if init is None else from_stored(init, sets, method)
+        found = solve(vector, sets, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init)
+        return to_stored(found, sets, method)
 
     def init(params: chex.ArrayTree) -> _KeepState:
         if not jax.tree.leaves(params):

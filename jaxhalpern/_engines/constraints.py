@@ -24,6 +24,13 @@ class Quadrics(NamedTuple):
     Q: Float[Array, "m n n"]
     radius: Float[Array, " m"]
 
+    def offsets(self, x: Float[Array, " n ..."]) -> tuple[Array, Array]:
+        """x − center and the radius; or 0 and 1, which never bind, if that is infinite."""
+        bounded = self.radius < jnp.inf
+        return jnp.where(bounded[:, None], x[None] - self.center, 0), jnp.where(
+            bounded, self.radius, 1
+        )
+
 
 class Constraints(NamedTuple):
     """Rows and quadrics. A vector with an entry for each has the rows first."""
@@ -59,9 +66,7 @@ def unit_rows(rows: Rows) -> Rows:
 def unit_quadrics(quadrics: Quadrics) -> Quadrics:
     """The same constraints with each Q symmetric, and its largest entry in [1, 2)."""
     center, Q, radius = quadrics
-    unbounded = radius == jnp.inf
-    Q = jnp.where(unbounded[:, None, None], 0, Q / 2 + Q.mT / 2)
-    radius = jnp.where(unbounded, 1, radius)
+    Q = Q / 2 + Q.mT / 2
     size = binade(magnitude(jnp.diagonal(Q, axis1=1, axis2=2)))
     return Quadrics(center, Q / size[:, None, None], radius / jnp.sqrt(size))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.constraints import (
     Constraints,
@@ -22,6 +22,11 @@ class Bounds(NamedTuple):
     lower: Float[Array, "... n"]
     upper: Float[Array, "... n"]
 
+    def is_empty(self) -> Bool[Array, ""]:
+        """Whether some coordinate has no allowed value."""
+        lower, upper = self
+        return ~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
 
 class Quadric(NamedTuple):
     """‖x − center‖ ≤ radius in the norm of Q = factor @ factor.T. A ball has neither."""
@@ -30,6 +35,12 @@ class Quadric(NamedTuple):
     radius: Float[Array, "..."]
     Q: Float[Array, "... n n"] | None = None
     factor: Float[Array, "... n r"] | None = None  # if it is known
+
+    @property
+    def thin_factor(self) -> Array | None:
+        """The factor, if it is smaller than Q."""
+        thin = self.factor is not None and self.factor.shape[-1] < self.factor.shape[-2]
+        return self.factor if thin else None
 
 
 class Parts(NamedTuple):
@@ -50,6 +61,7 @@ class Counts(NamedTuple):
     rows: int = 0
     balls: int = 0
     ellipsoids: int = 0
+    factors: int = 0  # the columns of the ellipsoids' factors
 
     @property
     def dense(self) -> tuple[int, int]:
@@ -64,8 +76,13 @@ def count(stacks: Sequence[Parts]) -> Counts:
         linear = (0 if part is None else part.lower.size for part in parts[:3])
         if parts.quadric is None:
             return Counts(*linear)
-        kind = "balls" if parts.quadric.Q is None else "ellipsoids"
-        return Counts(*linear)._replace(**{kind: parts.quadric.radius.size})
+        center, radius, Q, _ = parts.quadric
+        if Q is None:
+            return Counts(*linear)._replace(balls=radius.size)
+        width = (center if parts.quadric.thin_factor is None else parts.quadric.thin_factor).shape[
+            -1
+        ]
+        return Counts(*linear)._replace(ellipsoids=radius.size, factors=radius.size * width)
 
     return Counts(*map(sum, zip(*map(of, stacks), strict=True)))
 

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxhalpern._engines.status import RUNNING, Status
-from jaxhalpern._front.forward import Task, flatten_batch, prepare
+from jaxhalpern._front.forward import Task, prepare
 from jaxhalpern._front.input import checked
+from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._plumbing.batch import merge_axes
 from jaxhalpern._plumbing.compile import as_pytree, compiled
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import scan, take, while_loop
@@ -89,7 +91,7 @@ def record(
 @compiled
 def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> Recording:
     task, x = constant((task, x))
-    run, batch = prepare(task, x, warm=False), x.shape[:-1]
+    run, batch = prepare(task, x.shape, working_dtype(x), warm=False), x.shape[:-1]
 
     def each(function: Callable[..., Any], *items: Any) -> Any:
         return jax.vmap(function)(*items) if batch else function(*items)
@@ -114,7 +116,7 @@ def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> 
             jax.debug.callback(_draw, pause, pauses[-1])
         return each(advance, anchors, states)
 
-    points = flatten_batch(x, batch) if batch else x
+    points = merge_axes(x, batch) if batch else x
     anchors, states = each(lambda anchor: run.start(anchor, None), points)
     states, history = scan(proceed, states, pauses)
     if watch.progress:

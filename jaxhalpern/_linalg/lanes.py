@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._plumbing.numerics import dot
+from jaxhalpern._plumbing.numerics import dot, scan
 
 Result = TypeVar("Result")
 
@@ -111,6 +111,25 @@ def length(vector: Float[Array, "p lanes"], unit: Array) -> Float[Array, "1 lane
     """The norm in each lane. A `unit` of its rough size, or 0, keeps the squares in range."""
     unit = jnp.where(unit > 0, unit, 1)
     return unit * jnp.sqrt(total(jnp.square(vector * (1 / unit))))
+
+
+def inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
+    """L⁻¹ for H = LLᵀ, by elimination in place: each cleared column makes room for one."""
+    place = jnp.arange(len(hessian))[:, None]
+
+    def eliminate(S: Array, j: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(S, j, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, j)
+        # What is left of H is symmetric, so its column j can be read from the row.
+        below = stored(jnp.where(place > j, row, 0) / pivot)
+        row = stored(jnp.where(place == j, 1, row))
+        kept = jnp.where((place > j)[:, None] & (place == j)[None], 0, S)
+        return kept - below[:, None] * row[None], None
+
+    S, _ = scan(eliminate, hessian, place[:-1, 0])
+    pivots = jnp.diagonal(S).T
+    unit_lower = jnp.where(place[:, None] > place[None], S, place[:, None] == place[None])
+    return stored(unit_lower * (1 / jnp.sqrt(pivots))[:, None])
 
 
 def gather(array: Array, indices: Int[Array, "d lanes"]) -> Array:

@@ -4,14 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.numerics import take, while_loop
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the
@@ -27,56 +25,48 @@ def chunk_size(footprint: int) -> int:
     return min(max(budget // footprint, 1), most)
 
 
-def map_sparingly(function: Callable[[Any], Any], items: Any, count: int) -> tuple[Any, Any]:
-    """`jax.vmap(function)(items)`, but what does not depend on the item is kept once.
+def length(items: Any) -> int:
+    """The length of the leading axis."""
+    return len(jax.tree.leaves(items)[0])
 
-    Returns the leaves that have a new axis and those that do not, as `equinox.partition` does.
-    """
-    if count == 1:
-        result = function(take(items, 0))
-        return eqx.filter(result, False), result
-    found: dict[str, Any] = {}
 
-    @custom_vmap
-    def probe(place: Array, arrays: Any) -> Array:
-        return place
+def merge_axes(tree: Any, batch: tuple[int, ...]) -> Any:
+    """Make one axis of the leading axes of every leaf."""
+    return jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), tree)
 
-    @probe.def_vmap
-    def note(size: int, is_mapped: list[Any], place: Array, arrays: Any) -> tuple[Array, bool]:
-        found["mapped"] = is_mapped[1]
-        return place, True
 
-    def parted(place: Array, item: Any) -> tuple[Any, Any]:
-        arrays, found["static"] = eqx.partition(function(item), eqx.is_array)
-        probe(place, lax.stop_gradient(arrays))
-        return eqx.partition(arrays, found["mapped"])
+def split_axis(tree: Any, batch: tuple[int, ...]) -> Any:
+    """The inverse of `merge_axes`."""
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]) if batch else x[0], tree)
 
-    own, shared = jax.vmap(parted, out_axes=(0, None))(jnp.arange(count), items)
-    return own, eqx.combine(shared, found["static"])
+
+def _shards(count: int) -> int:
+    """A chunk takes its items from all shards alike, so that none has to move."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return 1 if manual else math.gcd(count, jax.device_count())
+
+
+def _mapped(function: Callable[[Any], Any], chunk: Any) -> Any:
+    if length(chunk) == 1:  # leaves the lanes to an outer `vmap`
+        return jax.tree.map(lambda x: x[None], function(take(chunk, 0)))
+    return jax.vmap(function)(chunk)
 
 
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`jax.vmap(function)(items)`, on at most about `size` items of each device at a time."""
-    count = len(jax.tree.leaves(items)[0])
+    count = length(items)
     if count == 0:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), items)
         shapes = jax.eval_shape(function, one)
         return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
 
-    # Each chunk takes its items from all shards alike, so that none has to move.
-    manual = jax.sharding.get_abstract_mesh().manual_axes
-    shards = 1 if manual else math.gcd(count, jax.device_count())
+    shards = _shards(count)
     each = count // shards
     chunks = math.ceil(each / size)
     size = math.ceil(each / chunks)
     if chunks > 1 and size > _VECTOR:
         size = math.ceil(size / _VECTOR) * _VECTOR
         chunks = math.ceil(each / size)
-
-    def mapped(chunk: Any) -> Any:
-        if shards * size == 1:  # leaves the lanes to an outer `vmap`
-            return jax.tree.map(lambda x: x[None], function(take(chunk, 0)))
-        return jax.vmap(function)(chunk)
 
     def deal(x: Array) -> Array:
         rest = x.shape[1:]
@@ -91,5 +81,35 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
         return x.reshape(shards, chunks * size, *rest)[:, :each].reshape(count, *rest)
 
     if chunks == 1:
-        return mapped(items)
-    return jax.tree.map(collect, lax.map(mapped, jax.tree.map(deal, items)))
+        return _mapped(function, items)
+    results = lax.map(lambda chunk: _mapped(function, chunk), jax.tree.map(deal, items))
+    return jax.tree.map(collect, results)
+
+
+def revisit(
+    function: Callable[..., Any], items: Any, results: Any, due: Bool[Array, " count"], size: int
+) -> Any:
+    """Replace the results that are `due` by `function(item, due)`, `size` at a time.
+
+    The others cost nothing, except where they fill up a chunk. They then have `due` False.
+    """
+    shards = _shards(len(due))
+    batch = shards, len(due) // shards
+    size = min(size, batch[1])
+    items, results, due = split_axis((items, results, due), batch)
+
+    @jax.vmap
+    def put(old: Array, new: Array, places: Array) -> Array:
+        return old.at[places].set(new, mode="drop")
+
+    def treat(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        due = carry[1]
+        ranks = jnp.cumsum(due, 1, jnp.int32)
+        places = jnp.sum(ranks[:, None] <= jnp.arange(size)[None, :, None], 2, jnp.int32)
+        real = places < batch[1]
+        chunk = merge_axes((jax.vmap(take)(items, jnp.where(real, places, 0)), real), real.shape)
+        new = split_axis(_mapped(lambda pair: function(*pair), chunk), real.shape)
+        results = jax.tree.map(lambda old, new: put(old, new, places), carry[0], new)
+        return results, due & (ranks > size)
+
+    return merge_axes(while_loop(lambda c: jnp.any(c[1]), treat, (results, due))[0], batch)

@@ -51,6 +51,19 @@ def norm(x: Array, axis: int = -1) -> Array:
     return unit * sqrt(jnp.sum(jnp.square(x / jnp.expand_dims(unit, axis)), axis))
 
 
+def all_finite(x: Array) -> Bool[Array, ""]:
+    """Whether no entry is NaN or infinite. On a CPU a sum is faster than `jnp.all`."""
+    return jnp.sum(0 * x) == 0
+
+
+def length_in(unit: Array, x: Array) -> Array:
+    """The norm along the last axis, given a power of 2 within half the dtype's range of it.
+
+    It takes one pass, where `norm` takes two.
+    """
+    return unit * jnp.sqrt(jnp.sum(jnp.square(x * (1 / unit)), -1))
+
+
 def rounding(*points: Array) -> Array:
     """The length below which a difference of points this large is only rounding."""
     size = jnp.max(jnp.stack([norm(lax.stop_gradient(point)) for point in points]))

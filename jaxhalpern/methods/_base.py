@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
 from jaxhalpern._plumbing.numerics import scan, select, while_loop
@@ -25,6 +25,10 @@ class AbstractMethod(eqx.Module):
     """
 
     _max_steps: ClassVar[int]
+    _is_rough: ClassVar[bool] = (
+        False  # it ends far above rounding, so its memory gives no derivative
+    )
+    _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
 
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
@@ -54,24 +58,21 @@ class AbstractMethod(eqx.Module):
         """Take exactly one step. The status need not be set."""
         return self._advance(problem, anchor, limits, state)
 
+    def _finish(self, problem: Any, anchor: Array, limits: Limits, state: Any) -> Any:
+        """Advance until there is an outcome, or no step is left."""
+        return while_loop(
+            lambda state: (state.status == RUNNING) & (state.steps < limits.max_steps),
+            lambda state: self._advance(problem, anchor, limits, state),
+            state,
+        )
+
     def _memory(self, state: Any) -> Any:
         """What to keep of the last state."""
         return None
 
-    @abc.abstractmethod
     def _differentiator(self, sets: Family) -> Differentiator:
-        """Hand the optimality conditions of these sets to the implicit rule."""
-
-
-def drive(
-    method: AbstractMethod, problem: Any, anchor: Float[Array, " n"], limits: Limits, state: Any
-) -> Any:
-    """Advance until there is an outcome, or no step is left."""
-    return while_loop(
-        lambda state: (state.status == RUNNING) & (state.steps < limits.max_steps),
-        lambda state: method._advance(problem, anchor, limits, state),
-        state,
-    )
+        """Hand the optimality conditions of these sets to the implicit rule, unless it is rough."""
+        raise NotImplementedError
 
 
 def block(step: Callable[[Any], Any], state: Any, length: int, max_steps: Array) -> Any:

@@ -1,32 +1,66 @@
-"""The method that `method=None` stands for."""
+"""The method that `method=None` stands for, from types and shapes alone."""
 
 import jax
 
-from jaxhalpern._engines.active_set.size import dense_entries, fits
+from jaxhalpern._engines.active_set.size import MAX_DIMENSION, dense_entries, fits
 from jaxhalpern._engines.parts import Counts
+from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._direct import Direct
+from jaxhalpern.methods._dual import DualNewton
 from jaxhalpern.methods._newton import Newton
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.sets._family import Family
 
-# A box, a ball or a simplex has few parameters and a cheap projection, but n² entries
-# as dense constraints. Newton's method is chosen if those entries are few, or not many
-# more than the user gave.
+# A set may have few parameters and a cheap projection, but many entries in an engine's dense
+# arrays. An engine is affordable if those are few, or not many more than the user gave.
 _FEW_ENTRIES = 2**16
 _INFLATION = 16
+
+_FEW_DIMENSIONS = 32  # up to here the active-set method is faster, whatever the structure
+_FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
 
 
 def choose(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
     """The method that will run: the user's, unless there is nothing for it to do."""
+    if method is None and not _is_direct(sets) and _suits_the_dual(sets):
+        return DualNewton()
+    return choose_without_dual(method, sets)
+
+
+def choose_without_dual(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
+    """The choice among the other methods. It also fixes what `keep_params_in` stores."""
     if sets.size == 0 or sets.counts == Counts():
         return Direct()
     if method is not None:
         return method
-    if sets.size == 1 and not sets.stacks[0].kind.iterative:
+    if _is_direct(sets):
         return Direct()
     if sets.counts is not None and fits(*sets.counts.dense, sets.n):
-        given = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(sets.sets))
-        if dense_entries(*sets.counts.dense, sets.n) <= max(_FEW_ENTRIES, _INFLATION * given):
+        entries = dense_entries(*sets.counts.dense, sets.n)
+        if entries <= max(_FEW_ENTRIES, _INFLATION * _given(sets)):
             return Newton()
     return RestartedHalpern()
+
+
+def _is_direct(sets: Family) -> bool:
+    return sets.size == 1 and not sets.stacks[0].kind.iterative
+
+
+def _given(sets: Family) -> int:
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(sets.sets))
+
+
+def _suits_the_dual(sets: Family) -> bool:
+    """Its systems have a row for each constraint but the bounds, so those must be few."""
+    counts, n = sets.counts, sets.n
+    if counts is None or counts == Counts() or n <= _FEW_DIMENSIONS:
+        return False
+    if counts.balls > _FEW_BALLS or counts.ellipsoids > _FEW_ELLIPSOIDS:
+        return False
+    if counts.ellipsoids and not counts.bounds:  # the active-set method loses nothing there
+        return False
+    rows = counts.equations + counts.rows
+    order = rows + counts.factors + counts.balls
+    affordable = max(_FEW_ENTRIES, _INFLATION * (_given(sets) + 2 * n))
+    return rows <= 2 * n and order <= MAX_DIMENSION and order * n <= min(affordable, MAX_ENTRIES)

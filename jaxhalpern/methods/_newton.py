@@ -29,6 +29,7 @@ class Newton(AbstractMethod):
     """
 
     _max_steps = sqp.MAX_STEPS
+    _chunks_derivative = True
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Problem:
         constraints = _constraints(sets)
@@ -45,20 +46,24 @@ class Newton(AbstractMethod):
     def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> sqp.State:
         return sqp.start(problem, guess, memory.multipliers)
 
-    def _advance(
+    def _finish(
         self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State
     ) -> sqp.State:
         return sqp.run(problem, anchor, limits, state)
 
-    def _step(self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State) -> sqp.State:
+    def _advance(
+        self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State
+    ) -> sqp.State:
         return sqp.run(problem, anchor, limits._replace(max_steps=state.steps + 1), state)
 
     def _memory(self, state: sqp.State) -> _Memory:
         return _Memory(state.multipliers)
 
     def _differentiator(self, sets: Family) -> Differentiator:
-        constraints = _constraints(sets)
-        return lambda anchor, x, memory: kkt.differentiable(anchor, constraints, x, *memory)
+        constraints, footprint = _constraints(sets), self._footprint(sets)
+        return lambda anchor, x, memory: kkt.differentiable(
+            anchor, constraints, x, memory.multipliers, footprint
+        )
 
 
 def _counts(sets: Family) -> tuple[int, int]:

@@ -9,14 +9,11 @@ from jaxhalpern._engines.status import (
     RUNNING,
     Limits,
     Status,
-    default_limits,
     first_status,
     scale_of,
 )
-from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import horizon, norm, rounding
-from jaxhalpern.methods._base import AbstractMethod, Differentiator, drive
-from jaxhalpern.methods._choice import choose
+from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._probe import SHORT_PROBE, probe
 from jaxhalpern.sets._family import Family
 
@@ -30,25 +27,11 @@ class SlowMethod(AbstractMethod):
     """A method that ends far above rounding, and with no multipliers to rely on."""
 
     _max_steps = 100_000
+    _is_rough = True
 
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
         return 1e-3
-
-    def _differentiator(self, sets: Family) -> Differentiator:
-        # A rough answer does not tell which constraints are active, and the derivative
-        # jumps with those. So it is taken at the default method's answer.
-        exact = choose(None, sets)
-        problem, attach = exact._prepare(constant(sets), 0), exact._differentiator(sets)
-        limits = default_limits(sets.dtype, exact._max_steps)
-
-        def differentiable(anchor: Array, *_: object) -> Array:
-            point = constant(anchor)
-            start = exact._start(problem, point, point, exact._blank(problem))
-            state = drive(exact, problem, point, limits, start)
-            return attach(anchor, state.value, exact._memory(state))
-
-        return differentiable
 
 
 class Estimate(NamedTuple):

@@ -10,7 +10,7 @@ from jaxhalpern._plumbing.arrays import as_points, working_dtype
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import Settings, has_wrong_settings
 from jaxhalpern.projections._checked import unless
-from jaxhalpern.sets._family import Family, checked_sets, family, has_faults
+from jaxhalpern.sets._family import Family, checked_sets, family, fault_flags
 
 
 class AbstractOperator(Settings):
@@ -42,5 +42,5 @@ def _on_family(operator: AbstractOperator, x: Array, sets: Family, k: Array) -> 
 @compiled
 def _on_sets(operator: AbstractOperator, x: Array, sets: Any, k: Array) -> Array:
     prepared = family(sets, x.shape, working_dtype(x))
-    wrong = has_faults(sets, x.shape[-1]) | has_wrong_settings(operator)
+    wrong = jnp.any(jnp.stack([*fault_flags(sets, x.shape[-1]), has_wrong_settings(operator)]))
     return unless(wrong | prepared.has_empty_set(), _on_family(operator, x, prepared, k))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.active_set import kkt, sqp
 from jaxhalpern._engines.active_set.subproblem import Problem, prepare
 from jaxhalpern._engines.constraints import Rows, contradictory, of_rows, unit_rows
+from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.status import Status
 from jaxhalpern._linalg.factors import svd
 from jaxhalpern._plumbing.arrays import Parameter
@@ -53,15 +54,10 @@ def halfspace(x: Array, a: Array, b: Array) -> Array:
     return unless(contradictory(rows), x + step_to_rows(x, rows))
 
 
-def box_is_empty(lower: Array, upper: Array) -> Bool[Array, ""]:
-    """Whether some coordinate has no allowed value."""
-    return ~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-
-
 @projection(BOX)
 def box(x: Array, lower: Array, upper: Array) -> Array:
     """Project onto lower ≤ x ≤ upper."""
-    return unless(box_is_empty(lower, upper), clip(x, lower, upper))
+    return unless(Bounds(lower, upper).is_empty(), clip(x, lower, upper))
 
 
 class Pseudoinverse(NamedTuple):
@@ -70,20 +66,24 @@ class Pseudoinverse(NamedTuple):
     U: Float[Array, "k d"]
     gains: Float[Array, " d"]
     V: Float[Array, "d n"]
-    inconsistent: Bool[Array, ""]
+
+    def is_inconsistent(self, b: Float[Array, " k"]) -> Bool[Array, ""]:
+        """Whether A x = b has no solution."""
+        (U, gains, _), b = self, constant(b)
+        coordinates = jnp.where(gains > 0, dot(b, U), 0)
+        size = norm(b) + norm(gains * coordinates) * jnp.max(divide(1, gains), initial=0)
+        return norm(b - dot(U, coordinates)) > 8 * _noise(U) * size
+
+
+def _noise(matrix: Array) -> float:
+    return 4 * epsilon(matrix) * max(len(matrix), 4) ** 0.5
 
 
 def pseudoinverse(rows: Rows) -> Pseudoinverse:
     """Factorise the equations A x = upper."""
-    A, _, b = constant(rows)
-    U, singular, V = svd(A)
-    noise = 4 * epsilon(A) * max(len(A), 4) ** 0.5
-    kept = singular > noise * jnp.max(singular, initial=0)
-    gains = jnp.where(kept, divide(1, singular), 0)
-    coordinates = jnp.where(kept, dot(b, U), 0)
-    size = norm(b) + norm(gains * coordinates) * jnp.max(singular, initial=0)
-    inconsistent = norm(b - dot(U, coordinates)) > 8 * noise * size
-    return Pseudoinverse(U, gains, jnp.where(kept[:, None], V, 0), inconsistent)
+    U, singular, V = svd(rows.A)
+    kept = singular > _noise(U) * jnp.max(singular, initial=0)
+    return Pseudoinverse(U, jnp.where(kept, divide(1, singular), 0), jnp.where(kept[:, None], V, 0))
 
 
 def onto_affine(x: Array, rows: Rows, factors: Pseudoinverse) -> Array:
@@ -91,7 +91,7 @@ def onto_affine(x: Array, rows: Rows, factors: Pseudoinverse) -> Array:
     parameters = (x, rows, factors)
     root = _affine_inverse(None, constant(parameters))(constant((x, rows.upper)))
     value, _ = implicit(_affine_equations, _affine_inverse, root, parameters)
-    return unless(factors.inconsistent, value)
+    return unless(factors.is_inconsistent(rows.upper), value)
 
 
 def _affine_equations(root: tuple[Array, Array], parameters: Any) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def _affine_equations(root: tuple[Array, Array], parameters: Any) -> tuple[Array
 
 
 def _affine_inverse(_: Any, parameters: Any) -> Linear:
-    U, gains, V, _ = parameters[2]
+    U, gains, V = parameters[2]
 
     def solve(right: tuple[Array, Array]) -> tuple[Array, Array]:
         excess = dot(V, right[0]) - gains * dot(right[1], U)

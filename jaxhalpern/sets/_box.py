@@ -42,7 +42,7 @@ class _Clipping(Form):
         return _linear.clip(x, *self.bounds)
 
     def is_empty(self) -> Bool[Array, ""]:
-        return _linear.box_is_empty(*self.bounds)
+        return self.bounds.is_empty()
 
     def parts(self) -> Parts:
         return Parts(bounds=self.bounds)

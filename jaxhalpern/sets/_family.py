@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.constraints import Constraints
 from jaxhalpern._engines.parts import Counts, count, dense
 from jaxhalpern._plumbing.compile import compiled
-from jaxhalpern._plumbing.faults import any_fault, raise_faults
+from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern._plumbing.numerics import norm
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
@@ -43,13 +43,14 @@ def checked_sets(sets: Any, n: int) -> tuple[AbstractSet, ...]:
     return sets
 
 
-def has_faults(sets: Iterable[AbstractSet], n: int) -> Bool[Array, ""]:
-    """Whether any set has a wrong value. Sets that are alike are checked together."""
+def fault_flags(sets: Iterable[AbstractSet], n: int) -> list[Bool[Array, ""]]:
+    """For each check, whether it finds a wrong value. Sets that are alike are checked together."""
 
-    def check(set: AbstractSet) -> Array:
-        return any_fault(itertools.chain(set._faults(jnp), set._fit(jnp, n)))
+    def check(set: AbstractSet) -> list[Array]:
+        faults = itertools.chain(set._faults(jnp), set._fit(jnp, n))
+        return [jnp.asarray(fault.found) for fault in faults]
 
-    found = jnp.array(False)
+    flags: list[Array] = []
     for _, group in itertools.groupby(sets, likeness):
         first, *rest = group
         arrays, static = eqx.partition(first, eqx.is_array)
@@ -57,10 +58,10 @@ def has_faults(sets: Iterable[AbstractSet], n: int) -> Bool[Array, ""]:
             arrays = jax.tree.map(
                 lambda *xs: jnp.stack(xs), arrays, *eqx.filter(rest, eqx.is_array)
             )
-            found |= jnp.any(eqx.filter_vmap(check)(eqx.combine(arrays, static)))
+            flags += map(jnp.any, eqx.filter_vmap(check)(eqx.combine(arrays, static)))
         else:
-            found |= check(first)
-    return found
+            flags += check(first)
+    return flags
 
 
 class Family(eqx.Module):

@@ -142,7 +142,7 @@ class _Equations(_RowForm):
         return value, epsilon(x) * jnp.max(self.factors.gains, initial=0) * scale_of(x, value)
 
     def is_empty(self) -> Bool[Array, ""]:
-        return self.factors.inconsistent
+        return self.factors.is_inconsistent(self.rows.upper)
 
     def parts(self) -> Parts:
         return Parts(equations=self.rows)

@@ -150,9 +150,9 @@ class _Diagonalised(Form):
 
     def cut(self, x: Array) -> Array:
         # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
-        (center,), (Q,), (radius,) = self.normal.quadrics
-        slope = dot(Q, x - center)
-        excess = jnp.sum((x - center) * slope) - radius**2
+        (offset,), (radius,) = self.normal.quadrics.offsets(x)
+        slope = dot(self.normal.quadrics.Q[0], offset)
+        excess = jnp.sum(offset * slope) - radius**2
         return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
 
     def with_error(self, x: Array) -> tuple[Array, Array]:

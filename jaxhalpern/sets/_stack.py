@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._plumbing.batch import map_sparingly
 from jaxhalpern._plumbing.numerics import scan, take
+from jaxhalpern._plumbing.vmaps import map_sparingly
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
 

@@ -38,12 +38,13 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
         return Tangents(x[None][:0], *[x[:0]] * 6)
     unit = scale + magnitude(quadrics.center, 1) * jnp.any(quadrics.center != 0, 1)
     unit = jnp.where(unit > 0, unit, 1)
-    offset = stored((x[None] - quadrics.center) * (1 / unit)[:, None])
+    offset, finite = quadrics.offsets(x)
+    offset = stored(offset * (1 / unit)[:, None])
     diagonal = jnp.diagonal(quadrics.Q, axis1=1, axis2=2).swapaxes(1, 2)
     blur = epsilon(x) * inner(diagonal * offset, offset)
     gradient, squared, error = _quadratic_form(quadrics.Q, offset, blur)
     level, slope = sqrt(squared), sqrt(inner(gradient, gradient))
-    given = jnp.maximum(quadrics.radius, default_rtol(x.dtype) / 4 * scale) / unit
+    given = jnp.maximum(finite, default_rtol(x.dtype) / 4 * scale) / unit
     radius = jnp.maximum(given, 2 * sqrt(blur))
     error += jnp.where(quadrics.radius > 0, (radius - given) * (radius + given), 0)
     inverse = stored(divide(1, slope))

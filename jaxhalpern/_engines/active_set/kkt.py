@@ -23,6 +23,7 @@ from jaxhalpern._engines.active_set.search import install
 from jaxhalpern._engines.active_set.system import System, by_row, system
 from jaxhalpern._engines.constraints import Constraints, Rows
 from jaxhalpern._linalg.lanes import across_lanes
+from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon
 
@@ -40,14 +41,19 @@ def differentiable(
     constraints: Constraints,
     value: Float[Array, " n"],
     multipliers: Float[Array, " k+m"],
+    footprint: int | None = None,
 ) -> Float[Array, " n"]:
-    """`value`, with its derivative in the anchor and the normalised constraints."""
+    """`value`, with its derivative in the anchor and the normalised constraints.
+
+    With a `footprint`, the factors are not kept: each solve makes them anew, chunk by chunk.
+    """
     rows, x = constant((constraints.rows, value))
     values, linear = dot(rows.A, x), multipliers[: len(rows.A)]
     nearer_lower = values - rows.lower < rows.upper - values
     at_lower = jnp.where(linear == 0, nearer_lower, linear < 0)
     data = _Data(anchor, constraints, at_lower)
-    return implicit(_equations, _inverse, (value, multipliers), data)[0]
+    inverse = _inverse if footprint is None else functools.partial(_chunked_inverse, footprint)
+    return implicit(_equations, inverse, (value, multipliers), data)[0]
 
 
 def _equations(root: Root, data: _Data) -> Root:
@@ -55,14 +61,20 @@ def _equations(root: Root, data: _Data) -> Root:
     linear, mu = jnp.split(multipliers, [len(rows.A)])
     bounds = jnp.where(data.at_lower, rows.lower, rows.upper)
     bounds = jnp.where(jnp.isfinite(bounds), bounds, 0)
-    slopes = dot(quadrics.Q, (x[None] - quadrics.center)[..., None])[..., 0]
-    levels = jnp.sum((x[None] - quadrics.center) * slopes, -1) - quadrics.radius**2
+    offsets, radii = quadrics.offsets(x)
+    slopes = dot(quadrics.Q, offsets[..., None])[..., 0]
+    levels = jnp.sum(offsets * slopes, -1) - radii**2
     balance = x - data.anchor + dot(linear, rows.A) + dot(mu, slopes)
     return balance, jnp.concatenate([dot(rows.A, x) - bounds, levels / 2])
 
 
 def _inverse(root: Root, data: _Data) -> Linear:
     return functools.partial(_solve, _factorise(data.constraints, data.anchor, root))
+
+
+def _chunked_inverse(footprint: int, root: Root, data: _Data) -> Linear:
+    job = jobs.Job(lambda given: given, lambda given, right: _inverse(*given)(right), footprint)
+    return lambda right: jobs.run(job, (root, data), right, ())
 
 
 @across_lanes

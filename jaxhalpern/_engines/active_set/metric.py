@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.constraints import Quadrics
 from jaxhalpern._linalg.factors import cholesky, qr, solve_lower, solve_transposed
-from jaxhalpern._linalg.lanes import SHORT, inner, matvec, stored, vecmat
-from jaxhalpern._plumbing.numerics import dot, epsilon, scan
+from jaxhalpern._linalg.lanes import SHORT, inner, inverse_factor, matvec, stored, vecmat
+from jaxhalpern._plumbing.numerics import dot, epsilon
 
 RIDGE = 4
 """Roundings added to the diagonal of Σ μᵢQᵢ, lest a singular Q be slightly indefinite."""
@@ -51,30 +50,11 @@ def metric(quadrics: Quadrics, mu: Float[Array, "m lanes"]) -> Metric:
     identity = jnp.eye(n, dtype=mu.dtype)[None, ..., None]
     Q = (quadrics.Q * (1 + RIDGE * epsilon(mu) * identity)).reshape(m, n * n, lanes)
     if n <= SHORT:
-        return Metric(inverse=_inverse_factor(vecmat(mu, Q).reshape(n, n, -1) + identity[0]))
+        return Metric(inverse=inverse_factor(vecmat(mu, Q).reshape(n, n, -1) + identity[0]))
     curvature = dot(mu.T, Q[..., 0]) if lanes == 1 else vecmat(mu, Q).T
     hessian = curvature.reshape(-1, n, n) + identity[..., 0]
     # It is symmetric, and its transpose is already in LAPACK's order.
     return Metric(factor=cholesky(hessian.mT).T)
-
-
-def _inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
-    """L⁻¹, by elimination in place: each column of H that it clears makes room for one."""
-    place = jnp.arange(len(hessian))[:, None]
-
-    def eliminate(S: Array, j: Array) -> tuple[Array, None]:
-        row = lax.dynamic_index_in_dim(S, j, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, j)
-        # What is left of H is symmetric, so its column j can be read from the row.
-        below = stored(jnp.where(place > j, row, 0) / pivot)
-        row = stored(jnp.where(place == j, 1, row))
-        kept = jnp.where((place > j)[:, None] & (place == j)[None], 0, S)
-        return kept - below[:, None] * row[None], None
-
-    S, _ = scan(eliminate, hessian, place[:-1, 0])
-    pivots = jnp.diagonal(S).T
-    unit_lower = jnp.where(place[:, None] > place[None], S, place[:, None] == place[None])
-    return stored(unit_lower * (1 / jnp.sqrt(pivots))[:, None])
 
 
 class Span(NamedTuple):

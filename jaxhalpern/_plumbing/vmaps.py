@@ -1,0 +1,152 @@
+"""Code for one problem that learns something of the `jax.vmap` around it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from jaxhalpern._plumbing.batch import chunk_size, revisit
+from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.numerics import take, while_loop
+
+_STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
+
+
+@custom_vmap
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds for any item of the maps around this call.
+
+    On this, `lax.cond` runs one branch only, and a loop does not select each leaf of its carry.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def repeat(wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
+    """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing."""
+    return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+
+
+def only_if(
+    due: Bool[Array, ""],
+    function: Callable[..., Any],
+    arguments: Any,
+    otherwise: Any,
+    footprint: int,
+) -> Any:
+    """`function(due, *arguments) if due else otherwise`, where only the items that are due pay.
+
+    They are gathered into small chunks. Others may fill one up, and `due` tells the function so.
+    It must not close over arrays. The `footprint` is about how many numbers it handles at once.
+    """
+    skeleton, arrays = split(arguments)
+
+    @jax.jit  # so that it is traced once
+    def call(arrays: list[Any], due: Array) -> Any:
+        return function(due, *skeleton.fill(arrays))
+
+    @custom_vmap
+    def choose(due: Array, arrays: list[Any], otherwise: Any) -> Any:
+        return lax.cond(due, lambda: call(arrays, due), lambda: otherwise)
+
+    @choose.def_vmap
+    def mapped(
+        size: int, is_mapped: list[Any], due: Array, arrays: list[Any], otherwise: Any
+    ) -> Any:
+        own, shared = eqx.partition(arrays, is_mapped[1])
+        results = revisit(
+            lambda own, due: call(eqx.combine(own, shared), due),
+            own,
+            widen(otherwise, is_mapped[2], size),
+            jnp.broadcast_to(due, size),
+            min(chunk_size(footprint), max(size // _STRAGGLERS, 1)),
+        )
+        return all_mapped(results)
+
+    return choose(due, arrays, otherwise)
+
+
+def widen(tree: Any, is_mapped: Any, size: int) -> Any:
+    """In a `custom_vmap` rule, give the mapped axis to the leaves that lack it."""
+
+    def wide(leaf: Array, mapped: bool) -> Array:
+        return leaf if mapped else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    return jax.tree.map(wide, tree, is_mapped)
+
+
+def all_mapped(results: Any) -> tuple[Any, Any]:
+    """What a `custom_vmap` rule returns if every leaf has the mapped axis."""
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def map_sparingly(function: Callable[[Any], Any], items: Any, count: int) -> tuple[Any, Any]:
+    """`jax.vmap(function)(items)`, but what does not depend on the item is kept once.
+
+    Returns the leaves that have a new axis and those that do not, as `equinox.partition` does.
+    """
+    if count == 1:
+        result = function(take(items, 0))
+        return eqx.filter(result, False), result
+    found: dict[str, Any] = {}
+
+    @custom_vmap
+    def probe(place: Array, arrays: Any) -> Array:
+        return place
+
+    @probe.def_vmap
+    def note(size: int, is_mapped: list[Any], place: Array, arrays: Any) -> tuple[Array, bool]:
+        found["mapped"] = is_mapped[1]
+        return place, True
+
+    def parted(place: Array, item: Any) -> tuple[Any, Any]:
+        arrays, found["static"] = eqx.partition(function(item), eqx.is_array)
+        probe(place, lax.stop_gradient(arrays))
+        return eqx.partition(arrays, found["mapped"])
+
+    own, shared = jax.vmap(parted, out_axes=(0, None))(jnp.arange(count), items)
+    return own, eqx.combine(shared, found["static"])
+
+
+def replace_failed(tree: Any, good: Bool[Array, ""]) -> Any:
+    """`tree`, where each item of the maps around this call that is not `good` is a good one's copy.
+
+    A copy has no derivative, and whatever is computed from it is as finite as for the original.
+    Leaves that the items share stay shared.
+    """
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    kept, spares = _spares(lax.stop_gradient(arrays), good)
+    return eqx.combine(jax.tree.map(jnp.where, kept, arrays, spares), static)
+
+
+@custom_vmap
+def _spares(arrays: Any, good: Array) -> tuple[Any, Any]:
+    return jax.tree.map(lambda _: good, arrays), arrays
+
+
+@_spares.def_vmap
+def _mapped_spares(size: int, is_mapped: list[Any], arrays: Any, good: Array) -> tuple[Any, Any]:
+    good, place = jnp.broadcast_to(good, size), jnp.arange(size)
+    donor = place == jnp.max(jnp.where(good, place, 0), initial=0)
+
+    def donate(leaf: Array, mapped: bool) -> Array:
+        if not mapped:
+            return leaf
+        # By a reduction, which leaves a sharded batch where it is.
+        alone = jnp.where(jnp.expand_dims(donor, range(1, leaf.ndim)), leaf, jnp.zeros_like(leaf))
+        return jnp.sum(alone, 0, leaf.dtype)
+
+    donated = jax.tree.map(donate, arrays, is_mapped[0])
+    outer, spares = _spares(donated, jnp.any(good))
+    kept = jax.tree.map(lambda flag, mapped: good if mapped else flag, outer, is_mapped[0])
+    spares = jax.tree.map(jnp.where, outer, donated, spares)
+    return (kept, spares), (is_mapped[0], jax.tree.map(lambda _: False, spares))
