@@ -1,12 +1,16 @@
 """Linear and quadratic constraints in one normal form."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._plumbing.numerics import binade, magnitude, norm
+from jaxhalpern._plumbing.numerics import binade, epsilon, magnitude, norm
+from jaxhalpern._plumbing.vmaps import anywhere
+
+_SHORT_ROW = 16
 
 
 class Rows(NamedTuple):
@@ -56,9 +60,19 @@ def no_constraints(n: int, dtype: jnp.dtype) -> Constraints:
     return Constraints(Rows(vectors, scalars, scalars), Quadrics(vectors, matrices, scalars))
 
 
+def _lengths(A: Float[Array, "k n"]) -> Float[Array, " k"]:
+    """`norm`, which XLA is slow at for short rows. Those are summed plainly, if that is safe."""
+    if not 0 < A.shape[1] <= _SHORT_ROW:
+        return norm(A)
+    plain = jnp.sqrt(functools.reduce(jnp.add, map(jnp.square, jnp.unstack(A, axis=1))))
+    least = (jnp.finfo(A.dtype).tiny / epsilon(A)) ** 0.5
+    unsafe = anywhere(~jnp.all((plain > least) & (plain < jnp.inf)))
+    return lax.cond(unsafe, lambda: norm(A), lambda: plain)
+
+
 def unit_rows(rows: Rows) -> Rows:
     """The same constraints with rows of length 1 or 0, so that values are distances."""
-    length = norm(lax.stop_gradient(rows.A))
+    length = _lengths(lax.stop_gradient(rows.A))
     length = jnp.where(length > 0, length, 1)
     return Rows(rows.A / length[:, None], rows.lower / length, rows.upper / length)
 

@@ -72,7 +72,8 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
         rest = x.shape[1:]
         x = x.reshape(shards, each, *rest)
         padding = jnp.repeat(x[:, -1:], chunks * size - each, 1)
-        x = jnp.concatenate([x, padding], 1).reshape(shards, chunks, size, *rest)
+        x = jnp.concatenate([x, padding], 1) if padding.size else x
+        x = x.reshape(shards, chunks, size, *rest)
         return x.swapaxes(0, 1).reshape(chunks, shards * size, *rest)
 
     def collect(x: Array) -> Array:

@@ -53,7 +53,7 @@ def norm(x: Array, axis: int = -1) -> Array:
 
 def all_finite(x: Array) -> Bool[Array, ""]:
     """Whether no entry is NaN or infinite. On a CPU a sum is faster than `jnp.all`."""
-    return jnp.sum(0 * x) == 0
+    return jnp.sum((x - x).ravel()) == 0
 
 
 def length_in(unit: Array, x: Array) -> Array:

@@ -136,14 +136,16 @@ def _spares(arrays: Any, good: Array) -> tuple[Any, Any]:
 @_spares.def_vmap
 def _mapped_spares(size: int, is_mapped: list[Any], arrays: Any, good: Array) -> tuple[Any, Any]:
     good, place = jnp.broadcast_to(good, size), jnp.arange(size)
-    donor = place == jnp.max(jnp.where(good, place, 0), initial=0)
+    donor = jnp.max(jnp.where(good, place, 0), initial=0)
 
     def donate(leaf: Array, mapped: bool) -> Array:
         if not mapped:
             return leaf
+        if size and jax.device_count() == 1:
+            return leaf[donor]
         # By a reduction, which leaves a sharded batch where it is.
-        alone = jnp.where(jnp.expand_dims(donor, range(1, leaf.ndim)), leaf, jnp.zeros_like(leaf))
-        return jnp.sum(alone, 0, leaf.dtype)
+        alone = jnp.expand_dims(place == donor, range(1, leaf.ndim))
+        return jnp.sum(jnp.where(alone, leaf, jnp.zeros_like(leaf)), 0, leaf.dtype)
 
     donated = jax.tree.map(donate, arrays, is_mapped[0])
     outer, spares = _spares(donated, jnp.any(good))

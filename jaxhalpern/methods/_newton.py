@@ -49,7 +49,7 @@ class Newton(AbstractMethod):
     def _finish(
         self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State
     ) -> sqp.State:
-        return sqp.run(problem, anchor, limits, state)
+        return sqp.run_small_first(problem, anchor, limits, state)
 
     def _advance(
         self, problem: Problem, anchor: Array, limits: Limits, state: sqp.State

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._plumbing.arrays import Parameter, as_floats, is_concrete, leading_shapes
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.faults import Fault, raise_faults
+from jaxhalpern._plumbing.numerics import all_finite
 from jaxhalpern.sets._form import ClosedForm, Form
 
 
@@ -124,8 +125,11 @@ class BuiltInSet(AbstractSet):
     def _faults(self, xp: ModuleType) -> Iterator[Fault]:
         for name, value in self._arrays().items():
             parameter = self._parameters[name]
-            yield Fault(xp.isnan(value).any(), f"{name} contains NaN. Replace it by a number.")
-            if not parameter.infinite:
+            if xp is jnp and not parameter.infinite:  # one pass, as no message is needed
+                yield Fault(~all_finite(value), f"{name} is not finite.")
+            else:
+                yield Fault(xp.isnan(value).any(), f"{name} contains NaN. Replace it by a number.")
+            if xp is np and not parameter.infinite:
                 yield Fault(xp.isinf(value).any(), f"{name} is infinite, but must be finite.")
             if parameter.nonnegative:
                 yield Fault((value < 0).any(), f"{name} is negative, but must be at least 0.")

@@ -17,14 +17,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.active_set import small
 from jaxhalpern._engines.active_set.cuts import view
 from jaxhalpern._engines.active_set.metric import metric, span, unit_span
 from jaxhalpern._engines.active_set.search import install
 from jaxhalpern._engines.active_set.system import System, by_row, system
 from jaxhalpern._engines.constraints import Constraints, Rows
+from jaxhalpern._engines.status import scale_of
 from jaxhalpern._linalg.lanes import across_lanes
 from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon
 
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"]]
@@ -73,16 +76,30 @@ def _inverse(root: Root, data: _Data) -> Linear:
 
 
 def _chunked_inverse(footprint: int, root: Root, data: _Data) -> Linear:
-    job = jobs.Job(lambda given: given, lambda given, right: _inverse(*given)(right), footprint)
+    job = jobs.Job(lambda given: given, _solve_once, footprint)
     return lambda right: jobs.run(job, (root, data), right, ())
+
+
+def _solve_once(given: tuple[Root, _Data], right: Root) -> Root:
+    (root, data), rows = given, given[1].constraints.rows
+    if not small.suits(data.constraints):
+        return _inverse(root, data)(right)
+    arguments = rows, *root, _near(scale_of(data.anchor, root[0])), *right
+    return as_kernel(
+        lambda each: small.respond(*each), arguments, lambda: _inverse(root, data)(right)
+    )
+
+
+def _near(scale: Array) -> Array:
+    """An eighth of the digits allows for the rounding that a dependent row inherits."""
+    return epsilon(scale) ** 0.875 * scale
 
 
 @across_lanes
 def _factorise(constraints: Constraints, anchor: Array, root: Root) -> System:
     x, multipliers = root
     seen = view(constraints, anchor, x)
-    # An eighth of the digits allows for the rounding that a dependent row inherits.
-    near = epsilon(x) ** 0.875 * seen.scale + 4 * seen.pad(seen.cuts.noise, 0)
+    near = _near(seen.scale) + 4 * seen.pad(seen.cuts.noise, 0)
     tight = (jnp.minimum(seen.upper, -seen.lower) <= near) | (seen.lower == seen.upper)
     strength = 1 + divide(jnp.abs(seen.forces(multipliers)), seen.scale)
     priority = jnp.where(multipliers != 0, strength, jnp.where(tight, 0.5, 0))

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._engines.active_set import small
 from jaxhalpern._engines.active_set.certificates import Iterate, clearance, curves_conflict, judge
 from jaxhalpern._engines.active_set.cuts import view
 from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
@@ -27,7 +29,9 @@ from jaxhalpern._engines.status import (
     first_status,
 )
 from jaxhalpern._linalg.lanes import across_lanes, length
+from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.numerics import divide, select, while_loop
+from jaxhalpern._plumbing.vmaps import anywhere
 
 MAX_STEPS = 200
 """Several times what ill-conditioned problems take."""
@@ -58,6 +62,22 @@ def run(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
     limits, status, steps = jax.tree.map(lambda x: x[None], (limits, state.status, state.steps))
     end = _run((problem, limits), anchor, state._replace(status=status, steps=steps))
     return end._replace(status=end.status[0], steps=end.steps[0])
+
+
+def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
+    """`run`, but a small polyhedron is first tried in one kernel."""
+    rows = problem.constraints.rows
+    if not small.suits(problem.constraints):
+        return run(problem, anchor, limits, state)
+    question = small.Question(rows, anchor, limits, problem.weights, state.multipliers)
+    unsolved = small.Answer(state.value, state.multipliers, jnp.array(False))
+    value, multipliers, solved = as_kernel(small.attempt, question, lambda: unsolved)
+    live = (state.status == RUNNING) & (state.steps < limits.max_steps)
+    done = State(value, multipliers, jnp.int32(Status.CONVERGED), state.steps + 1)
+    state = select(live & solved, done, state)
+    return lax.cond(
+        anywhere(live & ~solved), lambda: run(problem, anchor, limits, state), lambda: state
+    )
 
 
 def finish(problem: Problem, anchor: Array, multipliers: Array) -> State:
@@ -133,9 +153,9 @@ def _correct(constraints: Constraints, anchor: Array, old: Iterate, proposal: Pr
     else:
         step, corrected = active.response(shifts), multipliers
     moved = length(seen.point - old.seen.point, seen.scale)
-    small = length(step, seen.scale) <= moved / 4 + default_rtol(step.dtype) * seen.scale
-    x = jnp.where(small, seen.point + step, seen.point)
-    return Iterate(view(constraints, anchor, x), jnp.where(small, corrected, multipliers))
+    slight = length(step, seen.scale) <= moved / 4 + default_rtol(step.dtype) * seen.scale
+    x = jnp.where(slight, seen.point + step, seen.point)
+    return Iterate(view(constraints, anchor, x), jnp.where(slight, corrected, multipliers))
 
 
 def _safeguard(lanes: _Lanes, new: Iterate, far: Array, done: Array) -> Iterate:

@@ -115,7 +115,7 @@ def _gap(qp: _Programme, point: _Point) -> Array:
 def approach(
     due: Array, problem: Problem, anchor: Array, duals: Duals, most_steps: Array
 ) -> tuple[Duals, Int[Array, ""], Bool[Array, ""]]:
-    """Find the rows' multipliers anew, if that is `due`. Also the steps, and whether none can exist."""
+    """Find the rows' multipliers anew, if `due`. Also the steps, and whether the set is empty."""
     structure, (A, lower, upper) = problem.structure, problem.structure.rows
     n, eps, duals = len(anchor), epsilon(anchor), duals._replace(y=jnp.zeros_like(duals.y))
     target = moved(problem, anchor, duals, duals.mu)

@@ -146,11 +146,16 @@ def images(structure: Structure, x: Array) -> Float[Array, "c r"]:
     return dot(F, (x[None] - center)[..., None])[..., 0]
 
 
-def blurred_radii(structure: Structure, x: Array) -> Float[Array, " c"]:
-    """How large each radius may truly be near `x`: a factor is exact only for a rounded Q."""
+def blurred_radii(structure: Structure, x: Array, likely: bool = False) -> Float[Array, " c"]:
+    """How large each radius may truly be near `x`: a factor is exact only for a rounded Q.
+
+    That rounding is relative to Q's largest eigenvalue. It is `likely` to average out.
+    """
     center, radius, F = structure.ellipsoids
-    away = norm(jnp.where(jnp.any(F != 0, 1), x[None] - center, 0))
-    return jnp.hypot(radius, (2 * epsilon(x)) ** 0.5 * jnp.max(norm(F), 1, initial=0) * away)
+    used = jnp.any(F != 0, 1)
+    error = 2 * epsilon(x) / (jnp.sqrt(1 + jnp.sum(used, 1, x.dtype)) if likely else 1)
+    away = norm(jnp.where(used, x[None] - center, 0))
+    return jnp.hypot(radius, error**0.5 * jnp.max(norm(F), 1, initial=0) * away)
 
 
 def margin(x: Array) -> int:

@@ -57,7 +57,7 @@ def _is_empty(problem: Problem, state: State, move: Move, suspect: Array) -> Boo
     That is the last step if the function is straight along it, and else the sum of all steps.
     """
     straight = move.loss < _STRAIGHT
-    suspect &= straight | ((state.steps > 3) & (state.seen.slope(state.duals, state.unit) > 0))
+    suspect &= (state.steps > 2) & (straight | (state.seen.slope(state.duals, state.unit) > 0))
 
     def test() -> Array:
         ray = select(straight, move.change, state.duals)

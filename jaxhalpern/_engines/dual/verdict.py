@@ -33,7 +33,7 @@ def close(problem: Problem, anchor: Array, limits: Limits, state: State, exact: 
 
     # Rounding in an ellipsoid's Q shifts its boundary, and tilts its normal.
     pull, (center, radius, _) = length_in(unit, state.duals.v), structure.ellipsoids
-    blur = jnp.where(pull > 0, blurred_radii(structure, x) - radius, 0)
+    blur = jnp.where(pull > 0, blurred_radii(structure, x, likely=True) - radius, 0)
     drift = state.drift + jnp.sum(pull * divide(blur, length_in(unit, x[None] - center)))
     noise = seen.noise + jnp.sum(blur)
 

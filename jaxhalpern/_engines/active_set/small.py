@@ -1,0 +1,253 @@
+"""A small polyhedron and one anchor, in a form that suits `as_kernel`.
+
+`attempt` is the method of `search`, with the same frame and none of its safeguards. So it reports
+success only with a plain certificate, and leaves every doubtful case to that.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.constraints import Constraints, Rows
+from jaxhalpern._engines.status import Limits
+from jaxhalpern._linalg.lanes import label_of, ranks
+from jaxhalpern._plumbing.kernel import has_kernels
+from jaxhalpern._plumbing.numerics import epsilon, while_loop
+
+# Beyond these sizes the batched search, whose products are shared, is faster.
+_MOST_DIMENSIONS, _MOST_ENTRIES, _MOST_ROWS = 16, 2560, 320
+_FAVOUR = 1e3  # in the choice of a pivot, for a row that was active before
+_SHARPEST = 1e6  # corner that an inactive row could hide within its rounding
+
+
+def suits(constraints: Constraints) -> bool:
+    """Whether these constraints go through a kernel."""
+    k, n = constraints.rows.A.shape
+    fits = n <= _MOST_DIMENSIONS and k <= _MOST_ROWS and k * n <= _MOST_ENTRIES
+    return fits and not constraints.curved and has_kernels()
+
+
+class Question(NamedTuple):
+    """Unit rows and an anchor, with what steers the pivots."""
+
+    rows: Rows
+    anchor: Float[Array, " n"]
+    limits: Limits
+    weights: Float[Array, " #k"]
+    multipliers: Float[Array, " k"]  # of a warm start
+
+
+class Answer(NamedTuple):
+    """The projection and its multipliers, if it is `solved`."""
+
+    value: Float[Array, " n"]
+    multipliers: Float[Array, " k"]
+    solved: Bool[Array, ""]
+
+
+class _Basis(NamedTuple):
+    frame: Float[Array, "n n"]
+    rows: Int[Array, " n"]  # -1 in a free slot
+    signs: Float[Array, " n"]  # of the normals: -1 at a lower bound
+    multipliers: Float[Array, " n"]
+    point: Float[Array, " n"]
+    entering: Int[Array, ""]  # -1 once no row is violated
+    sign: Float[Array, ""]
+    raised: Float[Array, ""]  # the entering row's multiplier
+    pivots: Int[Array, ""]
+
+
+def _mix(weights: Array, vectors: Array) -> Array:
+    """`weights @ vectors`, written out."""
+    return functools.reduce(operator.add, map(operator.mul, weights, vectors))
+
+
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _best(scores: Array) -> tuple[Array, Array]:
+    """The largest score, and a place where it is."""
+    best = jnp.max(scores)
+    return best, jnp.max(jnp.where(scores == best, jnp.arange(len(scores), dtype=jnp.int32), 0))
+
+
+def _worst(scores: Array) -> Int[Array, ""]:
+    """The place of about the largest positive score, or -1.
+
+    XLA leaves a reduction of two arrays in one loop, which for integers is then vectorised.
+    """
+    keys = ranks(scores, jnp.arange(len(scores)), len(scores))
+    least = jnp.array(-1, keys.dtype)
+    both = lax.reduce((keys, keys), (least, least), lambda a, b: tuple(map(lax.max, a, b)), (0,))
+    return label_of(lax.max(*both), len(scores))
+
+
+class _Entry(NamedTuple):
+    """A normal as Nᵀr + z, where `free` holds the coordinates of z in the free slots."""
+
+    r: Float[Array, " n"]
+    free: Float[Array, " n"]
+    z: Float[Array, " n"]
+    zz: Float[Array, ""]
+
+
+def _entry(frame: Array, occupied: Array, normal: Array) -> _Entry:
+    coordinates = jnp.sum(frame * normal[None], 1)
+    r, free = jnp.where(occupied, coordinates, 0), jnp.where(occupied, 0, coordinates)
+    return _Entry(r, free, jnp.sum(free[:, None] * frame, 0), jnp.sum(free**2))
+
+
+def _entered(frame: Array, slot: Array, entry: _Entry) -> Array:
+    """The frame with this normal in a free slot, whose vector is reflected onto z."""
+    r, free, z, zz = entry
+    along = _at(free, slot)
+    sigma = jnp.copysign(jnp.sqrt(zz), along)
+    reflect = free * (1 / (zz + sigma * along))
+    on_z, on_w = r * (1 / zz) + reflect, sigma * reflect
+    turned = frame - on_z[:, None] * z[None] - on_w[:, None] * _at(frame, slot)[None]
+    return jnp.where((jnp.arange(len(z)) == slot)[:, None], (z * (1 / zz))[None], turned)
+
+
+def _by_row(rows: Int[Array, " n"], amounts: Array, k: int) -> Float[Array, " k"]:
+    return _mix(
+        amounts, (jnp.arange(k, dtype=rows.dtype)[None] == rows[:, None]).astype(amounts.dtype)
+    )
+
+
+def _exchange(rows: Rows, basis: _Basis) -> _Basis:
+    """Raise the entering row's multiplier, until the row holds or another one leaves."""
+    frame, occupied, row = basis.frame, basis.rows >= 0, basis.entering
+    normal = basis.sign * _at(rows.A, row)
+    bound = jnp.where(basis.sign > 0, _at(rows.upper, row), -_at(rows.lower, row))
+    r, _, z, zz = entry = _entry(frame, occupied, normal)
+
+    noise = epsilon(z) ** 0.75
+    full = jnp.where(zz > noise**2, (jnp.sum(normal * basis.point) - bound) / zz, jnp.inf)
+    first, slot = _best(jnp.where(r > noise, -jnp.maximum(basis.multipliers, 0) / r, -jnp.inf))
+    enters, t = full <= -first, jnp.minimum(full, -first)
+    places = jnp.arange(len(z), dtype=jnp.int32)
+    slot = jnp.where(enters, jnp.max(jnp.where(occupied, 0, places)), slot)
+    here = places == slot
+
+    def leave() -> Array:
+        unit = _at(frame, slot)
+        unit *= lax.rsqrt(jnp.sum(unit**2))
+        overlaps = jnp.where(occupied, jnp.sum(frame * unit[None], 1), 0)
+        return jnp.where(here[:, None], unit[None], frame - overlaps[:, None] * unit[None])
+
+    raised = basis.raised + t
+    return _Basis(
+        frame=lax.cond(enters, lambda: _entered(frame, slot, entry), leave),
+        rows=jnp.where(here, jnp.where(enters, row, -1), basis.rows),
+        signs=jnp.where(here, basis.sign, basis.signs),
+        multipliers=jnp.where(here, jnp.where(enters, raised, 0), basis.multipliers - t * r),
+        point=basis.point - t * z,
+        entering=jnp.where(enters, -1, row),
+        sign=basis.sign,
+        raised=jnp.where(enters, 0, raised),
+        pivots=basis.pivots + 1,
+    )
+
+
+def attempt(question: Question) -> Answer:
+    """Project the anchor. An equation counts as two inequalities."""
+    rows, anchor, limits, weights, warm = question
+    n, columns, eps = len(anchor), rows.A.T, epsilon(anchor)
+    weights, slack = weights * jnp.where(warm != 0, _FAVOUR, 1), 8 * eps * jnp.max(jnp.abs(anchor))
+
+    def price(basis: _Basis) -> _Basis:
+        values = _mix(basis.point, columns)
+        excess = jnp.maximum(values - rows.upper, rows.lower - values)
+        row = _worst((excess - (slack + 8 * eps * jnp.max(jnp.abs(basis.point)))) * weights)
+        place = jnp.maximum(row, 0)
+        sign = jnp.where(_at(values, place) > _at(rows.upper, place), 1, -1).astype(anchor.dtype)
+        waits = basis.entering >= 0
+        return basis._replace(
+            entering=jnp.where(waits, basis.entering, row),
+            sign=jnp.where(waits, basis.sign, sign),
+        )
+
+    zeros, none, frame = jnp.zeros_like(anchor), jnp.int32(-1), jnp.eye(n, dtype=anchor.dtype)
+    slots = jnp.full(n, none), zeros, zeros
+    empty = _Basis(frame, *slots, anchor, none, zeros[0], zeros[0], jnp.int32(0))
+    basis = while_loop(
+        lambda basis: (basis.entering >= 0) & (basis.pivots < 8 * n + 16),
+        lambda basis: price(_exchange(rows, basis)),
+        price(empty),
+    )
+    return _certify(rows, anchor, limits, basis)
+
+
+def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer:
+    """Correct the point for rounding, and measure the optimality conditions on the true rows."""
+    occupied, eps, places = basis.rows >= 0, epsilon(anchor), jnp.maximum(basis.rows, 0)
+    normals, lower, upper = (jnp.stack([_at(array, i) for i in places]) for array in rows)
+    shifts = jnp.where(basis.signs > 0, upper, lower) - jnp.sum(normals * basis.point[None], 1)
+    correction = jnp.sum(jnp.where(occupied, basis.signs * shifts, 0)[:, None] * basis.frame, 0)
+    x, forces = basis.point + correction, basis.signs * jnp.maximum(basis.multipliers, 0)
+
+    def length(vector: Array) -> Array:
+        return jnp.sqrt(jnp.sum(vector**2))
+
+    size = length(x)
+    scale, noise = jnp.maximum(length(anchor), size), 2 * eps * size
+    imbalance = length(anchor - x - jnp.sum(forces[:, None] * normals, 0))
+    sharpness = length(jnp.where(occupied[:, None], basis.frame, 0).ravel())
+    error = imbalance + length(correction) + sharpness * noise + eps * length(forces)
+
+    multipliers = _by_row(basis.rows, forces, len(rows.A))
+    values = _mix(x, rows.A.T)
+    excess = jnp.maximum(values - rows.upper, rows.lower - values)
+    allowed = limits.usual(scale)
+    missed = _worst(jnp.where(multipliers != 0, 0, excess + noise - allowed / _SHARPEST))
+    solved = (basis.entering < 0) & (error <= jnp.minimum(allowed, limits.tolerance(scale)))
+    # The squares must have stayed in range.
+    solved &= (missed < 0) & (scale > eps**2) & (scale < eps**-2)
+    return Answer(x, multipliers, solved)
+
+
+class _Face(NamedTuple):
+    frame: Float[Array, "n n"]
+    rows: Int[Array, " n"]  # the first `filled` slots are occupied
+    filled: Int[Array, ""]
+    priority: Float[Array, " k"]
+    entering: Int[Array, ""]
+
+
+def respond(
+    rows: Rows, x: Array, multipliers: Array, near: Array, force: Array, shifts: Array
+) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
+    """The step and the reactions of `System.solve`, on the rows that `kkt` would keep."""
+    (k, n), values = rows.A.shape, _mix(x, rows.A.T)
+    tight = jnp.minimum(rows.upper - values, values - rows.lower) <= near
+    tight |= rows.lower == rows.upper
+    priority = jnp.where(multipliers != 0, 1 + jnp.abs(multipliers), jnp.where(tight, 0.5, 0))
+    places = jnp.arange(n, dtype=jnp.int32)
+
+    def enter(face: _Face) -> _Face:
+        entry = _entry(face.frame, places < face.filled, _at(rows.A, face.entering))
+        enters = entry.zz > epsilon(x) ** 1.5 * (1 + jnp.sum(entry.r**2))
+        priority = jnp.where(jnp.arange(k) == face.entering, 0, face.priority)
+        return _Face(
+            frame=lax.cond(
+                enters, _entered, lambda frame, *_: frame, face.frame, face.filled, entry
+            ),
+            rows=jnp.where(enters & (places == face.filled), face.entering, face.rows),
+            filled=face.filled + enters,
+            priority=priority,
+            entering=_worst(priority),
+        )
+
+    none = jnp.full(n, -1, jnp.int32)
+    start = _Face(jnp.eye(n, dtype=x.dtype), none, jnp.int32(0), priority, _worst(priority))
+    face = while_loop(lambda face: (face.entering >= 0) & (face.filled < n), enter, start)
+    occupied = face.rows >= 0
+    moves = jnp.stack([_at(shifts, row) for row in jnp.maximum(face.rows, 0)])
+    across = jnp.sum(jnp.where(occupied, moves, 0)[:, None] * face.frame, 0)
+    reactions, _, along, _ = _entry(face.frame, occupied, force - across)
+    return across + along, _by_row(face.rows, reactions, k)

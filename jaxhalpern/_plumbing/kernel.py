@@ -1,0 +1,44 @@
+"""A small loop as one CPU kernel, which runs like C and for one anchor after another.
+
+XLA does that by itself only for tiny loops. The attribute that asks for it is undocumented, so it
+is used only with the versions of JAX that the tests cover. The function must keep to elementwise
+operations, slices, loops and short reductions: a matrix product or a scatter fails to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxhalpern._plumbing.vmaps import all_mapped
+
+_TESTED = {(0, 10), (0, 12)}
+
+
+def has_kernels() -> bool:
+    """Whether to use `as_kernel`. Its loop over a sharded batch would gather that batch."""
+    return jax.__version_info__[:2] in _TESTED and jax.device_count() == 1
+
+
+def as_kernel(function: Callable[[Any], Any], argument: Any, elsewhere: Callable[[], Any]) -> Any:
+    """`function(argument)` on a CPU, and `elsewhere()` on any other platform."""
+
+    def fused(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: set_xla_metadata(
+            jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
+        )
+
+    single = custom_vmap(fused(function))
+
+    @single.def_vmap
+    def mapped(size: int, is_mapped: list[Any], argument: Any) -> Any:
+        def loop(own: Any, shared: Any) -> Any:
+            return lax.map(lambda own: function(eqx.combine(own, shared)), own)
+
+        return all_mapped(sequential_vmap(fused(loop))(*eqx.partition(argument, is_mapped[0])))
+
+    return lax.platform_dependent(cpu=lambda: single(argument), default=elsewhere)
