@@ -20,6 +20,7 @@ docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict  # MkDocs is pinned below 2
 
 benchmark: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks.layers $(ARGS)
 	$(BIN)/python -m benchmarks.peers $(ARGS)
 
 $(VENV)/has-library: pyproject.toml

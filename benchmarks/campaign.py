@@ -95,19 +95,21 @@ def main():
     outcomes = collections.defaultdict(list)
     shapes = {"default": SHAPES, "RestartedHalpern": SHAPES[:4]}
     runs = [(name, shape) for name in options.methods for shape in shapes.get(name, SHAPES[1:2])]
+    runs += [("default", shape) for shape in LAYERS if "default" in options.methods]
     for name, shape in tqdm(runs):
+        label, make, kinds = "Halpern, Dykstra" if name in SLOW else name, generate, KINDS
         each = options.each if name == "default" else max(options.each // 10, 1)
+        if shape in LAYERS:
+            label, make, kinds = "default, layers", generate_layer, LAYER_KINDS
+            each = max(options.each // 2, 1)
+        method, most = (EXACT | SLOW)[name], None if name in EXACT else 20_000
         for dtype, (level, hardness) in itertools.product((np.float64, np.float32), LEVELS.items()):
             rng = np.random.default_rng([options.seed, *shape])
-            problems = [generate(rng, kind, *shape, *hardness) for kind in KINDS * each]
-            outcome = trial(
-                problems, (EXACT | SLOW)[name], dtype, None if name in EXACT else 20_000
-            )
-            outcomes["Halpern, Dykstra" if name in SLOW else name, dtype.__name__, level].append(
-                outcome
-            )
+            problems = [make(rng, kind, *shape, *hardness) for kind in kinds * each]
+            outcomes[label, dtype.__name__, level].append(trial(problems, method, dtype, most))
+        jax.clear_caches()
     rows = {
-        key: summary(*np.concatenate(results, 1), allowed=10 if key[0] in EXACT else 3)
+        key: summary(*np.concatenate(results, 1), allowed=3 if "Dykstra" in key[0] else 10)
         for key, results in outcomes.items()
     }
     header = ["Method", "dtype", "level", *next(iter(rows.values()))]

@@ -115,7 +115,8 @@ def main():
         name: measure(problem, anchors, options.peers, options.rounds)
         for name, problem, anchors in tqdm([case for case in cases() if options.only in case[0]])
     }
-    report("peers", *tables(results), picture=picture(results))
+    if results:
+        report("peers", *tables(results), picture=picture(results))
 
 
 if __name__ == "__main__":

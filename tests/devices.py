@@ -58,6 +58,40 @@ def sharded_batch(anchors, axis_type, in_shard_map, method=None):
         agree(array, expected, 0.03 if isinstance(method, jh.Halpern) else 1e-4)
 
 
+def sharded_bounds(rng, axis_type, in_shard_map):
+    """Onto the simplex, as bounds and an equation, and with a total for each sample."""
+    mesh, anchors = mesh_of(axis_type), np.float32(rng.normal(size=(600, 40)))
+    totals = np.float32(rng.uniform(1, 2, 600))
+
+    def function(x, totals):
+        def one(x, total):
+            return value_and_gradient(x, [jh.Box(0, np.inf), jh.Affine(np.ones((1, 40)), total)])
+
+        return jax.vmap(one)(x, totals)
+
+    if in_shard_map:
+        function = jax.shard_map(function, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
+    found = run(function, *put((anchors, totals), mesh, ROWS))
+    value, pull_back = jax.vjp(lambda x: jax.vmap(jh.projections.simplex)(x, totals), anchors)
+    for array, expected in zip(found, (value, pull_back(anchors)[0]), strict=True):
+        agree(array, np.asarray(expected))
+
+
+def learned_radius(anchors):
+    """The anchors are sharded, and the radius that they share is replicated."""
+    mesh = mesh_of(AxisType.Auto)
+
+    def slope(x, radius):
+        def total(radius):
+            return (jh.solve(x, jh.Ball(0, radius)).value ** 2).sum()
+
+        return jax.grad(lambda radius: jax.lax.psum(total(radius), "batch"))(radius)
+
+    function = jax.shard_map(slope, mesh=mesh, in_specs=(ROWS, EVERYWHERE), out_specs=EVERYWHERE)
+    found = run(function, put(anchors, mesh, ROWS), np.float32(0.5))
+    np.testing.assert_allclose(found, np.sum(np.linalg.norm(anchors, axis=1) > 0.5), rtol=1e-4)
+
+
 def sharded_stack(rng, axis_type, operator):
     mesh, sets = mesh_of(axis_type), jh.Ellipsoid(*_instances.ellipsoids(rng, 8, 3))
 
@@ -82,6 +116,9 @@ def main():
         sharded_batch(anchors, AxisType.Explicit, False)
         sharded_batch(anchors, AxisType.Auto, True)
         sharded_batch(anchors, AxisType.Explicit, True, jh.RestartedHalpern())
+        sharded_bounds(rng, AxisType.Auto, False)
+        sharded_bounds(rng, AxisType.Explicit, True)
+        learned_radius(anchors)
         sharded_stack(rng, AxisType.Auto, jh.A3PM())
         sharded_stack(rng, AxisType.Explicit, jh.Cimmino())
     print(f"checked on {jax.device_count()} devices")

@@ -12,15 +12,19 @@ import jaxhalpern as jh
 from benchmarks.campaign import EXACT, SLOW
 from tests.helpers import output_of, start_python
 
-METHODS = EXACT | SLOW | {"Newton": jh.Newton()}
+METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None}
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_lowers_for_cuda_at_full_precision(name):
-    n = 36 if name == "Newton" else 4
+    n = 36 if name in ("Newton", "bounded") else 4
     sets = [jh.Ellipsoid(np.zeros((2, n)), np.eye(n)), jh.Polyhedron(np.eye(3, n), 1)]
     if name == "RestartedHalpern":
         sets += [jh.PSDCone(), jh.Affine(np.ones((1, n)), 1), jh.L1Ball(), jh.SecondOrderCone()]
+    if name == "bounded":
+        sets += [jh.Box(0, 1), jh.Affine(np.ones((1, n)), 1), jh.Ball(0, 1)]
+    if name == "small":
+        sets = sets[1:]
     leaves, structure = jax.tree.flatten(sets)
 
     def loss(x, leaves):
@@ -34,6 +38,7 @@ def test_lowers_for_cuda_at_full_precision(name):
     assert products
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
     assert not re.search(r"custom_call @\w*callback", text)
+    assert "xla_cpu_small_call" not in text
 
 
 def test_no_batched_factorisation_reaches_the_cpu_thread_pool():

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import binade, epsilon, magnitude, norm
-from jaxhalpern._plumbing.vmaps import anywhere
 
 _SHORT_ROW = 16
 
@@ -67,7 +67,7 @@ def _lengths(A: Float[Array, "k n"]) -> Float[Array, " k"]:
     plain = jnp.sqrt(functools.reduce(jnp.add, map(jnp.square, jnp.unstack(A, axis=1))))
     least = (jnp.finfo(A.dtype).tiny / epsilon(A)) ** 0.5
     unsafe = anywhere(~jnp.all((plain > least) & (plain < jnp.inf)))
-    return lax.cond(unsafe, lambda: norm(A), lambda: plain)
+    return cond(unsafe, lambda: norm(A), lambda: plain)
 
 
 def unit_rows(rows: Rows) -> Rows:

@@ -14,7 +14,8 @@ from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
-from jaxhalpern._plumbing.numerics import all_finite, select, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import all_finite, select
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._base import AbstractSet

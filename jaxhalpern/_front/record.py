@@ -17,7 +17,8 @@ from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.batch import merge_axes
 from jaxhalpern._plumbing.compile import as_pytree, compiled
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import scan, take, while_loop
+from jaxhalpern._plumbing.loops import scan, while_loop
+from jaxhalpern._plumbing.numerics import take
 from jaxhalpern.methods._base import AbstractMethod
 
 _BAR_WIDTH = 40

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude, while_loop
-from jaxhalpern._plumbing.vmaps import repeat
+from jaxhalpern._plumbing.loops import repeat, while_loop
+from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
 

@@ -17,7 +17,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._plumbing.numerics import dot, scan
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import dot
 
 Result = TypeVar("Result")
 

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._linalg.krylov import conjugate_gradients
 from jaxhalpern._linalg.lanes import SHORT, across_lanes, inverse_factor, matvec, stored, vecmat
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, while_loop
+from jaxhalpern._plumbing.loops import cond, while_loop
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
 from jaxhalpern._plumbing.vmaps import only_if
 
 Solve = Callable[[Array], Array]
@@ -73,7 +73,7 @@ class Normal(eqx.Module):
 
         if isinstance(exact, bool):
             return factorised() if exact else iterated()
-        return lax.cond(exact, factorised, iterated)
+        return cond(exact, factorised, iterated)
 
 
 def _solve_by_factors(

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.normal import Normal, System, analyse
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, select
-from jaxhalpern._plumbing.vmaps import only_if, repeat
+from jaxhalpern._plumbing.vmaps import only_if
 
 _QUICK_ROUNDS, _SURE_ROUNDS = 5, 40
 

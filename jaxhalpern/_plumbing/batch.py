@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxhalpern._plumbing.numerics import take, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import take
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxhalpern._plumbing.loops import varying_like
+
 Root = TypeVar("Root")
 Linear = Callable[[Any], Any]
 
@@ -74,7 +76,9 @@ def _attach_jvp(primals: Any, tangents: Any, *, equations: Any, inverse: Any) ->
     _, push = eqx.filter_jvp(lambda p: equations(root, p), (parameters,), tangents[:1])
     push = jax.tree.map(lambda z, f: jnp.zeros_like(z) if f is None else -f, root, push)
     _, jacobian = jax.linearize(lambda z: equations(z, parameters), root)
-    solves = inverse(*constant((root, parameters)))
+    # `custom_linear_solve` retypes what its solves close over, but not their traced bodies.
+    known = varying_like(lambda: (root, parameters))(constant((root, parameters)))
+    solves = inverse(*known)
     solve, transposed = solves if isinstance(solves, tuple) else (solves, solves)
     # As one vector: JAX cannot transpose a solve if a part of its right side is constant.
     push, unravel = ravel_pytree(push)

@@ -1,6 +1,5 @@
-"""Products, norms and loops that behave alike on every device and at every scale."""
+"""Products and norms that behave alike on every device and at every scale."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -84,34 +83,6 @@ def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def while_loop(
-    proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
-) -> Carry:
-    """`lax.while_loop`, also inside `jax.shard_map`."""
-    return lax.while_loop(proceed, body, _varying(start, body))
-
-
-def scan(
-    body: Callable[[Carry, Any], tuple[Carry, Any]],
-    start: Carry,
-    items: Any,
-    length: int | None = None,
-) -> tuple[Carry, Any]:
-    """`lax.scan`, also inside `jax.shard_map`."""
-    start = _varying(start, lambda carry: body(carry, take(items, 0))[0])
-    return lax.scan(body, start, items, length)
-
-
 def take(tree: Any, index: ArrayLike) -> Any:
     """One item along the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _varying(start: Carry, body: Callable[[Carry], Carry]) -> Carry:
-    # Inside shard_map a carry must be typed as varying over the same mesh axes before
-    # and after the body. Selecting between a leaf and itself changes only that type,
-    # and the compiler removes both the selection and this extra call of the body.
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return start
-    flags = [jnp.any(leaf != 0) for leaf in jax.tree.leaves((start, body(start)))]
-    return select(jnp.any(jnp.stack(flags)), start, start)

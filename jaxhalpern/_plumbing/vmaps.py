@@ -12,28 +12,10 @@ from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.numerics import take, while_loop
+from jaxhalpern._plumbing.loops import cond
+from jaxhalpern._plumbing.numerics import take
 
 _STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
-
-
-@custom_vmap
-def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether `flag` holds for any item of the maps around this call.
-
-    On this, `lax.cond` runs one branch only, and a loop does not select each leaf of its carry.
-    """
-    return flag
-
-
-@anywhere.def_vmap
-def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flags)), False
-
-
-def repeat(wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing."""
-    return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
 
 
 def only_if(
@@ -56,7 +38,7 @@ def only_if(
 
     @custom_vmap
     def choose(due: Array, arrays: list[Any], otherwise: Any) -> Any:
-        return lax.cond(due, lambda: call(arrays, due), lambda: otherwise)
+        return cond(due, lambda: call(arrays, due), lambda: otherwise)
 
     @choose.def_vmap
     def mapped(

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
-from jaxhalpern._plumbing.numerics import scan, select, while_loop
+from jaxhalpern._plumbing.loops import scan, while_loop
+from jaxhalpern._plumbing.numerics import select
 from jaxhalpern.sets._family import Family
 
 Differentiator = Callable[[Array, Array, Any], Array]

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
 from jaxhalpern._plumbing.compile import as_pytree
-from jaxhalpern._plumbing.numerics import divide, epsilon, norm, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import divide, epsilon, norm
 from jaxhalpern.methods._base import block
 from jaxhalpern.methods._slow import Estimate, SlowMethod, verdict
 from jaxhalpern.operators._polyhedral import A3PM

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._plumbing.numerics import divide, horizon, norm, rounding, select, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import divide, horizon, norm, rounding, select
 from jaxhalpern.sets._family import Family
 
 SHORT_PROBE = 64

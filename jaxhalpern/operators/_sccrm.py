@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._plumbing.compile import as_pytree
-from jaxhalpern._plumbing.numerics import divide, norm, rounding, scan
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import divide, norm, rounding
 from jaxhalpern.operators._base import AbstractOperator
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._family import Family

@@ -12,7 +12,8 @@ from jaxhalpern._engines.status import default_rtol, scale_of
 from jaxhalpern._linalg.factors import cholesky, eigh
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm, take, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm, take
 from jaxhalpern.projections._checked import projection, unless
 
 _CENTER = Parameter("n", scalar=True)

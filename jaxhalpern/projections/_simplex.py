@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import while_loop
+from jaxhalpern._plumbing.loops import while_loop
 from jaxhalpern.projections._checked import projection, unless
 from jaxhalpern.projections._quadratic import RADIUS
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._plumbing.numerics import scan, take
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import take
 from jaxhalpern._plumbing.vmaps import map_sparingly
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form

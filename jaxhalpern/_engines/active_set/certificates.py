@@ -11,7 +11,8 @@ from jaxhalpern._engines.active_set.system import System
 from jaxhalpern._engines.constraints import Rows
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._linalg.lanes import gather, label_of, length, matvec, ranks, total, vecmat
-from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 
 class Iterate(NamedTuple):

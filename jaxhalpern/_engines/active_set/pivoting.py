@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.constraints import Rows
-from jaxhalpern._plumbing.numerics import divide, dot, scan
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import divide, dot
 
 _STEPS = 40
 

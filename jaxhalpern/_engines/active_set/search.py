@@ -32,7 +32,8 @@ from jaxhalpern._linalg.lanes import (
     total,
     vecmat,
 )
-from jaxhalpern._plumbing.numerics import divide, epsilon, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import divide, epsilon
 
 
 class Basis(NamedTuple):

@@ -16,7 +16,8 @@ from jaxhalpern._engines.constraints import Constraints, Rows
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._linalg.lanes import label_of, ranks
 from jaxhalpern._plumbing.kernel import has_kernels
-from jaxhalpern._plumbing.numerics import epsilon, while_loop
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import epsilon
 
 # Beyond these sizes the batched search, whose products are shared, is faster.
 _MOST_DIMENSIONS, _MOST_ENTRIES, _MOST_ROWS = 16, 2560, 320

@@ -30,8 +30,8 @@ from jaxhalpern._engines.status import (
 )
 from jaxhalpern._linalg.lanes import across_lanes, length
 from jaxhalpern._plumbing.kernel import as_kernel
-from jaxhalpern._plumbing.numerics import divide, select, while_loop
-from jaxhalpern._plumbing.vmaps import anywhere
+from jaxhalpern._plumbing.loops import anywhere, while_loop
+from jaxhalpern._plumbing.numerics import divide, select
 
 MAX_STEPS = 200
 """Several times what ill-conditioned problems take."""

@@ -17,8 +17,8 @@ from jaxhalpern._engines.dual.emptiness import refutes
 from jaxhalpern._engines.dual.lagrangian import Duals, Problem, moved, stiffness
 from jaxhalpern._engines.dual.state import FARTHEST
 from jaxhalpern._linalg.normal import System
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, select
-from jaxhalpern._plumbing.vmaps import repeat
 
 _MOST_STEPS = 60
 _FRACTION = 0.995  # of the way to the boundary

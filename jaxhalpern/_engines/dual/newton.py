@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxhalpern._engines.dual.emptiness import refutes
@@ -16,8 +15,8 @@ from jaxhalpern._engines.dual.lagrangian import Problem, margin, view
 from jaxhalpern._engines.dual.search import Move, search
 from jaxhalpern._engines.dual.state import State, enough, newton_matrix
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
+from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
-from jaxhalpern._plumbing.vmaps import anywhere
 
 _NOISIEST = 4  # times `enough` rounding: a residual that stops falling below this is done
 _BOOST = 10  # the most that a ball's residual is enlarged
@@ -45,8 +44,8 @@ def _direction(
     ratio = divide(seen.distances, jnp.where(residual.balls > 0, seen.radii, 0))
     boost = jnp.where(state.trusted, jnp.clip(2 * ratio * (ratio / (ratio + 1)), 1, _BOOST), 1)
     right = residual._replace(balls=boost * residual.balls).join()
-    # Enough for a superlinear rate, and no more than takes the residual to rounding.
-    accuracy = jnp.minimum(2 * jnp.sqrt(relative), 0.2)
+    # Enough for a quadratic rate, and no more than takes the residual to rounding.
+    accuracy = jnp.minimum(3 * relative, 0.2)
     accuracy = jnp.maximum(accuracy, divide(enough(limits, state), 2 * seen.size))
     return problem.normal.solve(system, right, accuracy, state.caution, exact, live)
 
@@ -63,7 +62,7 @@ def _is_empty(problem: Problem, state: State, move: Move, suspect: Array) -> Boo
         ray = select(straight, move.change, state.duals)
         return suspect & refutes(problem, state.value, ray, state.reach, state.unit)
 
-    return lax.cond(anywhere(suspect), test, lambda: suspect)
+    return cond(anywhere(suspect), test, lambda: suspect)
 
 
 def step(problem: Problem, limits: Limits, old: State, exact: Any) -> State:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.dual.lagrangian import Duals, Entries, Problem, moved, stiffness
 from jaxhalpern._engines.dual.state import State
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, length_in
-from jaxhalpern._plumbing.vmaps import repeat
 
 # Goldstein's rule: the loss is at least this part of the first-order rise, and leaves as much.
 _SUFFICIENT = 0.1

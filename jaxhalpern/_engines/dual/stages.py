@@ -17,8 +17,9 @@ from jaxhalpern._engines.dual.lagrangian import Problem, duals_of, footprints
 from jaxhalpern._engines.dual.state import Progress, begin
 from jaxhalpern._engines.dual.verdict import close
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import select
-from jaxhalpern._plumbing.vmaps import only_if, repeat
+from jaxhalpern._plumbing.vmaps import only_if
 
 # The most steps of the first two runs. The interior-point method does not help a quadric along.
 _PATIENCE = {"flat": (20, 6), "curved": (30, 40)}

@@ -8,15 +8,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.dual.lagrangian import Problem, blurred_radii
 from jaxhalpern._engines.dual.state import Progress, State, newton_matrix
 from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._linalg.saddle import sensitivity
+from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import divide, length_in
-from jaxhalpern._plumbing.vmaps import anywhere
 
 _ALLOWED = 5  # times the tolerance: the estimates are generous, and rounding may need the room
 _UNSEEN = 1e3  # how much sharper a corner may be than the steps have felt
@@ -41,7 +40,7 @@ def close(problem: Problem, anchor: Array, limits: Limits, state: State, exact: 
     error = jnp.maximum(divide(state.duals.force(unit), pushed), 1) * jnp.maximum(seen.size, noise)
     converged = state.status == Status.CONVERGED
     doubtful = converged & (_UNSEEN * state.gain * error > limits.usual(scale))
-    error += lax.cond(
+    error += cond(
         anywhere(doubtful),
         lambda: _response(problem, state, noise, doubtful, exact),
         lambda: jnp.zeros_like(error),

@@ -1,0 +1,79 @@
+"""Loops and branches that keep their types in `jax.shard_map`, and stay cheap under `jax.vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from jaxhalpern._plumbing.numerics import take
+
+Carry = TypeVar("Carry")
+
+
+@custom_vmap
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds for any item of the maps around this call.
+
+    On this, `lax.cond` runs one branch only, and a loop does not select each leaf of its carry.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def repeat(wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
+    """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing."""
+    return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+
+
+def while_loop(
+    proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """`lax.while_loop`."""
+    retype = varying_like(lambda: (start, body(start)))
+    return lax.while_loop(proceed, lambda carry: retype(body(carry)), retype(start))
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    start: Carry,
+    items: Any,
+    length: int | None = None,
+) -> tuple[Carry, Any]:
+    """`lax.scan`."""
+    start = varying_like(lambda: (start, body(start, take(items, 0))[0]))(start)
+    return lax.scan(body, start, items, length)
+
+
+def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
+    """`lax.cond`."""
+    retype = varying_like(lambda: (condition, chosen(), otherwise()))
+    return lax.cond(condition, lambda: retype(chosen()), lambda: retype(otherwise()))
+
+
+def varying_like(values: Callable[[], Any]) -> Callable[[Carry], Carry]:
+    """A function that types a pytree as varying over each mesh axis that one of the values does.
+
+    Inside `jax.shard_map` a carry must have the same such type before and after the body, and so
+    must two branches. Selecting between a leaf and itself changes only that type, and the
+    compiler removes both the selection and this extra computation of the values.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    leaves = jax.tree.leaves(eqx.filter(values(), eqx.is_array))
+    flag = anywhere(jnp.any(jnp.stack([jnp.any(leaf != 0) for leaf in leaves])))
+
+    def retype(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        return lax.select(jnp.broadcast_to(flag, leaf.shape), leaf, leaf)
+
+    return lambda tree: jax.tree.map(retype, tree)
