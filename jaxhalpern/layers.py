@@ -1,5 +1,6 @@
 """Constraints in training: on a network's outputs with Equinox, on parameters with Optax."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -18,6 +20,7 @@ from jaxhalpern._front.input import check_method
 from jaxhalpern._front.kept import from_stored, to_stored
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import project, raise_failures, solve
+from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._base import AbstractSet
@@ -139,11 +142,16 @@ def keep_params_in(
         if state.solution is None:
             return updates, state
         moved = optax.apply_updates(params, updates)
-        vector, unravel = ravel_pytree(moved)
+        # Half precision is widened here, so that `_change` can round the answer inward.
+        vector, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(working_dtype(x)), moved))
         solution = nearest(vector, state.solution)
-        value = raise_failures(solution.value, solution.status) if throw else solution.value
+        value = solution.value
+        if throw:  # the error can be turned off, and then the update must show the failure
+            value = raise_failures(jnp.where(solution.converged, value, jnp.nan), solution.status)
 
         changes = jax.tree.map(_change, params, moved, unravel(value))
+        stored = solution.value.astype(state.solution.value.dtype)
+        solution = dataclasses.replace(solution, value=stored)
         if not throw:
             changes = jax.tree.map(lambda x: jnp.where(solution.converged, x, 0), changes)
         return changes, _KeepState(solution)
@@ -152,9 +160,20 @@ def keep_params_in(
 
 
 def _change(old: Array, anchor: Array, new: Array) -> Array:
-    """`new - old`, rounded so that adding it to `old` does not cross back over a bound."""
-    change = new - old
-    old, outward, new, rounded = constant((old, jnp.sign(anchor - new), new, change))
-    crosses = (old + rounded - new) * outward > 0
-    inward = jnp.nextafter(rounded, jnp.where(outward > 0, -jnp.inf, jnp.inf).astype(change.dtype))
-    return change + jnp.where(crosses, inward - rounded, 0)
+    """`new - old` in the anchor's dtype, so that the sum does not cross back over a bound."""
+    if not jnp.issubdtype(anchor.dtype, jnp.floating):
+        return new.astype(anchor.dtype) - old
+    change, dtype, info = (new - old).astype(anchor.dtype), anchor.dtype, jnp.finfo(anchor.dtype)
+    old, anchor, new = constant((jnp.asarray(old, new.dtype), anchor.astype(new.dtype), new))
+    outward = jnp.sign(anchor - new)
+
+    def rounded(x: Array) -> Array:  # the compiler may leave out the rounding of a mere cast
+        return lax.reduce_precision(x, info.nexp, info.nmant)
+
+    def inward(x: Array, result: Array) -> Array:
+        limit = jnp.where(outward > 0, -jnp.inf, jnp.inf).astype(dtype)
+        crosses = (rounded(result) - new) * outward > 0
+        return jnp.where(crosses, jnp.nextafter(x.astype(dtype), limit), x.astype(dtype))
+
+    step = inward(new, new) - old
+    return inward(step, old + rounded(step)) + (change - constant(change))

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxhalpern as jh
-from tests.helpers import close
+from tests.helpers import close, output_of, start_python
 
 
 def sets(size=1.0):
@@ -94,6 +94,26 @@ def test_rounding_does_not_take_parameters_back_over_a_bound(rng):
         updates, _ = jax.jit(optimiser.update)(params, optimiser.init(params), params)
         new = optax.apply_updates(params, updates)
         assert floor <= new.min() <= new.max() <= floor + 3e-7
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_parameters_stay_in_a_box(rng, dtype):
+    params, updates = (jnp.asarray(x, dtype) for x in rng.uniform([[0], [-2]], 2, (2, 1000)))
+    keep = jh.keep_params_in(jh.Box(0.001, 0.999))
+    changes, state = jax.jit(keep.update)(updates, keep.init(params), params)
+    new = np.float64(optax.apply_updates(params, changes))
+    assert 0.001 <= new.min() <= new.max() <= 0.999
+    close(new, np.clip(np.float64(params + updates), 0.001, 0.999), 2 * float(jnp.finfo(dtype).eps))
+    assert changes.dtype == state.solution.value.dtype == dtype
+
+
+def test_a_failed_projection_shows_if_errors_are_turned_into_nan():
+    code = """
+import jax, jax.numpy as jnp, jaxhalpern as jh
+keep, params = jh.keep_params_in(jh.Box(1, 0)), jnp.ones(1)
+print(jax.jit(keep.update)(params, keep.init(params), params)[0])
+"""
+    assert "[nan]" in output_of(start_python("-c", code, EQX_ON_ERROR="nan"))
 
 
 def test_keep_params_in_an_empty_mask():

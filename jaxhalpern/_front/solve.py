@@ -47,14 +47,15 @@ def solve(
     Args:
         x: Anchors, of shape `(..., n)`. Each is solved by itself.
         sets: One set, or a sequence of sets and stacks.
-        method: By default a single set is projected onto directly, `Newton()` is used
-            where it applies and is affordable, and `RestartedHalpern()` otherwise.
+        method: By default a single set is projected onto directly, linear and quadratic
+            constraints go to `Newton()` or to Newton's method on the dual, and all else to
+            `RestartedHalpern()`.
         rtol: The value is within about `atol + rtol · max(‖x‖, ‖value‖)` of the
             projection, or as near as rounding allows. The default is 1e-9 in float64 and
             1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`.
         atol: See `rtol`. With both 0, `Halpern` and `Dykstra` take exactly `max_steps`.
-        max_steps: By default 200 for `Newton`, 20,000 for `RestartedHalpern`, and
-            100,000 for `Halpern` and `Dykstra`.
+        max_steps: By default 200 for `Newton`, 300 on the dual, 20,000 for
+            `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
         init: An earlier `Solution` of the same shape, as a warm start. It changes the
             work, and never the answer.
 
@@ -80,8 +81,9 @@ def project(
     """The value of `solve`, for the same arguments, with no silent failure.
 
     Args:
-        throw: Whether to raise a `RuntimeError` unless every anchor converged, also
-            under `jit`. If False, failed anchors are NaN, and there is no host callback.
+        throw: Whether to raise a `RuntimeError` unless every anchor converged. Under
+            `jit`, JAX may pass it on as a `ValueError`.
+            If False, failed anchors are NaN, and there is no host callback.
 
     Returns:
         The projections, with the shape and floating dtype of `x`.

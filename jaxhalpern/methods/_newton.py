@@ -25,7 +25,7 @@ class Newton(AbstractMethod):
     It takes halfspaces, polyhedra, affine sets, boxes, simplices, balls, ellipsoids and
     blocks of these. It is exact to rounding, in one step if no set is curved and in
     about six otherwise, and it proves emptiness. Its matrices are dense, so it is a poor
-    choice for a box or a ball in more than a few hundred dimensions.
+    choice for a box or a ball in more than a few dozen dimensions: leave `method=None`.
     """
 
     _max_steps = sqp.MAX_STEPS
