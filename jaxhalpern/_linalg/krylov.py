@@ -1,4 +1,4 @@
-"""Matrix-free solvers for semidefinite systems, which tell when they have failed."""
+"""A matrix-free solver for semidefinite systems that may be singular or inconsistent."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._plumbing.loops import repeat, while_loop
+from jaxhalpern._plumbing.loops import while_loop
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
@@ -52,42 +52,3 @@ def least_squares(
     end = while_loop(lambda state: state.running & (state.steps < _MOST_STEPS), step, start)
     failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
     return jnp.where(failed, jnp.nan, unit * end.solution)
-
-
-class _Descent(NamedTuple):
-    solution: Float[Array, " k"]
-    residual: Float[Array, " k"]
-    direction: Float[Array, " k"]
-    energy: Float[Array, ""]  # of the preconditioned residual
-    steps: Int[Array, ""]
-
-
-def conjugate_gradients(
-    S: Callable[[Array], Array], scaling: Float[Array, " k"], right: Array, accuracy: Array
-) -> tuple[Float[Array, " k"], Bool[Array, ""]]:
-    """Solve S u = right for a definite S, and say whether the relative accuracy was reached.
-
-    `scaling` is about the inverse of the diagonal. Where it is 0, u stays 0. The steps are
-    limited to what a factorisation would cost.
-    """
-    energy = jnp.sum(scaling * right**2)
-    enough, most = accuracy**2 * energy, 24 + len(right) // 4
-
-    def wanted(state: _Descent) -> Array:
-        return (state.energy > enough) & (state.steps < most)
-
-    def step(state: _Descent) -> _Descent:
-        image = S(state.direction)
-        curvature = jnp.sum(state.direction * image)
-        alpha = jnp.where(wanted(state) & (curvature > 0), state.energy / curvature, 0)
-        residual = state.residual - alpha * image
-        energy = jnp.where(alpha > 0, jnp.sum(scaling * residual**2), state.energy)
-        direction = (
-            scaling * residual + jnp.where(alpha > 0, energy / state.energy, 0) * state.direction
-        )
-        solution = state.solution + alpha * state.direction
-        return _Descent(solution, residual, direction, energy, state.steps + 1)
-
-    start = _Descent(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
-    end = repeat(wanted, step, start)
-    return end.solution, end.energy <= enough

@@ -71,7 +71,7 @@ def stored(x: Array) -> Array:
 
 def inner(a: Float[Array, "... q #lanes"], b: Float[Array, "... q #lanes"]) -> Array:
     """The sum of `a * b` along the axis before the lanes."""
-    if a.shape[-2] > SHORT:
+    if not 0 < a.shape[-2] <= SHORT:
         return jnp.sum(a * b, -2)
     pairs = zip(*(jnp.unstack(x, axis=-2) for x in (a, b)), strict=True)
     return stored(functools.reduce(operator.add, itertools.starmap(operator.mul, pairs)))
@@ -84,6 +84,13 @@ def matvec(
     if matrix.shape[-1] == 1:
         return dot(matrix[..., 0], vector)
     return inner(matrix, vector[..., None, :, :])
+
+
+def multiplier(matrix: Float[Array, "p q #lanes"]) -> Callable[[Array], Array]:
+    """`matvec` with this matrix, for use in a loop. XLA would copy a shared one that has lanes."""
+    if matrix.shape[-1] == 1:
+        return functools.partial(dot, matrix[..., 0])
+    return functools.partial(matvec, matrix)
 
 
 def vecmat(

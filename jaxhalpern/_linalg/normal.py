@@ -16,8 +16,16 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
-from jaxhalpern._linalg.krylov import conjugate_gradients
-from jaxhalpern._linalg.lanes import SHORT, across_lanes, inverse_factor, matvec, stored, vecmat
+from jaxhalpern._linalg.lanes import (
+    SHORT,
+    across_lanes,
+    inverse_factor,
+    matvec,
+    multiplier,
+    stored,
+    vecmat,
+)
+from jaxhalpern._linalg.rough import solve_roughly
 from jaxhalpern._plumbing.loops import cond, while_loop
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
 from jaxhalpern._plumbing.vmaps import only_if
@@ -25,7 +33,6 @@ from jaxhalpern._plumbing.vmaps import only_if
 Solve = Callable[[Array], Array]
 
 _FEW_ROWS = 16  # up to this order a factorisation costs less than conjugate gradients do
-_ROUGH_ACCURACY = 1e-4  # beyond it float32 would be solving for its own rounding
 _MOST_TABLE_ENTRIES = 2**20
 _LOOSE_RIDGE = 0.03  # in a preconditioner, which must not amplify rounding
 
@@ -46,7 +53,8 @@ class Normal(eqx.Module):
         """By Cholesky's method. If that breaks down the result is NaN: raise `caution`."""
 
     @abc.abstractmethod
-    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]: ...
+    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
+        """By conjugate gradients. Every array, those of `self` too, has lanes."""
 
     @abc.abstractmethod
     def _order(self, system: System) -> int: ...
@@ -69,11 +77,16 @@ class Normal(eqx.Module):
             return solution, jnp.ones_like(live)
 
         def iterated() -> tuple[Array, Array]:
-            return self._iterate(system, right, accuracy)
+            return _solve_by_iteration(self, system, right, accuracy)
 
         if isinstance(exact, bool):
             return factorised() if exact else iterated()
         return cond(exact, factorised, iterated)
+
+
+@across_lanes
+def _solve_by_iteration(normal: Normal, *problem: Any) -> tuple[Array, Array]:
+    return normal._iterate(*problem)
 
 
 def _solve_by_factors(
@@ -102,28 +115,33 @@ class _Elimination(NamedTuple):
     inverse: Float[Array, "e e"]  # L⁻¹
     transposed: Float[Array, "e e"]  # XLA's fast CPU product does not take a transposed operand
     coupling: Float[Array, "g e"]  # G Eᵀ L⁻ᵀ
+    reverse: Float[Array, "e g"]  # its transpose
 
-    def forward(self, right: Float[Array, " e+g"]) -> tuple[Array, Array]:
+    def forward(self, right: Float[Array, "e+g lanes"]) -> tuple[Array, Array]:
         """T·right, for the equations and for the rest."""
-        first = dot(self.inverse, right[: len(self.inverse)])
-        return first, right[len(first) :] - dot(self.coupling, first)
+        first = matvec(self.inverse, right[: len(self.inverse)])
+        return first, right[len(first) :] - matvec(self.coupling, first)
 
-    def backward(self, first: Float[Array, " e"], rest: Float[Array, " g"]) -> Array:
+    def backward(self, first: Float[Array, "e lanes"], rest: Float[Array, "g lanes"]) -> Array:
         """Tᵀ on both parts."""
-        return jnp.concatenate([dot(self.transposed, first - dot(rest, self.coupling)), rest])
+        return jnp.concatenate([matvec(self.transposed, first - matvec(self.reverse, rest)), rest])
+
+
+_forward, _backward = across_lanes(_Elimination.forward), across_lanes(_Elimination.backward)
 
 
 def _eliminate(E: Array, G: Array, ridge: float) -> _Elimination:
     gram, identity = dot(E, E.T), jnp.eye(len(E), dtype=E.dtype)
     if len(E) == 0:
-        return _Elimination(gram, gram, G[:, :0])
+        return _Elimination(gram, gram, G[:, :0], G.T[:0])
     _, factor = while_loop(
         lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 1),
         lambda carry: (16 * carry[0], cholesky(gram + carry[0] * identity)),
         (jnp.array(ridge, E.dtype), jnp.nan * gram),
     )
     inverse = solve_lower(factor, identity)
-    return _Elimination(inverse, stored(inverse.T), dot(dot(G, E.T), inverse.T))
+    coupling = dot(dot(G, E.T), inverse.T)
+    return _Elimination(inverse, stored(inverse.T), coupling, stored(coupling.T))
 
 
 class _Unweighted(Normal):
@@ -151,15 +169,15 @@ class _Unweighted(Normal):
         inner = _factorise(self.gram, self._diagonal(system, caution), caution)
 
         def solve(right: Array) -> Array:
-            first, rest = self.elimination.forward(right)
-            return self.elimination.backward(first, inner(rest))
+            first, rest = _forward(self.elimination, right)
+            return _backward(self.elimination, first, inner(rest))
 
         return solve
 
     def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
         first, rest = self.elimination.forward(right)
-        own, diagonal = jnp.diagonal(self.rough), self._diagonal(system)
-        rest, met = _roughly(lambda u: dot(u, self.rough), own, diagonal, rest, accuracy)
+        own, diagonal = jnp.diagonal(self.rough).T, self._diagonal(system)
+        rest, met = solve_roughly(multiplier(self.rough), own, diagonal, rest, accuracy)
         return self.elimination.backward(first, rest), met
 
 
@@ -171,7 +189,7 @@ class _Weighted(Normal):
     elimination: _Elimination
     rough: Float[Array, "k n"]  # T·rows, in float32
     transposed: Float[Array, "n k"]
-    squares: Float[Array, "n k"]
+    squares: Float[Array, "k n"]
 
     def __init__(self, rows: Array, equations: int) -> None:
         (k, n), E, G = rows.shape, rows[:equations], rows[equations:]
@@ -183,9 +201,9 @@ class _Weighted(Normal):
         E = dot(self.elimination.inverse, E)
         G -= dot(self.elimination.coupling, E)
         self.rough = jnp.concatenate([E, G])
-        self.transposed = self.rough.T
+        self.transposed = stored(self.rough.T)
         # A short equation must stay short, or it would be a dependent row again.
-        self.squares = jnp.concatenate([divide(E**2, jnp.sum(E**2, 1, keepdims=True)), G**2]).T
+        self.squares = jnp.concatenate([divide(E**2, jnp.sum(E**2, 1, keepdims=True)), G**2])
 
     def _order(self, system: System) -> int:
         return len(system.diagonal)
@@ -200,19 +218,23 @@ class _Weighted(Normal):
         return _factorise(gram, diagonal, caution)
 
     def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
-        (e, _), k, unit = self.elimination.inverse.shape, len(self.rows), magnitude(right)
+        e, k, unit = len(self.elimination.inverse), len(self.rows), magnitude(right, 0)[None]
         weights, own, right = (x.astype(jnp.float32) for x in (*system[:2], right / unit))
 
-        def product(u: Array) -> Array:
-            point = dot(u[:k], self.rough)
-            if len(own) == 0:
-                return dot(weights * point, self.transposed)
-            point = weights * (point + jnp.sum(u[k:, None] * own, 0))
-            return jnp.concatenate([dot(point, self.transposed), jnp.sum(own * point[None], 1)])
+        push, measure = multiplier(self.transposed), multiplier(self.rough)
 
-        squares = jnp.concatenate([dot(weights, self.squares), jnp.sum(own**2 * weights[None], 1)])
+        def product(u: Array) -> Array:
+            point = push(u[:k])
+            if len(own) == 0:
+                return measure(weights * point)
+            point = weights * (point + jnp.sum(u[k:, None] * own, 0))
+            return jnp.concatenate([measure(point), jnp.sum(own * point[None], 1)])
+
+        squares = jnp.concatenate(
+            [matvec(self.squares, weights), jnp.sum(own**2 * weights[None], 1)]
+        )
         right = jnp.concatenate([*self.elimination.forward(right[:k]), right[k:]])
-        u, met = _roughly(product, squares, system.diagonal, right, accuracy)
+        u, met = solve_roughly(product, squares, system.diagonal, right, accuracy)
         u = jnp.concatenate([self.elimination.backward(u[:e], u[e:k]), u[k:]])
         return unit * u.astype(unit.dtype), met
 
@@ -260,20 +282,3 @@ def _small_factor(_: None, matrix: Array) -> Array:
 @across_lanes
 def _small_solve(_: None, inverse: Array, right: Array) -> Array:
     return vecmat(matvec(inverse, right), inverse)
-
-
-def _roughly(
-    product: Solve, squares: Array, diagonal: Array, right: Array, accuracy: Array
-) -> tuple[Array, Array]:
-    """Solve in float32, which is twice as fast, given the matrix's product and its diagonal."""
-    out = diagonal > jnp.finfo(jnp.float32).max
-    right = jnp.where(out, 0, right)
-    unit, squares = magnitude(right), jnp.maximum(squares, 0)
-    diagonal = jnp.where(out, 0, diagonal).astype(jnp.float32) + 4 * epsilon(squares) * squares
-    solution, met = conjugate_gradients(
-        lambda u: product(u) + diagonal * u,
-        jnp.where(out, 0, divide(1, squares + diagonal)),
-        (right / unit).astype(jnp.float32),
-        jnp.maximum(accuracy, _ROUGH_ACCURACY).astype(jnp.float32),
-    )
-    return unit * solution.astype(unit.dtype), met
