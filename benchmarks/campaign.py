@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import jaxhalpern as jh
 from benchmarks.harness import report, table
-from benchmarks.problems import KINDS, generate, lengths, stacked
+from benchmarks.problems import KINDS, LAYER_KINDS, generate, generate_layer, lengths, stacked
 
 SHAPES = [(2, 3, 2), (5, 8, 4), (12, 10, 6), (6, 0, 3), (3, 6, 0), (10, 25, 0), (40, 8, 4)]
 LAYERS = [  # n, rows, ellipsoids, equations, balls, and whether there are bounds

@@ -3,6 +3,7 @@
 XLA does that by itself only for tiny loops. The attribute that asks for it is undocumented, so it
 is used only with the versions of JAX that the tests cover. The function must keep to elementwise
 operations, slices, loops and short reductions: a matrix product or a scatter fails to compile.
+It must also read every array that it is given, or XLA aborts the process.
 """
 
 from collections.abc import Callable

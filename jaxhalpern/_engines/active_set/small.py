@@ -37,7 +37,7 @@ class Question(NamedTuple):
 
     rows: Rows
     anchor: Float[Array, " n"]
-    limits: Limits
+    limits: Limits  # without `max_steps`: a kernel must read all that it is given
     weights: Float[Array, " #k"]
     multipliers: Float[Array, " k"]  # of a warm start
 

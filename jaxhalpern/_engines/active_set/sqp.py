@@ -69,7 +69,8 @@ def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: Stat
     rows = problem.constraints.rows
     if not small.suits(problem.constraints):
         return run(problem, anchor, limits, state)
-    question = small.Question(rows, anchor, limits, problem.weights, state.multipliers)
+    tolerances = limits._replace(max_steps=None)  # type: ignore[arg-type]
+    question = small.Question(rows, anchor, tolerances, problem.weights, state.multipliers)
     unsolved = small.Answer(state.value, state.multipliers, jnp.array(False))
     value, multipliers, solved = as_kernel(small.attempt, question, lambda: unsolved)
     live = (state.status == RUNNING) & (state.steps < limits.max_steps)
