@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 import jaxhalpern as jh
 
@@ -75,17 +76,19 @@ def with_risk(rng, n=500, factors=10, **sizes):
     return work._replace(shared=work.shared | {"mean": 0.0, "Q": Q, "risk": 2.2 / n**0.5})
 
 
-def _sums(rng, shape, groups, batch):
+def _sums(rng, shape, groups, batch, form=sparse.csr_array.toarray):
     """x ≥ 0, with a sum of 1 over the entries that share a label, for each array of labels."""
     labels = [np.broadcast_to(group, shape).ravel() for group in groups]
-    E = np.concatenate([label == np.unique(label)[:, None] for label in labels]).astype(float)
-    shared = {"E": E, "e": np.ones(len(E)), "lower": 0.0, "upper": np.inf}
+    columns = np.arange(len(labels[0]))
+    parts = [sparse.csr_array((np.ones(len(label)), (label, columns))) for label in labels]
+    E = form(sparse.vstack(parts))
+    shared = {"E": E, "e": np.ones(E.shape[0]), "lower": 0.0, "upper": np.inf}
     return Workload(0.3 * rng.normal(size=(batch, E.shape[1])), shared, {})
 
 
-def birkhoff(rng, order, batch):
+def birkhoff(rng, order, batch, **form):
     """Doubly stochastic matrices."""
-    return _sums(rng, (order, order), np.indices((order, order)), batch)
+    return _sums(rng, (order, order), np.indices((order, order)), batch, **form)
 
 
 def sudoku(rng, side=3, batch=16):
@@ -97,6 +100,26 @@ def sudoku(rng, side=3, batch=16):
     return _sums(rng, (d, d, d), groups, batch)
 
 
+def trajectory(rng, horizon=30, batch=128, step=0.1):
+    """A planar double integrator from each sample's first state: the states, then the inputs."""
+    A, B = (np.kron(M, np.eye(2)) for M in ([[1, step], [0, 1]], [[step**2 / 2], [step]]))
+    earlier = sparse.eye_array(horizon + 1, horizon + 1, k=-1, format="csr")
+    A, B = sparse.kron(earlier, A, "csr"), sparse.kron(earlier[:, :-1], B, "csr")
+    E = sparse.hstack([sparse.eye_array(A.shape[0]) - A, -B], "csr")
+    upper = np.concatenate([np.tile([5.0, 5, 1, 1], horizon + 1), np.ones(2 * horizon)])
+    e = np.zeros((batch, E.shape[0]))
+    e[:, :4] = rng.uniform(-1, 1, (batch, 4)) * [3, 3, 0.5, 0.5]
+    shared = {"E": E, "lower": -upper, "upper": upper}
+    return Workload(2 * rng.normal(size=(batch, len(upper))), shared, {"e": e})
+
+
+def monotone(rng, n=200, batch=128):
+    """Isotonic regression."""
+    G = sparse.eye_array(n - 1, n, format="csr") - sparse.eye_array(n - 1, n, k=1)
+    anchors = np.linspace(0, 3, n) + 0.5 * rng.normal(size=(batch, n))
+    return Workload(anchors, {"G": G, "h": np.zeros(n - 1)}, {})
+
+
 WORKLOADS = {
     "top-k": top_k,
     "dc3-1000": lambda rng: dc3(rng, 1000, 16),
@@ -105,6 +128,9 @@ WORKLOADS = {
     "sudoku": sudoku,
     "dc3-100": lambda rng: dc3(rng, 100, 256),
     "safety": safety,
+    "trajectory": trajectory,
+    "monotone": monotone,
+    "birkhoff-64": lambda rng: birkhoff(rng, 64, 4, form=sparse.csr_array),
     "portfolio and ball": with_ball,
     "portfolio and risk": with_risk,
 }

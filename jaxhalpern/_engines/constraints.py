@@ -1,12 +1,13 @@
 """Linear and quadratic constraints in one normal form."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import binade, epsilon, magnitude, norm
 
@@ -16,7 +17,7 @@ _SHORT_ROW = 16
 class Rows(NamedTuple):
     """The constraints lower ≤ A x ≤ upper."""
 
-    A: Float[Array, "k n ..."]
+    A: Any  # an array of shape (k, n, ...); for the dual method it may be `Sparse`
     lower: Float[Array, " k ..."]
     upper: Float[Array, " k ..."]
 
@@ -72,9 +73,11 @@ def _lengths(A: Float[Array, "k n"]) -> Float[Array, " k"]:
 
 def unit_rows(rows: Rows) -> Rows:
     """The same constraints with rows of length 1 or 0, so that values are distances."""
-    length = _lengths(lax.stop_gradient(rows.A))
+    A, sparse = lax.stop_gradient(rows.A), isinstance(rows.A, Sparse)
+    length = A.lengths() if sparse else _lengths(A)
     length = jnp.where(length > 0, length, 1)
-    return Rows(rows.A / length[:, None], rows.lower / length, rows.upper / length)
+    A = rows.A.over(length) if sparse else rows.A / length[:, None]
+    return Rows(A, rows.lower / length, rows.upper / length)
 
 
 def unit_quadrics(quadrics: Quadrics) -> Quadrics:
@@ -87,7 +90,7 @@ def unit_quadrics(quadrics: Quadrics) -> Quadrics:
 
 def contradictory(rows: Rows) -> Bool[Array, ""]:
     """Whether some row alone excludes every point."""
-    zero = jnp.all(rows.A == 0, -1)
+    zero = rows.A.largest() == 0 if isinstance(rows.A, Sparse) else jnp.all(rows.A == 0, -1)
     unreachable = (rows.upper == -jnp.inf) | (rows.lower == jnp.inf)
     missed = zero & ((rows.upper < 0) | (rows.lower > 0))
     return jnp.any((rows.lower > rows.upper) | unreachable | missed)

@@ -14,6 +14,7 @@ from jaxhalpern._engines.constraints import (
     normalised,
     of_quadric,
 )
+from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
 
 
 class Bounds(NamedTuple):
@@ -53,6 +54,13 @@ class Parts(NamedTuple):
     indices: Int[Array, "... width"] | None = None  # None for all
 
 
+class Sites(NamedTuple):
+    """What is known of a stack's `indices` at trace time."""
+
+    expected: Indices | None = None
+    certain: bool = False
+
+
 class Counts(NamedTuple):
     """How many constraints there are of each kind."""
 
@@ -62,6 +70,7 @@ class Counts(NamedTuple):
     balls: int = 0
     ellipsoids: int = 0
     factors: int = 0  # the columns of the ellipsoids' factors
+    entries: int = 0  # that the equations and rows store
 
     @property
     def dense(self) -> tuple[int, int]:
@@ -73,16 +82,18 @@ def count(stacks: Sequence[Parts]) -> Counts:
     """Count the constraints of stacks, from their shapes alone."""
 
     def of(parts: Parts) -> Counts:
-        linear = (0 if part is None else part.lower.size for part in parts[:3])
+        matrices = [rows.A for rows in (parts.equations, parts.rows) if rows is not None]
+        entries = sum((A.values if isinstance(A, Sparse) else A).size for A in matrices)
+        linear = Counts(*(0 if part is None else part.lower.size for part in parts[:3]))
+        linear = linear._replace(entries=entries)
         if parts.quadric is None:
-            return Counts(*linear)
+            return linear
         center, radius, Q, _ = parts.quadric
         if Q is None:
-            return Counts(*linear)._replace(balls=radius.size)
-        width = (center if parts.quadric.thin_factor is None else parts.quadric.thin_factor).shape[
-            -1
-        ]
-        return Counts(*linear)._replace(ellipsoids=radius.size, factors=radius.size * width)
+            return linear._replace(balls=radius.size)
+        thin = parts.quadric.thin_factor
+        width = (center if thin is None else thin).shape[-1]
+        return linear._replace(ellipsoids=radius.size, factors=radius.size * width)
 
     return Counts(*map(sum, zip(*map(of, stacks), strict=True)))
 

@@ -15,8 +15,6 @@ from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
 from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern._plumbing.vmaps import replace_failed
-from jaxhalpern.methods._choice import choose
-from jaxhalpern.sets._family import family
 
 
 @eqx.filter_custom_jvp
@@ -33,7 +31,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
     if task.method is not None and task.method._is_rough:
         # A rough answer does not tell which constraints are active, and the derivative
         # jumps with those. So it is taken at the default method's answer.
-        task = Task(task.sets, None, default_limits(working_dtype(x), DEFAULT_STEPS))
+        task = task._replace(method=None, limits=default_limits(working_dtype(x), DEFAULT_STEPS))
         exact = forward(*constant((task, x.astype(working_dtype(x)))), None)
     _, tangent = eqx.filter_jvp(
         lambda sets, x: _differentiable(task._replace(sets=sets), x, exact, good),
@@ -48,8 +46,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
 
 def _differentiable(task: Task, x: Array, solution: Solution, good: Array) -> Array:
     # A failed anchor takes the data of a good one, on which the rule is sure to be finite.
-    sets = family(replace_failed(task.sets, jnp.any(good)), x.shape, working_dtype(x))
-    method = choose(task.method, sets)
+    task = task._replace(sets=replace_failed(task.sets, jnp.any(good)))
+    method, sets = task.choice(x.shape, working_dtype(x))
     attach = method._differentiator(sets)
     items = (x.astype(sets.dtype), solution.value.astype(sets.dtype), solution._memory)
     if x.size == 0:

@@ -19,7 +19,8 @@ from jaxhalpern._plumbing.numerics import all_finite, select
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._base import AbstractSet
-from jaxhalpern.sets._family import Family, family, fault_flags
+from jaxhalpern.sets._family import Family, fault_flags
+from jaxhalpern.sets._layout import Layout
 
 
 class Task(NamedTuple):
@@ -28,6 +29,11 @@ class Task(NamedTuple):
     sets: tuple[AbstractSet, ...]
     method: AbstractMethod | None
     limits: Limits
+    layout: Layout | None
+
+    def choice(self, shape: tuple[int, ...], dtype: jnp.dtype) -> tuple[AbstractMethod, Family]:
+        """The method for anchors of this shape and dtype, and the sets as it takes them."""
+        return choose(self.method, self.sets, self.layout, shape, dtype)
 
 
 class _Attempt(NamedTuple):
@@ -88,8 +94,7 @@ class Run(NamedTuple):
 
 def prepare(task: Task, shape: tuple[int, ...], dtype: jnp.dtype, warm: bool) -> Run:
     """Check the values, pick the method, and compute what anchors of this shape share."""
-    sets = family(task.sets, shape, dtype)
-    method = choose(task.method, sets)
+    method, sets = task.choice(shape, dtype)
     limits = task.limits.or_steps(method._max_steps)
     faults = [
         *fault_flags(task.sets, sets.n),
@@ -117,8 +122,7 @@ def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Array, Any]:
 def forward(task: Task, x: Float[Array, "*batch n"], init: Solution | None) -> Solution:
     """Solve for each anchor, in chunks, also under `jax.vmap`."""
     shape, dtype = x.shape, working_dtype(x)
-    sets = family(task.sets, shape, dtype)
-    method = choose(task.method, sets)
+    method, sets = task.choice(shape, dtype)
     job = jobs.Job(
         functools.partial(prepare, shape=shape, dtype=dtype, warm=init is not None),
         Run.solve,

@@ -14,6 +14,7 @@ from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import checked_sets
+from jaxhalpern.sets._layout import layout_of
 
 
 def checked(
@@ -30,7 +31,8 @@ def checked(
     )
     known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.int32(0), limits)
     raise_faults("A limit is wrong", known.faults())
-    return Task(checked_sets(sets, x.shape[-1]), method, limits), x
+    sets = checked_sets(sets, x.shape[-1])
+    return Task(sets, method, limits, None if method else layout_of(sets, x.shape[-1])), x
 
 
 def check_method(method: Any) -> None:

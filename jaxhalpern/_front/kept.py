@@ -6,39 +6,61 @@ warm start, which costs steps and changes no answer.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
+from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._plumbing.arrays import MAX_ENTRIES, working_dtype
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern.methods._choice import choose, choose_without_dual
-from jaxhalpern.sets._family import family
+from jaxhalpern.sets._base import BuiltInSet
+from jaxhalpern.sets._family import Family, family
+from jaxhalpern.sets._layout import Layout, layout_of
+from jaxhalpern.sets._linear import Polyhedron
+from jaxhalpern.sets._sparse import is_sparse
 
 
-@compiled
 def to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
     """A solution for one anchor, with the leaves of a checkpoint."""
-    return _refit(solution, _blank(choose_without_dual, solution.value, sets, method))
+    return solution if _is_only_sparse(sets) else _to_stored(solution, sets, method)
+
+
+def from_stored(solution: Solution, sets: Any, method: Any) -> Solution:
+    """The inverse of `to_stored`."""
+    return _from_stored(solution, sets, method, layout_of(sets, len(solution.value)))
+
+
+def _is_only_sparse(sets: Any) -> bool:
+    """Whether a matrix is too large for those methods. The dual's own memory is then stored."""
+
+    def too_large(set: Any) -> bool:
+        shapes = [x.shape for x in jax.tree.leaves(set, is_sparse) if is_sparse(x)]
+        if isinstance(set, Polyhedron):
+            return any(not fits(shape[-2], 0, shape[-1]) for shape in shapes)
+        return any(math.prod(shape) > MAX_ENTRIES for shape in shapes)
+
+    return any(map(too_large, jax.tree.leaves(sets, lambda node: isinstance(node, BuiltInSet))))
 
 
 @compiled
-def from_stored(solution: Solution, sets: Any, method: Any) -> Solution:
-    """The inverse of `to_stored`."""
-    return _refit(solution, _blank(choose, solution.value, sets, method))
+def _to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
+    sets = family(sets, solution.value.shape, working_dtype(solution.value))
+    return _refit(solution, choose_without_dual(method, sets), sets)
 
 
-def _blank(choice: Any, x: Array, sets: Any, method: Any) -> Any:
-    sets = family(sets, x.shape, working_dtype(x))
-    method = choice(method, sets)
-    return method._blank(method._prepare(sets, 0))
+@compiled
+def _from_stored(solution: Solution, sets: Any, method: Any, layout: Layout | None) -> Solution:
+    x = solution.value
+    return _refit(solution, *choose(method, sets, layout, x.shape, working_dtype(x)))
 
 
-def _refit(solution: Solution, blank: Any) -> Solution:
+def _refit(solution: Solution, method: Any, sets: Family) -> Solution:
+    blank = method._blank(method._prepare(sets, 0))
     if not jax.tree.leaves(blank):
         return solution
     (numbers, _), (room, unravel) = ravel_pytree(solution._memory), ravel_pytree(blank)

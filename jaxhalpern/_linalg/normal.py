@@ -53,12 +53,6 @@ class Normal(eqx.Module):
         """By Cholesky's method. If that breaks down the result is NaN: raise `caution`."""
 
     @abc.abstractmethod
-    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
-        """By conjugate gradients. Every array, those of `self` too, has lanes."""
-
-    @abc.abstractmethod
-    def _order(self, system: System) -> int: ...
-
     def solve(
         self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
     ) -> tuple[Float[Array, " k+m"], Bool[Array, ""]]:
@@ -66,6 +60,31 @@ class Normal(eqx.Module):
 
         `exact` must be the same for all anchors. For one that is not `live` the result is 0.
         """
+
+    @abc.abstractmethod
+    def for_any_system(self, rows: Any) -> "Normal":
+        """The `Normal` of the same rows, which assumes nothing of the weights or the equations."""
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the rows are many, and yet a factorisation costs only a few products."""
+        return False
+
+
+class _Dense(Normal):
+    @abc.abstractmethod
+    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
+        """By conjugate gradients. Every array, those of `self` too, has lanes."""
+
+    @abc.abstractmethod
+    def _order(self, system: System) -> int: ...
+
+    def for_any_system(self, rows: Array) -> Normal:
+        return _Weighted(rows, 0)
+
+    def solve(
+        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
+    ) -> tuple[Float[Array, " k+m"], Bool[Array, ""]]:
         right, order = jnp.where(live, right, 0), self._order(system)
         if order <= _FEW_ROWS:
             return self.factorise(system, caution)(right), jnp.ones_like(live)
@@ -85,7 +104,7 @@ class Normal(eqx.Module):
 
 
 @across_lanes
-def _solve_by_iteration(normal: Normal, *problem: Any) -> tuple[Array, Array]:
+def _solve_by_iteration(normal: _Dense, *problem: Any) -> tuple[Array, Array]:
     return normal._iterate(*problem)
 
 
@@ -144,7 +163,7 @@ def _eliminate(E: Array, G: Array, ridge: float) -> _Elimination:
     return _Elimination(inverse, stored(inverse.T), coupling, stored(coupling.T))
 
 
-class _Unweighted(Normal):
+class _Unweighted(_Dense):
     """The equations are eliminated for good, and the anchors only mask one Schur complement."""
 
     elimination: _Elimination
@@ -166,7 +185,7 @@ class _Unweighted(Normal):
         return system.diagonal[len(self.elimination.inverse) :] + caution * _ridge(self.gram)
 
     def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
-        inner = _factorise(self.gram, self._diagonal(system, caution), caution)
+        inner = factorise_gram(self.gram, self._diagonal(system, caution), caution)
 
         def solve(right: Array) -> Array:
             first, rest = _forward(self.elimination, right)
@@ -181,7 +200,7 @@ class _Unweighted(Normal):
         return self.elimination.backward(first, rest), met
 
 
-class _Weighted(Normal):
+class _Weighted(_Dense):
     """The elimination only serves as a preconditioner."""
 
     rows: Float[Array, "k n"]
@@ -215,7 +234,7 @@ class _Weighted(Normal):
             pulled = own * weights[None]
             side, corner = dot(pulled, self.rows.T), jnp.sum(pulled[:, None] * own[None], -1)
             gram = jnp.block([[gram, side.T], [side, corner]])
-        return _factorise(gram, diagonal, caution)
+        return factorise_gram(gram, diagonal, caution)
 
     def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
         e, k, unit = len(self.elimination.inverse), len(self.rows), magnitude(right, 0)[None]
@@ -254,7 +273,8 @@ def _grams(size: int, is_mapped: list[bool], *arguments: Array) -> tuple[Array, 
     return dot(weights, table).reshape(size, len(rows), len(rows)), True
 
 
-def _factorise(gram: Array, diagonal: Array, caution: Array | float) -> Solve:
+def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solve:
+    """The solve with a dense, semidefinite matrix plus a diagonal."""
     if len(gram) == 0:
         return lambda right: right
     scaling = divide(1, jnp.sqrt(jnp.maximum(jnp.diagonal(gram), 0) + diagonal))

@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._linalg.normal import Normal, System, analyse
+from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
+from jaxhalpern._linalg.normal import Normal, System
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, select
 from jaxhalpern._plumbing.vmaps import only_if
 
 _QUICK_ROUNDS, _SURE_ROUNDS = 5, 40
 
 
 class _Saddle(NamedTuple):
-    rows: Float[Array, "k n"]
+    rows: Matrix
     system: System
     g: Float[Array, " k+m"]
 
@@ -37,7 +38,7 @@ class _Round(NamedTuple):
 
 
 def solve_saddle(
-    normal: Normal, rows: Array, system: System, f: Array, g: Array
+    normal: Normal, rows: Matrix, system: System, f: Array, g: Array
 ) -> tuple[Array, Array]:
     """The step and d, for the `normal` of these rows. They are NaN if the solve fails."""
     unit = jnp.maximum(jnp.max(jnp.abs(f)), jnp.max(jnp.abs(g), initial=0))
@@ -58,16 +59,19 @@ def solve_saddle(
 
     end = repeat(lambda last: last.running, improve, first)
     missed = ~(_length(end.residual) <= 10 * goal) & (unit > 0)
-    step, d = only_if(missed, _surely, (saddle, first, goal), end[:2], len(g) * (len(g) + len(f)))
+    arguments = normal, saddle, first, goal
+    step, d = only_if(missed, _surely, arguments, end[:2], len(g) * (len(g) + len(f)))
     return unit * step, unit * d
 
 
-def _surely(due: Array, saddle: _Saddle, first: _Round, goal: Array) -> tuple[Array, Array]:
+def _surely(
+    due: Array, normal: Normal, saddle: _Saddle, first: _Round, goal: Array
+) -> tuple[Array, Array]:
     """With factorisations. The damping falls only as far as the step is seen to need it.
 
     Where g cannot be met d grows like 1/damping, and its rounding would spoil the step.
     """
-    normal, eps = analyse(saddle.rows, 0, weighted=True), epsilon(goal)
+    normal, eps = normal.for_any_system(saddle.rows), epsilon(goal)
 
     def improve(last: _Round) -> _Round:
         damped = _damped(saddle.system, eps**0.5 * last.damping)
@@ -92,7 +96,7 @@ class _Probe(NamedTuple):
 
 
 def sensitivity(
-    normal: Normal, rows: Array, system: System, g: Array, exact: Any, live: Array
+    normal: Normal, rows: Matrix, system: System, g: Array, exact: Any, live: Array
 ) -> Float[Array, ""]:
     """About how long the step is for f = 0 and a g of length 1.
 
@@ -139,13 +143,13 @@ def _damped(system: System, damping: Array | float) -> System:
 
 def _residual(saddle: _Saddle, step: Array, d: Array) -> Array:
     rows, (_, own, diagonal), g = saddle
-    values = jnp.concatenate([dot(rows, step), jnp.sum(own * step[None], 1)])
+    values = jnp.concatenate([times(rows, step), jnp.sum(own * step[None], 1)])
     return jnp.where(diagonal < jnp.inf, values - diagonal * d - g, 0)
 
 
 def _push(saddle: _Saddle, d: Array) -> Array:
     k = len(saddle.rows)
-    return dot(d[:k], saddle.rows) + jnp.sum(d[k:, None] * saddle.system.own, 0)
+    return transposed_times(saddle.rows, d[:k]) + jnp.sum(d[k:, None] * saddle.system.own, 0)
 
 
 def _updated(saddle: _Saddle, last: _Round, change: Array) -> _Round:

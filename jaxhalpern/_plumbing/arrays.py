@@ -33,14 +33,20 @@ def as_array(value: Any, name: str) -> Array:
     return value
 
 
+def check_dense(shape: tuple[int, ...], name: str) -> None:
+    """Refuse to make a sparse array dense that would exhaust the memory."""
+    if np.prod(shape, dtype=float) > MAX_ENTRIES:
+        raise ValueError(
+            f"{name} is sparse with shape {shape}, and would be made dense, beyond the limit "
+            f"of {MAX_ENTRIES:,} entries. It stays sparse as the matrix of a Polyhedron, Affine "
+            "or Halfspace in project or solve, with method=None, if all other sets are linear "
+            "or are a few balls and ellipsoids."
+        )
+
+
 def _convert(value: Any, name: str) -> Array:
     if hasattr(value, "todense"):
-        if np.prod(value.shape, dtype=float) > MAX_ENTRIES:
-            raise ValueError(
-                f"{name} is sparse with shape {value.shape}, and would be made dense, "
-                f"beyond the limit of {MAX_ENTRIES:,} entries. Give the constraints as "
-                "small sets on a few coordinates each, with Block, or use a sparse solver."
-            )
+        check_dense(value.shape, name)
         value = value.todense()
     try:
         if not is_concrete(value) or isinstance(value, jax.Array):
@@ -85,6 +91,7 @@ class Parameter(NamedTuple):
     scalar: bool = False  # one number may stand for all entries
     infinite: bool = False
     nonnegative: bool = False
+    sparse: bool = False  # a set may keep it so
 
 
 def leading_shapes(

@@ -47,10 +47,11 @@ def scan(
     start: Carry,
     items: Any,
     length: int | None = None,
+    reverse: bool = False,
 ) -> tuple[Carry, Any]:
     """`lax.scan`."""
     start = varying_like(lambda: (start, body(start, take(items, 0))[0]))(start)
-    return lax.scan(body, start, items, length)
+    return lax.scan(body, start, items, length, reverse)
 
 
 def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:

@@ -83,6 +83,11 @@ def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def gathered(array: Array, indices: ArrayLike) -> Array:
+    """`array[indices]`, for indices that are known to be in range and not negative."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def take(tree: Any, index: ArrayLike) -> Any:
     """One item along the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

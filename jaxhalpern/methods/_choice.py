@@ -1,6 +1,9 @@
-"""The method that `method=None` stands for, from types and shapes alone."""
+"""The method that `method=None` stands for, from types, shapes and sparse patterns alone."""
+
+from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 
 from jaxhalpern._engines.active_set.size import MAX_DIMENSION, dense_entries, fits
 from jaxhalpern._engines.parts import Counts
@@ -10,7 +13,10 @@ from jaxhalpern.methods._direct import Direct
 from jaxhalpern.methods._dual import DualNewton
 from jaxhalpern.methods._newton import Newton
 from jaxhalpern.methods._restarted import RestartedHalpern
-from jaxhalpern.sets._family import Family
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._family import Family, family
+from jaxhalpern.sets._layout import Layout
+from jaxhalpern.sets._sparse import FULL, UNKNOWN_ENTRIES
 
 # A set may have few parameters and a cheap projection, but many entries in an engine's dense
 # arrays. An engine is affordable if those are few, or not many more than the user gave.
@@ -21,11 +27,25 @@ _FEW_DIMENSIONS = 32  # up to here the active-set method is faster, whatever the
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
 
 
-def choose(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
-    """The method that will run: the user's, unless there is nothing for it to do."""
-    if method is None and not _is_direct(sets) and _suits_the_dual(sets):
-        return DualNewton()
-    return choose_without_dual(method, sets)
+def choose(
+    method: AbstractMethod | None,
+    sets: Sequence[AbstractSet],
+    layout: Layout | None,
+    anchor_shape: tuple[int, ...],
+    dtype: jnp.dtype,
+) -> tuple[AbstractMethod, Family]:
+    """The method that will run, and the sets as it takes them.
+
+    That is the user's method, unless there is nothing for it to do.
+    """
+    if method is None and layout is not None:
+        sparse = family(sets, anchor_shape, dtype, layout)
+        if _stays_sparse(sparse):
+            return DualNewton(), sparse
+    dense = family(sets, anchor_shape, dtype)
+    if method is None and not _is_direct(dense) and _suits_the_dual(dense):
+        return DualNewton(), dense
+    return choose_without_dual(method, dense), dense
 
 
 def choose_without_dual(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
@@ -49,6 +69,19 @@ def _is_direct(sets: Family) -> bool:
 
 def _given(sets: Family) -> int:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(sets.sets))
+
+
+def _stays_sparse(sets: Family) -> bool:
+    counts, n = sets.counts, sets.n
+    if counts is None or counts.balls > _FEW_BALLS or counts.ellipsoids > _FEW_ELLIPSOIDS:
+        return False
+    entries = (counts.equations + counts.rows + counts.factors) * n
+    known = all(
+        sites.expected is not None or parts.indices is None or parts[1:3] == (None, None)
+        for sites, parts in zip(sets.sites or (), sets.shapes, strict=True)
+    )
+    stored = counts.entries + counts.factors * n
+    return entries > max(FULL * stored, 0 if known else UNKNOWN_ENTRIES)
 
 
 def _suits_the_dual(sets: Family) -> bool:

@@ -31,7 +31,7 @@ class DualNewton(AbstractMethod):
         return lagrangian.footprints(_structure(sets))[0]
 
     def _blank(self, problem: Problem) -> _Memory:
-        return _Memory(jnp.zeros(problem.structure.size, problem.matrix.dtype))
+        return _Memory(jnp.zeros(problem.structure.size, problem.columns.dtype))
 
     def _start(self, problem: Problem, anchor: Array, guess: Array, memory: _Memory) -> Progress:
         return stages.start(problem, guess, memory.multipliers)
@@ -48,9 +48,9 @@ class DualNewton(AbstractMethod):
         return _Memory(state.duals.lengths())
 
     def _differentiator(self, sets: Family) -> Differentiator:
-        stacks = sets.parts()
-        return lambda anchor, x, memory: derivative.differentiable(anchor, stacks, x, *memory)
+        stacks = sets.parts(), sets.sites
+        return lambda anchor, x, memory: derivative.differentiable(anchor, *stacks, x, *memory)
 
 
 def _structure(sets: Family) -> Structure:
-    return gather(sets.parts(), sets.n, sets.dtype)
+    return gather(sets.parts(), sets.sites, sets.n, sets.dtype)

@@ -16,15 +16,15 @@ from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, norm
 from jaxhalpern.projections._checked import projection, unless
 
-HALFSPACE = {"a": Parameter("n"), "b": Parameter("", infinite=True)}
+HALFSPACE = {"a": Parameter("n", sparse=True), "b": Parameter("", infinite=True)}
 BOX = dict.fromkeys(["lower", "upper"], Parameter("n", scalar=True, infinite=True))
-AFFINE = {"A": Parameter("kn"), "b": Parameter("k", scalar=True)}
-POLYHEDRON = {"A": Parameter("kn")} | dict.fromkeys(
+AFFINE = {"A": Parameter("kn", sparse=True), "b": Parameter("k", scalar=True)}
+POLYHEDRON = {"A": Parameter("kn", sparse=True)} | dict.fromkeys(
     ["upper", "lower"], Parameter("k", scalar=True, infinite=True)
 )
 
 
-def rows_of(A: Array, lower: Any, upper: Any) -> Rows:
+def rows_of(A: Any, lower: Any, upper: Any) -> Rows:
     """Unit rows, with a bound of each kind for each."""
     bounds = (jnp.broadcast_to(jnp.asarray(b, A.dtype), len(A)) for b in (lower, upper))
     return unit_rows(Rows(A, *bounds))

@@ -1,7 +1,7 @@
 """What every set can be asked, and the template of the built-in ones."""
 
 import abc
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -16,6 +16,7 @@ from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern._plumbing.numerics import all_finite
 from jaxhalpern.sets._form import ClosedForm, Form
+from jaxhalpern.sets._sparse import as_matrix, is_sparse, numbers_of
 
 
 class AbstractSet(eqx.Module):
@@ -23,6 +24,8 @@ class AbstractSet(eqx.Module):
 
     Array fields are the set's parameters: they can be traced and differentiated.
     """
+
+    _has_rows: ClassVar[bool] = False  # its parts include equations or rows
 
     # `_stacked`, `_faults` and `_fit` check the set as given. `_describe` sees one member
     # of a stack. The last three say how a layer learns it.
@@ -51,6 +54,10 @@ class AbstractSet(eqx.Module):
     def _describe(self, n: int) -> Form:
         """What methods see of the set, for points of n coordinates."""
         return _UsersForm(self)
+
+    def _sites(self) -> tuple[Any, bool] | None:
+        """If this puts rows on chosen coordinates: those, if known, and whether for certain."""
+        return None
 
     def _learnable(self) -> "AbstractSet":
         """The same set, in parameters that an optimiser may move freely."""
@@ -90,13 +97,18 @@ class BuiltInSet(AbstractSet):
 
     def _assign(self, *values: Any) -> None:
         for name, value in zip(self._parameters, values, strict=True):
-            setattr(self, name, as_floats(value, f"{self._name}: {name}"))
+            convert = as_matrix if self._parameters[name].sparse else as_floats
+            setattr(self, name, convert(value, f"{self._name}: {name}"))
 
     def _arrays(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in self._parameters}
 
     def _with(self, values: Any) -> Self:
-        return jax.tree.unflatten(jax.tree.structure(self), values)
+        return jax.tree.unflatten(jax.tree.structure(self, is_leaf=is_sparse), values)
+
+    def _marked(self, marks: Iterable[bool]) -> Self:
+        """With each parameter's mark in the place of its leaves."""
+        return self._with(map(jax.tree.broadcast, marks, self._arrays().values()))
 
     def __check_init__(self) -> None:
         # Leading axes wait for `_stacked`: until then `jax.vmap` may take some away.
@@ -104,7 +116,7 @@ class BuiltInSet(AbstractSet):
         # A traced parameter does not excuse the concrete ones beside it.
         known = [
             np.asarray(x) if is_concrete(x) else np.zeros((1,) * x.ndim)
-            for x in self._arrays().values()
+            for x in map(numbers_of, self._arrays().values())
         ]
         raise_faults(self._name, self._with(known)._faults(np))
 
@@ -120,11 +132,11 @@ class BuiltInSet(AbstractSet):
                 "parameter that has it. Flatten a column vector with .ravel(), and use "
                 "jax.vmap for sets that differ from sample to sample."
             )
-        return self._with([bool(shape) for shape in leading.values()])
+        return self._marked(map(bool, leading.values()))
 
     def _faults(self, xp: ModuleType) -> Iterator[Fault]:
-        for name, value in self._arrays().items():
-            parameter = self._parameters[name]
+        for name, parameter in self._parameters.items():
+            value = numbers_of(getattr(self, name))
             if xp is jnp and not parameter.infinite:  # one pass, as no message is needed
                 yield Fault(~all_finite(value), f"{name} is not finite.")
             else:
@@ -142,4 +154,4 @@ class BuiltInSet(AbstractSet):
         return self._with([jnp.where(x < 0, -x, x) if p.nonnegative else x for x, p in pairs])
 
     def _unbounded(self) -> Any:
-        return self._with([parameter.infinite for parameter in self._parameters.values()])
+        return self._marked(parameter.infinite for parameter in self._parameters.values())

@@ -15,6 +15,25 @@ from jaxhalpern._plumbing.arrays import as_array, as_points, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
+from jaxhalpern.sets._linear import Halfspace
+from jaxhalpern.sets._sparse import densified
+
+
+class _Hint:
+    """The indices that a block was built with, for when its own are traced.
+
+    All hints are equal, so blocks with other indices have the same structure as pytrees, and
+    share compiled code. A hint may therefore be wrong, and is checked as that code runs.
+    """
+
+    def __init__(self, indices: np.ndarray | None = None) -> None:
+        self.indices = indices
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hint)
 
 
 class Block(AbstractSet):
@@ -28,6 +47,7 @@ class Block(AbstractSet):
 
     set: AbstractSet
     indices: Int[Array, "*m k"]
+    _hint: _Hint = eqx.field(static=True, repr=False, default=_Hint())
 
     def __init__(self, set: AbstractSet, indices: Any) -> None:
         if not isinstance(set, AbstractSet):
@@ -45,9 +65,10 @@ class Block(AbstractSet):
             )
         if not jnp.issubdtype(indices.dtype, jnp.integer):
             raise TypeError(f"Block: indices must be integers, not {indices.dtype}.")
-        self.set = set
         with jax.ensure_compile_time_eval():
+            self.set = set if indices.ndim == 1 else _pairable(set)
             self.indices = indices.astype(jnp.int32)
+        self._hint = _Hint(np.asarray(self.indices) if is_concrete(indices) else None)
 
     def project(self, x: Array) -> Array:
         """`x`, with the block's coordinates projected onto its set."""
@@ -96,6 +117,14 @@ class Block(AbstractSet):
     def _describe(self, n: int) -> Form:
         return _Restricted(self.set._describe(len(self.indices)), self.indices)
 
+    def _sites(self) -> tuple[Any, bool] | None:
+        if not self.set._has_rows:
+            return self.set._sites() and (None, False)
+        if is_concrete(self.indices):
+            return np.asarray(self.indices), True
+        hint = self._hint.indices
+        return hint if hint is not None and hint.shape == self.indices.shape else None, False
+
     def _learnable(self) -> AbstractSet:
         return self._with(self.set._learnable(), self.indices)
 
@@ -136,6 +165,15 @@ class _Restricted(Form):
 
     def local(self) -> tuple[Form, Array]:
         return self.inner, self.indices
+
+
+def _pairable(set: AbstractSet) -> AbstractSet:
+    """The rows of a sparse `Halfspace` cannot be paired with a stack of indices."""
+
+    def is_halfspace(node: Any) -> bool:
+        return isinstance(node, Halfspace)
+
+    return jax.tree.map(lambda x: densified(x) if is_halfspace(x) else x, set, is_leaf=is_halfspace)
 
 
 def _index_faults(xp: ModuleType, indices: Any, n: int) -> Iterator[Fault]:

@@ -13,12 +13,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.constraints import Constraints
-from jaxhalpern._engines.parts import Counts, count, dense
+from jaxhalpern._engines.parts import Counts, Sites, count, dense
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
-from jaxhalpern._plumbing.numerics import norm
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
+from jaxhalpern.sets._layout import Layout
+from jaxhalpern.sets._sparse import densified
 from jaxhalpern.sets._stack import Stack, likeness, stack
 
 
@@ -71,6 +72,7 @@ class Family(eqx.Module):
     stacks: tuple[Stack, ...]
     n: int = eqx.field(static=True)
     dtype: jnp.dtype = eqx.field(static=True)
+    sites: tuple[Sites, ...] | None = eqx.field(static=True, default=None)  # if it stays sparse
 
     def __len__(self) -> int:
         return len(self.sets)
@@ -115,7 +117,7 @@ class Family(eqx.Module):
 
         def length(form: Form) -> Array:
             inner, indices = form.local()
-            return norm(inner.cut(x if indices is None else x[indices]))
+            return inner.distance(x if indices is None else x[indices])
 
         lengths = [jnp.max(stack.map(length)) for stack in self.stacks]
         return functools.reduce(jnp.maximum, lengths, jnp.zeros((), x.dtype))
@@ -134,9 +136,14 @@ class Family(eqx.Module):
         return dense(self.parts(), self.n, self.dtype)
 
     @property
+    def shapes(self) -> list[Any]:
+        """The shapes of `parts`."""
+        return eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
+
+    @property
     def counts(self) -> Counts | None:
         """The numbers of constraints, if every set has parts."""
-        shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
+        shapes = self.shapes
         return None if any(parts is None for parts in shapes) else count(shapes)
 
     def only(self, stacks: Iterable[Stack]) -> "Family":
@@ -156,8 +163,13 @@ def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:
     return jnp.sum(jnp.where((place == first)[:, None], steps, 0), 0)
 
 
-def family(sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype) -> Family:
-    """Prepare sets for points of this shape and dtype. A `Family` is returned as it is."""
+def family(
+    sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype, layout: Layout | None = None
+) -> Family:
+    """Prepare sets for points of this shape and dtype. A `Family` is returned as it is.
+
+    Sparse matrices stay so only if the sets' `layout` is given.
+    """
     if isinstance(sets, Family):
         return sets
 
@@ -166,5 +178,14 @@ def family(sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype) -> Family
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     sets = jax.tree.map(convert, as_sets(sets))
-    stacks = [stack(list(group), anchor_shape) for _, group in itertools.groupby(sets, likeness)]
-    return Family(sets, tuple(s for s in stacks if s.size), anchor_shape[-1], dtype)
+    sets, stacks, sites, first = densified(sets) if layout is None else sets, [], [], 0
+    for _, alike in itertools.groupby(sets, likeness):
+        group = list(alike)
+        if (new := stack(group, anchor_shape)).size:
+            stacks.append(new)
+            if layout is not None:
+                sites.append(layout.of_stack(first, len(group), new.size))
+        first += len(group)
+    return Family(
+        sets, tuple(stacks), anchor_shape[-1], dtype, None if layout is None else tuple(sites)
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.parts import Parts
+from jaxhalpern._plumbing.numerics import norm
 
 
 class Form(eqx.Module):
@@ -31,6 +32,10 @@ class Form(eqx.Module):
     def cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The step from `x` onto a halfspace that holds the set, and is cheap to find."""
         return self.project(x) - x
+
+    def distance(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The length of the cut."""
+        return norm(self.cut(x))
 
     def with_error(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
         """The projection, and its error beyond the rounding of `x`."""

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._engines.active_set.subproblem import Problem, prepare
 from jaxhalpern._engines.constraints import Rows, contradictory, of_rows
 from jaxhalpern._engines.parts import Parts
@@ -13,15 +14,25 @@ from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import epsilon
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._checked import unless
-from jaxhalpern.sets._base import BuiltInSet
-from jaxhalpern.sets._form import Form
+from jaxhalpern.sets._base import AbstractSet, BuiltInSet
+from jaxhalpern.sets._form import ClosedForm, Form
+from jaxhalpern.sets._sparse import SparseMatrix, densified, is_sparse
 
 
-class Halfspace(BuiltInSet):
+class _Linear(BuiltInSet):
+    _has_rows = True
+
+    def _learnable(self) -> AbstractSet:
+        """A layer learns every entry of a sparse matrix, if a dense method can take that."""
+        shape = next(iter(self._arrays().values())).shape
+        return densified(self) if len(shape) < 2 or fits(shape[-2], 0, shape[-1]) else self
+
+
+class Halfspace(_Linear):
     """The points with a·x ≤ b.
 
     Args:
-        a: Shape `(n,)`, or `(m, n)` for a stack of m halfspaces.
+        a: Shape `(n,)`, or `(m, n)` for a stack of m halfspaces. It may be sparse.
         b: A number, or shape `(m,)`. It may be infinite.
     """
 
@@ -37,15 +48,21 @@ class Halfspace(BuiltInSet):
         """The nearest point of the halfspace."""
         return _linear.halfspace(x, self.a, self.b)
 
+    def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
+        marks = super()._stacked(anchor_shape)
+        return self._marked([False, False]) if is_sparse(self.a) else marks  # its rows stay one
+
     def _describe(self, n: int) -> Form:
+        if isinstance(self.a, SparseMatrix):
+            return _SparseRows(self, Parts(rows=_linear.rows_of(self.a.matrix(), -jnp.inf, self.b)))
         return _OneRow(_linear.rows_of(self.a[None], -jnp.inf, self.b))
 
 
-class Polyhedron(BuiltInSet):
+class Polyhedron(_Linear):
     """The points with lower ≤ A x ≤ upper, as one set.
 
     Args:
-        A: Shape `(k, n)`, or `(m, k, n)` for a stack of m polyhedra.
+        A: Shape `(k, n)`, or `(m, k, n)` for a stack of m polyhedra. It may be sparse.
         upper: A number, or shape `(k,)` or `(m, k)`. Entries may be infinite.
         lower: Likewise. A row whose bounds are equal is an equation.
     """
@@ -64,15 +81,18 @@ class Polyhedron(BuiltInSet):
         return _linear.polyhedron(x, self.A, self.upper, self.lower)
 
     def _describe(self, n: int) -> Form:
+        if isinstance(self.A, SparseMatrix):
+            rows = _linear.rows_of(self.A.matrix(), self.lower, self.upper)
+            return _SparseRows(self, Parts(rows=rows))
         rows = _linear.rows_of(self.A, self.lower, self.upper)
         return _ManyRows(rows, prepare(of_rows(constant(rows))) if len(rows.A) else None)
 
 
-class Affine(BuiltInSet):
+class Affine(_Linear):
     """The points with A x = b. The rows may depend on each other.
 
     Args:
-        A: Shape `(k, n)`, or `(m, k, n)` for a stack.
+        A: Shape `(k, n)`, or `(m, k, n)` for a stack. It may be sparse.
         b: A number, or shape `(k,)` or `(m, k)`.
     """
 
@@ -89,8 +109,21 @@ class Affine(BuiltInSet):
         return _linear.affine(x, self.A, self.b)
 
     def _describe(self, n: int) -> Form:
+        if isinstance(self.A, SparseMatrix):
+            rows = _linear.rows_of(self.A.matrix(), self.b, self.b)
+            return _SparseRows(self, Parts(equations=rows))
         rows = _linear.rows_of(self.A, self.b, self.b)
         return _Equations(rows, _linear.pseudoinverse(rows))
+
+
+class _SparseRows(ClosedForm):
+    """Only the dual method meets this form. The others are given a dense matrix."""
+
+    def distance(self, x: Array) -> Array:
+        assert self.constraints is not None
+        A, lower, upper = next(rows for rows in self.constraints[1:3] if rows is not None)
+        values = A.times(x)
+        return jnp.max(jnp.abs(values - _linear.clip(values, lower, upper)))
 
 
 class _RowForm(Form):

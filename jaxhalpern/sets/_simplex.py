@@ -22,6 +22,7 @@ class Simplex(BuiltInSet):
     total: Float[Array, "*m"]
 
     _parameters = _simplex.SIMPLEX
+    _has_rows = True
 
     def __init__(self, total: Any = 1.0) -> None:
         self._assign(total)

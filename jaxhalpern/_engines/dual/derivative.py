@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.dual import lagrangian
 from jaxhalpern._engines.dual.lagrangian import Entries, Problem
 from jaxhalpern._engines.dual.structure import Structure, gather, quadrics, size_of
-from jaxhalpern._engines.parts import Parts, Quadric
+from jaxhalpern._engines.parts import Parts, Quadric, Sites
 from jaxhalpern._engines.status import default_rtol
+from jaxhalpern._linalg.matrices import times
 from jaxhalpern._linalg.saddle import solve_saddle
 from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
@@ -43,10 +44,14 @@ class _Data(NamedTuple):
 
 
 def differentiable(
-    anchor: Array, stacks: Sequence[Parts], value: Array, multipliers: Array
+    anchor: Array,
+    stacks: Sequence[Parts],
+    sites: Sequence[Sites] | None,
+    value: Array,
+    multipliers: Array,
 ) -> Array:
     """`value`, with its derivative in the anchor and the constraints."""
-    structure = gather(stacks, len(value), value.dtype)
+    structure = gather(stacks, sites, len(value), value.dtype)
     face, bounds = _face(*constant((structure, value, multipliers))), jnp.zeros_like(value)
     if structure.bounds is not None:
         lower, upper = structure.bounds
@@ -62,7 +67,7 @@ def differentiable(
 def _face(structure: Structure, x: Array, multipliers: Array) -> _Face:
     (A, lower, upper), size = structure.rows, norm(x)
     near = 4 * lagrangian.margin(x) * epsilon(x)
-    values, y = dot(A, x), multipliers[: len(A)]
+    values, y = times(A, x), multipliers[: len(A)]
     levels = jnp.concatenate(
         [norm(lagrangian.offsets(structure, x)), norm(lagrangian.images(structure, x))]
     )
@@ -99,7 +104,7 @@ def _equations(root: Root, data: _Data) -> Root:
 
     def value(root: Root) -> Array:
         x = jnp.where(face.free, root[0], data.bounds)
-        levels = [dot(A, x) - targets, *(_levels(*pair, x) for pair in data.quadrics)]
+        levels = [times(A, x) - targets, *(_levels(*pair, x) for pair in data.quadrics)]
         penalty = jnp.where(face.active, root[1] * jnp.concatenate(levels), 0)
         return jnp.sum((x - data.anchor) ** 2) / 2 + jnp.sum(penalty)
 

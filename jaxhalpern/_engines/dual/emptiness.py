@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxhalpern._engines.dual.lagrangian import Duals, Problem, blurred_radii, images, offsets
-from jaxhalpern._plumbing.numerics import dot, epsilon, horizon, length_in, magnitude, norm
+from jaxhalpern._plumbing.numerics import epsilon, horizon, length_in, magnitude, norm
 
 
 def refutes(problem: Problem, x: Array, ray: Duals, scale: Array, unit: Array) -> Bool[Array, ""]:
@@ -15,7 +15,7 @@ def refutes(problem: Problem, x: Array, ray: Duals, scale: Array, unit: Array) -
     Where they do not, the proof holds within the horizon, or to a rounding of the rows.
     """
     structure, eps = problem.structure, epsilon(x)
-    (A, lower, upper), balls, ellipsoids = structure.rows, structure.balls, structure.ellipsoids
+    (_, lower, upper), balls, ellipsoids = structure.rows, structure.balls, structure.ellipsoids
     away = offsets(structure, x)
     lengths = length_in(unit, away)
     largest = magnitude(jnp.concatenate([ray.y, ray.mu * lengths, ray.v.ravel()]))
@@ -28,7 +28,7 @@ def refutes(problem: Problem, x: Array, ray: Duals, scale: Array, unit: Array) -
     weights = jnp.concatenate([y, forces, -jnp.linalg.norm(v, axis=1)])
     bounds = jnp.concatenate([bound, balls.radius, -blurred_radii(structure, x)])
     bounds = jnp.where(weights != 0, bounds, 0)
-    values = jnp.concatenate([dot(A, x), lengths, jnp.zeros_like(ellipsoids.radius)])
+    values = jnp.concatenate([problem.values(x), lengths, jnp.zeros_like(ellipsoids.radius)])
     gap = jnp.sum(weights * (values - bounds)) + jnp.sum(v * images(structure, x))
     along = forces / jnp.where(lengths > 0, lengths, 1)
     push = problem.push(y, v) + jnp.sum(along[:, None] * away, 0)

@@ -18,7 +18,7 @@ from jaxhalpern._engines.dual.lagrangian import Duals, Problem, moved, stiffness
 from jaxhalpern._engines.dual.state import FARTHEST
 from jaxhalpern._linalg.normal import System
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
 _MOST_STEPS = 60
 _FRACTION = 0.995  # of the way to the boundary
@@ -71,12 +71,11 @@ def _programme(problem: Problem, target: Array, mu: Array, unit: Array) -> _Prog
 
 
 def _step(problem: Problem, qp: _Programme, point: _Point, caution: Array) -> _Point:
-    A, (u, y, slacks, prices) = problem.structure.rows.A, point
-    k, n = A.shape
+    (k, n), (u, y, slacks, prices) = problem.structure.rows.A.shape, point
     spare = len(problem.matrix) - k  # the ellipsoids' rows stay out
 
     def push(y: Array) -> Array:
-        return jnp.concatenate([dot(y, A), -y])
+        return jnp.concatenate([problem.push(y, jnp.zeros(spare, y.dtype)), -y])
 
     resistance = qp.curvature + jnp.sum(prices / slacks, 0)
     weights = jnp.where(qp.fixed, 0, divide(1, resistance))
@@ -92,7 +91,7 @@ def _step(problem: Problem, qp: _Programme, point: _Point, caution: Array) -> _P
         pulls = (wanted - prices * misses) / slacks
         force = pulls[0] - pulls[1] - gradient
         ahead = u + weights * force
-        dy = solve(jnp.pad(dot(A, ahead[:n]) - ahead[n:], (0, spare)))[:k]
+        dy = solve(jnp.pad(problem.values(ahead[:n]) - ahead[n:], (0, spare)))[:k]
         du = weights * (force - push(dy))
         opened = jnp.where(qp.finite, _signed(du) + misses, 0)
         return _Point(du, dy, opened, (wanted - prices * opened) / slacks)
@@ -116,11 +115,11 @@ def approach(
     due: Array, problem: Problem, anchor: Array, duals: Duals, most_steps: Array
 ) -> tuple[Duals, Int[Array, ""], Bool[Array, ""]]:
     """Find the rows' multipliers anew, if `due`. Also the steps, and whether the set is empty."""
-    structure, (A, lower, upper) = problem.structure, problem.structure.rows
+    structure, (_, lower, upper) = problem.structure, problem.structure.rows
     n, eps, duals = len(anchor), epsilon(anchor), duals._replace(y=jnp.zeros_like(duals.y))
     target = moved(problem, anchor, duals, duals.mu)
     x = structure.clip(target)
-    values = dot(A, x)
+    values = problem.values(x)
     s = jnp.clip(values, lower, upper)
     unit = jnp.sum(jnp.abs(jnp.concatenate([x, values - s]))) / n
     unit = jnp.where(unit > 0, unit, 1)

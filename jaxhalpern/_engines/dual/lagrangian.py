@@ -20,7 +20,10 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._engines.dual.structure import Structure
 from jaxhalpern._engines.status import default_rtol
+from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.normal import Normal, System, analyse
+from jaxhalpern._linalg.sparse.matrix import Sparse, in_full, joined
+from jaxhalpern._linalg.sparse.normal import SparseNormal, factor_entries
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, length_in, norm
 
 
@@ -28,7 +31,7 @@ class Problem(NamedTuple):
     """The constraints, with what all anchors and steps share."""
 
     structure: Structure
-    matrix: Float[Array, "k+c*r n"]  # A, and below it each F
+    matrix: Matrix  # A, and below it each F
     normal: Normal
     columns: Float[Array, " n"]  # the squared lengths of the matrix's columns
 
@@ -39,18 +42,32 @@ class Problem(NamedTuple):
         rows, factors, balls, ellipsoids = jnp.split(vector, ends)
         return Entries(rows, factors.reshape(F.shape[:2]), balls, ellipsoids)
 
+    def values(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
+        """A x."""
+        A = self.structure.rows.A
+        return times(self.matrix, x)[: len(A)] if isinstance(A, Sparse) else dot(A, x)
+
     def push(self, y: Float[Array, " k"], v: Float[Array, "c r"]) -> Float[Array, " n"]:
         """Aᵀy + ΣFᵀv."""
-        return dot(jnp.concatenate([y, v.ravel()]), self.matrix)
+        return transposed_times(self.matrix, jnp.concatenate([y, v.ravel()]))
 
 
 def prepare(structure: Structure) -> Problem:
     """Analyse the matrices. Nothing here depends on a bound, a centre or a radius."""
-    A, F = structure.rows.A, structure.ellipsoids.F
-    matrix = jnp.concatenate([A, F.reshape(-1, A.shape[1])])
+    matrix = _shared_rows(structure)
+    if isinstance(matrix, Sparse):
+        sparse = SparseNormal(matrix)
+        columns = sparse.squares.transposed_times(jnp.ones(len(matrix), matrix.dtype))
+        return Problem(structure, sparse.rows, sparse, columns)
     weighted = structure.bounds is not None or structure.curved
     normal = analyse(matrix, structure.equations, weighted)
     return Problem(structure, matrix, normal, jnp.sum(matrix**2, 0))
+
+
+def _shared_rows(structure: Structure) -> Array | Sparse:
+    A = structure.rows.A
+    F = structure.ellipsoids.F.reshape(-1, A.shape[1])
+    return joined([A, in_full(F)]) if isinstance(A, Sparse) else jnp.concatenate([A, F])
 
 
 def footprints(structure: Structure) -> tuple[int, int]:
@@ -58,7 +75,10 @@ def footprints(structure: Structure) -> tuple[int, int]:
     (k, n), (c, r, _) = structure.rows.A.shape, structure.ellipsoids.F.shape
     own = len(structure.balls.radius) + c
     order = k + c * r + own
-    return (2 + own) * n + 2 * order, order * (order + n) + 8 * n
+    quick, matrix = (2 + own) * n + 2 * order, _shared_rows(structure)
+    if not isinstance(matrix, Sparse):
+        return quick, order * (order + n) + 8 * n
+    return (quick + factor_entries(matrix) // 4,) * 2
 
 
 class Entries(NamedTuple):
@@ -166,8 +186,8 @@ def margin(x: Array) -> int:
 def view(problem: Problem, x: Array, duals: Duals, unit: Array) -> View:
     """Evaluate the constraints. The `unit` is a power of 2 near the entries of x."""
     structure, (y, mu, v) = problem.structure, duals
-    (A, lower, upper), radius = structure.rows, structure.ellipsoids.radius
-    values = dot(A, x)
+    (_, lower, upper), radius = structure.rows, structure.ellipsoids.radius
+    values = problem.values(x)
     target = jnp.where(y > 0, upper, jnp.where(y < 0, lower, jnp.clip(values, lower, upper)))
     rows = values - target
     terms = unit * jnp.sqrt(dot((x * (1 / unit)) ** 2, problem.columns))

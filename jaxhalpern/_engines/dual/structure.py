@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.constraints import Rows, contradictory
-from jaxhalpern._engines.parts import Bounds, Parts, Quadric, widen
+from jaxhalpern._engines.dual.assembly import assemble, widen_each
+from jaxhalpern._engines.parts import Bounds, Parts, Quadric, Sites, count
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.numerics import binade, magnitude, norm
 
@@ -69,15 +69,15 @@ class Structure(eqx.Module):
         return contradictory(self.rows) | (self.bounds is not None and self.bounds.is_empty())
 
 
-def gather(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Structure:
-    """Sort the parts of stacks by their kind."""
+def gather(
+    stacks: Sequence[Parts], sites: Sequence[Sites] | None, n: int, dtype: jnp.dtype
+) -> Structure:
+    """Sort the parts of stacks by their kind. With `sites`, the rows are sparse."""
 
     def joined(pieces: list[Any], *shapes: tuple[int, ...]) -> list[Array]:
         nothing = [jnp.zeros((0, *shape), dtype) for shape in shapes]
         return [jnp.concatenate(leaves) for leaves in zip(nothing, *pieces, strict=True)]
 
-    equations = [_rows(s.equations, s.indices, n) for s in stacks if s.equations is not None]
-    rows = [_rows(s.rows, s.indices, n) for s in stacks if s.rows is not None]
     balls = [_ball(*pair, n) for pair in quadrics(stacks) if pair[0].Q is None]
     if any(ball.mask.shape[1] > 1 for ball in balls):
         balls = [
@@ -90,10 +90,10 @@ def gather(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Structure:
     ]
     return Structure(
         bounds=tightest_bounds(stacks, n, dtype),
-        rows=Rows(*joined(equations + rows, (n,), (), ())),
+        rows=assemble(stacks, sites, n, dtype),
         balls=Balls(*joined(balls, (n,), (), balls[0].mask.shape[1:] if balls else (1,))),
         ellipsoids=Ellipsoids(*joined(padded, (n,), (), (r, n))),
-        equations=sum(len(part.A) for part in equations),
+        equations=count(stacks).equations,
     )
 
 
@@ -119,18 +119,10 @@ def tightest_bounds(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Bounds
     return Bounds(lower, upper)
 
 
-def _wide(array: Array, indices: Array | None, n: int) -> Array:
-    return jax.vmap(functools.partial(widen, n=n))(array, indices)
-
-
-def _rows(rows: Rows, indices: Array | None, n: int) -> Rows:
-    return Rows(_wide(rows.A, indices, n).reshape(-1, n), rows.lower.ravel(), rows.upper.ravel())
-
-
 def _ball(ball: Quadric, indices: Array | None, n: int) -> Balls:
     ones = jnp.ones_like(ball.center)
-    mask = ones[:, :1] if indices is None else _wide(ones, indices, n)
-    return Balls(_wide(ball.center, indices, n), ball.radius, mask)
+    mask = ones[:, :1] if indices is None else widen_each(ones, indices, n)
+    return Balls(widen_each(ball.center, indices, n), ball.radius, mask)
 
 
 def size_of(quadric: Quadric) -> Float[Array, " m"]:
@@ -150,5 +142,5 @@ def _ellipsoid(ellipsoid: Quadric, indices: Array | None, n: int) -> Ellipsoids:
         values, V = eigh(ellipsoid.Q / 2 + ellipsoid.Q.mT / 2)
         factor = V * jnp.sqrt(jnp.maximum(values, 0))[:, None]
     F = lax.stop_gradient(factor).mT / size[:, None, None]
-    center, F = (_wide(array, indices, n) for array in (ellipsoid.center, F))
+    center, F = (widen_each(array, indices, n) for array in (ellipsoid.center, F))
     return Ellipsoids(center, ellipsoid.radius / size, F)

@@ -1,0 +1,104 @@
+"""Factorising B·diag(weights)·Bᵀ + diag(diagonal) as a band, with what was set aside.
+
+The long columns come back by the Sherman–Morrison–Woodbury formula, and then the long rows and the
+anchor's own by their Schur complement.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._linalg.normal import Solve, System, factorise_gram
+from jaxhalpern._linalg.sparse.band import factorise_band
+from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
+from jaxhalpern._linalg.sparse.ordering import Ordering, pairs
+from jaxhalpern._linalg.sparse.table import Table, Tabled, table
+from jaxhalpern._plumbing.numerics import dot, epsilon, gathered
+
+
+class Banded(eqx.Module):
+    """The shared rows, in their order: those of the band, and then the long ones."""
+
+    terms: Table  # from the weights to the flat band
+    order: Int[Array, " k"] | None  # None if it is the given one
+    position: Int[Array, " k"] | None  # its inverse
+    border: Float[Array, "long n"]
+    hubs: Int[Array, " h"]
+    spokes: Float[Array, "h inner"]  # the long columns, on the rows of the band
+    width: int = eqx.field(static=True)
+
+    def __init__(self, B: Sparse, found: Ordering) -> None:
+        assert B.pattern is not None
+        (rows, columns), inner = B.pattern.array, len(found.rows)
+        first, second, places = pairs(B.pattern, found)
+        products = gathered(B.values, on_device(first)) * gathered(B.values, on_device(second))
+        self.terms = table(products, places, columns[first], inner * (found.width + 1))
+        order = np.concatenate([found.rows, found.border])
+        position, given = np.argsort(order), np.array_equal(order, np.arange(len(order)))
+        self.order, self.position = (None if given else on_device(x) for x in (order, position))
+        rows, (long, h) = position[rows], map(len, (found.border, found.hubs))
+
+        def dense(chosen: np.ndarray, i: np.ndarray, j: np.ndarray, *shape: int) -> Array:
+            values = gathered(B.values, on_device(np.flatnonzero(chosen)))
+            return (
+                jnp.zeros(shape, B.dtype).at[on_device(i[chosen]), on_device(j[chosen])].set(values)
+            )
+
+        self.border = dense(rows >= inner, rows - inner, columns, long, B.shape[1])
+        spoke = (rows < inner) & np.isin(columns, found.hubs)
+        self.spokes = dense(spoke, np.searchsorted(found.hubs, columns), rows, h, inner)
+        self.hubs, self.width = on_device(found.hubs), found.width
+
+    def factorise(self, B: Tabled | Sparse, system: System, caution: Array | float) -> Solve:
+        """As `Normal.factorise`."""
+        weights, own, diagonal = system
+        inner, diagonal = self.spokes.shape[1], _reordered(diagonal, self.order)
+        band = self.terms.times(weights).reshape(inner, self.width + 1)
+        ridge = caution * 2 * epsilon(band) * (self.width + 1) ** 0.5
+        pivots = band[:, 0] * (1 + ridge) + diagonal[:inner]
+        spokes = self.spokes * jnp.sqrt(gathered(weights, self.hubs))[:, None]
+        if len(spokes):  # the band alone may be singular, and the formula would cancel
+            pivots += jnp.sqrt(ridge) * jnp.sum(spokes**2, 0)
+        pivots = jnp.where(pivots > 0, pivots, jnp.inf)
+        solve = factorise_band(
+            jnp.where(np.arange(self.width + 1)[None] == 0, pivots[:, None], band)
+        )
+        if len(spokes):
+            solve = _with_columns(solve, spokes, caution)
+        long = jnp.concatenate([self.border, own])
+        if len(long):
+            pulled = long * weights[None]
+            side = jax.vmap(lambda row: _reordered(B.times(row), self.order)[:inner])(pulled)
+            corner = dot(pulled, long.T)
+            diagonal = diagonal[inner:] + ridge * jnp.diagonal(corner)
+            solve = _with_rows(solve, side, corner, diagonal, caution)
+        return lambda right: _reordered(solve(_reordered(right, self.order)), self.position)
+
+
+def _reordered(vector: Array, order: Array | None) -> Array:
+    """The entries for the anchor's own rows stay last."""
+    if order is None:
+        return vector
+    return jnp.concatenate([gathered(vector, order), vector[len(order) :]])
+
+
+def _with_columns(solve: Solve, spokes: Array, caution: Array | float) -> Solve:
+    images = lax.map(solve, spokes)
+    small = factorise_gram(dot(spokes, images.T), jnp.ones_like(spokes[:, 0]), caution)
+    return lambda right: solve(right) - dot(small(dot(images, right)), images)
+
+
+def _with_rows(
+    solve: Solve, side: Array, corner: Array, diagonal: Array, caution: Array | float
+) -> Solve:
+    images, inner = lax.map(solve, side), side.shape[1]
+    small = factorise_gram(corner - dot(side, images.T), diagonal, caution)
+
+    def bordered(right: Array) -> Array:
+        last = small(right[inner:] - dot(images, right[:inner]))
+        return jnp.concatenate([solve(right[:inner]) - dot(last, images), last])
+
+    return bordered

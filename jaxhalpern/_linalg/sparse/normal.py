@@ -1,0 +1,131 @@
+"""The `Normal` of a sparse matrix: by a band if it has one, and else by conjugate gradients."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._linalg.normal import Normal, Solve, System
+from jaxhalpern._linalg.sparse.banded import Banded
+from jaxhalpern._linalg.sparse.matrix import Sparse
+from jaxhalpern._linalg.sparse.ordering import Ordering, ordering
+from jaxhalpern._linalg.sparse.table import Tabled, squared, tabled
+from jaxhalpern._plumbing.loops import anywhere, cond, repeat
+from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
+
+_QUICK_STEPS, _MOST_STEPS = 100, 5000
+# A step of conjugate gradients takes as long as this many of a factorisation's k·width², for each
+# entry. It needs a few steps more than it takes to cross the band's k/width layers.
+_STEP_COST, _LEAST_STEPS, _CROSSINGS = 30, 10, 5
+
+
+def _ordering(B: Sparse) -> Ordering | None:
+    return None if B.pattern is None else ordering(B.pattern, B.shape)
+
+
+def _is_cheap(B: Sparse, found: Ordering) -> bool:
+    k, width = len(found.rows), found.width + 1
+    steps = _LEAST_STEPS + _CROSSINGS * k / width
+    return k * width**2 <= _STEP_COST * steps * B.values.size
+
+
+def factor_entries(B: Sparse) -> int:
+    """The numbers in one anchor's factorisation."""
+    found = _ordering(B)
+    return 0 if found is None else found.entries
+
+
+class SparseNormal(Normal):
+    """If the places are traced and turn out not to be the pattern's, the band goes unused."""
+
+    rows: Tabled | Sparse
+    squares: Tabled | Sparse
+    band: Banded | None
+    has_pattern: Bool[Array, ""] | None  # None if that is certain
+    direct: bool = eqx.field(static=True)
+
+    def __init__(self, B: Sparse) -> None:
+        found = _ordering(B)
+        self.rows = tabled(B)
+        self.squares = squared(self.rows)
+        self.band = None if found is None else Banded(B, found)
+        self.has_pattern = None if B.places is None else jnp.asarray(B.has_pattern())
+        self.direct = found is not None and _is_cheap(B, found)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.direct
+
+    def for_any_system(self, rows: Any) -> Normal:
+        return self
+
+    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
+        def iterated(right: Array) -> Array:
+            return self._descend(system, right, epsilon(right) ** 0.5, _MOST_STEPS)[0]
+
+        if self.band is None:
+            return iterated
+        solve, has_pattern = self.band.factorise(self.rows, system, caution), self.has_pattern
+        if has_pattern is None:
+            return solve
+        return lambda right: cond(
+            anywhere(~has_pattern), lambda: iterated(right), lambda: solve(right)
+        )
+
+    def solve(
+        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
+    ) -> tuple[Array, Bool[Array, ""]]:
+        right = jnp.where(live, right, 0)
+        if self.band is None:
+            best = jnp.minimum(accuracy, epsilon(right) ** 0.25)
+            most = jnp.where(exact, _MOST_STEPS, 4 * _QUICK_STEPS)
+            return self._descend(system, right, jnp.where(exact, best, accuracy), most)
+
+        def factorised() -> tuple[Array, Array]:
+            return jnp.where(live, self.factorise(system, caution)(right), 0), jnp.ones_like(live)
+
+        def iterated() -> tuple[Array, Array]:
+            return self._descend(system, right, accuracy, _QUICK_STEPS)
+
+        if self.direct or isinstance(exact, bool):
+            return factorised() if self.direct or exact else iterated()
+        return cond(exact, factorised, iterated)
+
+    def _descend(
+        self, system: System, right: Array, accuracy: Any, most_steps: Any
+    ) -> tuple[Array, Bool[Array, ""]]:
+        """Conjugate gradients, scaled by the diagonal. Also whether they reached the accuracy."""
+        (weights, own, diagonal), k, eps = system, len(self.rows), epsilon(right)
+        squares = jnp.concatenate([self.squares.times(weights), dot(own**2, weights)])
+        out = diagonal == jnp.inf
+        diagonal = jnp.where(out, 0, diagonal) + 4 * eps * squares
+        scaling, right = jnp.where(out, 0, divide(1, squares + diagonal)), jnp.where(out, 0, right)
+        unit = magnitude(right)
+        right /= unit
+        energy = jnp.sum(scaling * right**2)
+        enough = jnp.maximum(accuracy, 100 * eps) ** 2 * energy
+
+        def step(last: _Descent) -> _Descent:
+            u = last.direction
+            point = weights * (self.rows.transposed_times(u[:k]) + dot(u[k:], own))
+            image = jnp.concatenate([self.rows.times(point), dot(own, point)]) + diagonal * u
+            curvature = jnp.sum(u * image)
+            moves = (last.energy > enough) & (curvature > 0)
+            alpha = jnp.where(moves, divide(last.energy, curvature), 0)
+            residual = last.residual - alpha * image
+            energy = jnp.where(moves, jnp.sum(scaling * residual**2), last.energy)
+            direction = scaling * residual + jnp.where(moves, divide(energy, last.energy), 0) * u
+            return _Descent(last.solution + alpha * u, residual, direction, energy, last.steps + 1)
+
+        start = _Descent(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
+        end = repeat(lambda last: (last.energy > enough) & (last.steps < most_steps), step, start)
+        return unit * end.solution, end.energy <= enough
+
+
+class _Descent(NamedTuple):
+    solution: Float[Array, " k"]
+    residual: Float[Array, " k"]
+    direction: Float[Array, " k"]
+    energy: Float[Array, ""]  # of the scaled residual
+    steps: Int[Array, ""]

@@ -1,0 +1,139 @@
+"""Products with a matrix whose pattern is known, as gathers alone.
+
+Rows of similar length are padded to one width (the ELLPACK format). On a CPU that is three times
+as fast as a scatter, and on a GPU it needs no atomic sums.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
+from jaxhalpern._plumbing.numerics import gathered
+
+_PADDING = 3  # a group has at most this many times the entries of its rows
+_WRITTEN_OUT = 12  # a sum of up to this many terms fuses with its neighbours
+
+
+class _Group(NamedTuple):
+    """The arrays hold the terms of a sum that is written out, or else one array to reduce."""
+
+    rows: Int[Array, " r"] | None  # None for all
+    columns: list[Int[Array, "r *width"]]
+    values: list[Float[Array, "r *width"]]
+
+    def times(self, x: Array) -> Float[Array, " r"]:
+        terms = [v * gathered(x, c) for v, c in zip(self.values, self.columns, strict=True)]
+        return jnp.sum(terms[0], 1) if terms[0].ndim > 1 else functools.reduce(jnp.add, terms)
+
+
+class Table(eqx.Module):
+    """A matrix of `size` rows, for products from the right."""
+
+    groups: list[_Group]
+    size: int = eqx.field(static=True)
+
+    def times(self, x: Array) -> Float[Array, " size"]:
+        """A x."""
+        result = jnp.zeros(self.size, x.dtype)
+        for group in self.groups:
+            sums = group.times(x)
+            result = sums if group.rows is None else _with(result, group.rows, sums)
+        return result
+
+    def squared(self) -> "Table":
+        """With the square of each entry."""
+        groups = [g._replace(values=[v**2 for v in g.values]) for g in self.groups]
+        return dataclasses.replace(self, groups=groups)
+
+
+def _with(array: Array, rows: Array, values: Array) -> Array:
+    return array.at[rows].set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
+def table(values: Array, rows: np.ndarray, columns: np.ndarray, size: int) -> Table:
+    """The matrix with these entries. Several may share a place."""
+    lengths, order = np.bincount(rows, minlength=size), np.argsort(rows, kind="stable")
+    starts, values = np.cumsum(lengths) - lengths, jnp.pad(values, (0, 1))
+
+    def group(members: np.ndarray, whole: bool) -> _Group:
+        slots = np.arange(lengths[members].max())
+        real = slots < lengths[members, None]
+        # Padding repeats the row's last column, which is in the cache, with the value 0.
+        entries = order[starts[members, None] + np.minimum(slots, lengths[members, None] - 1)]
+        places, sources = columns[entries], np.where(real, entries, len(rows))
+        if whole:
+            places, sources = (
+                _spread(places, members, size, 0),
+                _spread(sources, members, size, len(rows)),
+            )
+        terms = (
+            [(places, sources)]
+            if len(slots) > _WRITTEN_OUT
+            else [*zip(places.T, sources.T, strict=True)]
+        )
+        return _Group(
+            None if whole else on_device(members),
+            [on_device(place) for place, _ in terms],
+            [gathered(values, on_device(source)) for _, source in terms],
+        )
+
+    return Table([group(*pair) for pair in _by_length(lengths)][::-1], size)
+
+
+def _spread(array: np.ndarray, rows: np.ndarray, size: int, fill: int) -> np.ndarray:
+    result = np.full((size, array.shape[1]), fill, np.int32)
+    result[rows] = array
+    return result
+
+
+def _by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+    """Groups of rows, the longest first. The last may be cheap enough to pad to all rows."""
+    rest = np.flatnonzero(lengths)
+    while len(rest):
+        width = lengths[rest].max()
+        whole = bool(width * len(lengths) <= _PADDING * lengths[rest].sum())
+        taken = whole | (_PADDING * lengths[rest] >= width)
+        yield rest[taken], whole
+        rest = rest[~taken]
+
+
+class Tabled(eqx.Module):
+    """A sparse matrix, made ready for many products."""
+
+    rows: Table
+    columns: Table
+
+    def __len__(self) -> int:
+        return self.rows.size
+
+    def times(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
+        """A x."""
+        return self.rows.times(x)
+
+    def transposed_times(self, y: Float[Array, " k"]) -> Float[Array, " n"]:
+        """Aᵀy."""
+        return self.columns.times(y)
+
+
+def tabled(A: Sparse) -> Tabled | Sparse:
+    """The form of `A` with the fastest products."""
+    if A.places is not None or A.pattern is None:
+        return A
+    (rows, columns), (k, n) = A.pattern.array, A.shape
+    return Tabled(table(A.values, rows, columns, k), table(A.values, columns, rows, n))
+
+
+def squared(A: Tabled | Sparse) -> Tabled | Sparse:
+    """With the square of each entry."""
+    if isinstance(A, Sparse):
+        return A.with_values(A.values**2)
+    return Tabled(A.rows.squared(), A.columns.squared())
