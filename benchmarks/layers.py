@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+from scipy import sparse
 from tqdm import tqdm
 
 import jaxhalpern as jh
@@ -16,6 +17,7 @@ from benchmarks import workloads
 from benchmarks.harness import figure, interleaved, report, seconds, table
 from benchmarks.iterations import loop_iterations
 from benchmarks.problems import lengths
+from benchmarks.workloads import jitted
 
 PEERS = {
     "DAQP": [peers.daqp, functools.partial(peers.daqp, cold=True)],
@@ -36,11 +38,6 @@ def project(*work):
     return workloads.each(functools.partial(jh.project, throw=False), *work)
 
 
-def ours(function, work, dtype=np.float64):
-    arrays = jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), tuple(work)))
-    return functools.partial(jax.jit(function), *arrays)
-
-
 def best_form(forms, work):
     """The fastest form's call, and how many anchors it takes. Each is tried on two."""
     tried = [(form, form(first(work, 2))) for form in forms]
@@ -59,7 +56,8 @@ def with_empty_sample(work):
     data = np.stack([work.sample(i)[name] for i in range(len(work.anchors))])
     shared = {key: array for key, array in work.shared.items() if key != name}
     if "lower" not in shared:  # without bounds, two rows must face each other
-        shared["G"] = np.concatenate([shared["G"][:-1], -shared["G"][:1]])
+        join = sparse.vstack if sparse.issparse(shared["G"]) else np.concatenate
+        shared["G"] = join([shared["G"][:-1], -shared["G"][:1]])
     empty = data.copy()
     empty[len(data) // 2, 0] = -10 * np.abs(data).max()
     return [work._replace(shared=shared, own=work.own | {name: x}) for x in (data, empty)]
@@ -72,19 +70,19 @@ def errors(values, answers, anchors):
 def measure(work, rounds):
     batch = len(work.anchors)
     calls = {
-        "value": ours(project, work),
-        "gradient": ours(peers.with_gradient(project), work),
-        "float32": ours(project, work, np.float32),
+        "value": jitted(project, work),
+        "gradient": jitted(peers.with_gradient(project), work),
+        "float32": jitted(project, work, np.float32),
     }
     compile_time = seconds(calls["value"])
     full, holed = with_empty_sample(work)
     status = jax.jit(lambda *work: workloads.each(jh.solve, *work).status)
-    calls |= {"full": ours(status, full), "holed": ours(status, holed)}
+    calls |= {"full": jitted(status, full), "holed": jitted(status, holed)}
     expected = np.where(np.arange(batch) == batch // 2, jh.Status.INFEASIBLE, jh.Status.CONVERGED)
     assert np.array_equal(calls["holed"](), expected)
 
     sizes = dict.fromkeys(calls, batch)
-    nonzeros = sum(np.count_nonzero(work.sample(0).get(name, 0)) for name in "EG")
+    nonzeros = sum(np.sum(work.sample(0).get(name, 0) != 0) for name in "EG")
     for name, forms in PEERS.items():
         wanted = "Moreau" not in name or nonzeros <= MOST_FOR_MOREAU
         if wanted and (found := best_form(forms, work)):
@@ -93,7 +91,7 @@ def measure(work, rounds):
     times = {k: 1e6 * t / sizes[k] for k, t in interleaved(calls, rounds).items()}
 
     # DAQP takes no quadric. The active-set method then gives the answer, for two anchors.
-    exact = peers.daqp(work, cold=True) or ours(
+    exact = peers.daqp(work, cold=True) or jitted(
         functools.partial(workloads.each, functools.partial(jh.project, method=jh.Newton())),
         first(work, 2),
     )
@@ -146,7 +144,7 @@ def peak_memory():
     """dc3-1000 with a batch of 1,024, and the gradient in everything. It prints megabytes."""
     work = workloads.dc3(np.random.default_rng(0), 1000, 1024)
     gradient = jax.grad(lambda *work: (project(*work) ** 2).sum(), (0, 1, 2))
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(ours(gradient, work)()))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jitted(gradient, work)()))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 
 

@@ -19,7 +19,8 @@ def _linear(work):
 
 def _completed(work):
     """The samples' data, with independent equations, and with every part present."""
-    n, shared, own = work.anchors.shape[1], dict(work.shared), dict(work.own)
+    n, own = work.anchors.shape[1], dict(work.own)
+    shared = {k: v.toarray() if sparse.issparse(v) else v for k, v in work.shared.items()}
     if "E" in shared:
         R, order = linalg.qr(shared["E"].T, mode="r", pivoting=True)
         kept = np.sort(order[: np.sum(np.abs(np.diag(R)) > 1e-9 * abs(R[0, 0]))])

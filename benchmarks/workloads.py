@@ -1,9 +1,11 @@
 """The problems that constraint layers are used on."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import jaxhalpern as jh
@@ -35,6 +37,19 @@ def each(function, anchors, shared, own):
     if not own:
         return function(anchors, sets_of(shared))
     return jax.vmap(lambda anchor, own: function(anchor, sets_of(shared | own)))(anchors, own)
+
+
+def jitted(function, work, dtype=np.float64):
+    """A call of `function(*work)`. All numbers are traced, a sparse matrix's stored values too."""
+    patterns = {k: BCOO.from_scipy_sparse(v) for k, v in work.shared.items() if sparse.issparse(v)}
+
+    def call(anchors, shared, own):
+        matrices = {k: BCOO((shared[k], v.indices), shape=v.shape) for k, v in patterns.items()}
+        return function(anchors, shared | matrices, own)
+
+    work = work._replace(shared=work.shared | {k: v.data for k, v in patterns.items()})
+    arrays = jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), tuple(work)))
+    return functools.partial(jax.jit(call), *arrays)
 
 
 def dc3(rng, n, batch):

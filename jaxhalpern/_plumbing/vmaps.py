@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.loops import cond
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.loops import anywhere, cond
+from jaxhalpern._plumbing.numerics import select, take
 
 _STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
 
@@ -23,13 +23,20 @@ def only_if(
     function: Callable[..., Any],
     arguments: Any,
     otherwise: Any,
-    footprint: int,
+    footprint: int | None,
 ) -> Any:
     """`function(due, *arguments) if due else otherwise`, where only the items that are due pay.
 
     They are gathered into small chunks. Others may fill one up, and `due` tells the function so.
     It must not close over arrays. The `footprint` is about how many numbers it handles at once.
+    If that is None they are not gathered, which is faster where most are due.
     """
+    if footprint is None:
+        return cond(
+            anywhere(due),
+            lambda: select(due, function(due, *arguments), otherwise),
+            lambda: otherwise,
+        )
     skeleton, arrays = split(arguments)
 
     @jax.jit  # so that it is traced once

@@ -35,6 +35,11 @@ class Problem(NamedTuple):
     normal: Normal
     columns: Float[Array, " n"]  # the squared lengths of the matrix's columns
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether there are only rows, in a band. The interior-point method is then cheap."""
+        return self.normal.is_direct and not self.structure.curved
+
     def split(self, vector: Array) -> "Entries":
         """The parts of a vector with an entry for each row of B."""
         k, F = len(self.structure.rows.A), self.structure.ellipsoids.F

@@ -21,6 +21,7 @@ from jaxhalpern._plumbing.numerics import divide, epsilon, select
 _NOISIEST = 4  # times `enough` rounding: a residual that stops falling below this is done
 _BOOST = 10  # the most that a ball's residual is enlarged
 _STRAIGHT, _FLAT = 0.25, 0.01  # losses; on a quadratic function Newton's step has one of ½
+_CUT_SHORT = 0.1  # after shorter steps along a chain, the active set would change link by link
 _MEMORY = 0.8  # the part of the gain that is kept from step to step
 _STRIKES = {"rough": 3, "exact": 6}
 
@@ -70,9 +71,9 @@ def step(problem: Problem, limits: Limits, old: State, exact: Any) -> State:
     live, eps = is_live(limits, old), epsilon(old.value)
     direction, met = _direction(problem, limits, old, live, exact)
     broke = ~jnp.isfinite(jnp.sum(direction))
-    move, length = search(
-        problem, old, problem.split(jnp.where(broke, 0, direction)), live & ~broke
-    )
+    hasty = problem.is_chain and jnp.logical_not(exact)
+    entries, least = problem.split(jnp.where(broke, 0, direction)), jnp.where(hasty, _CUT_SHORT, 0)
+    move, length = search(problem, old, entries, live & ~broke, least)
     x, duals = problem.structure.clip(move.point), jax.tree.map(jnp.add, old.duals, move.change)
     seen, full = view(problem, x, duals, old.unit), length == 1
     slow, flat = seen.size > old.seen.size / 2, full & (move.loss < _FLAT)
@@ -99,6 +100,7 @@ def step(problem: Problem, limits: Limits, old: State, exact: Any) -> State:
 
     noisy = seen.size <= _NOISIEST * margin(x) * seen.noise
     struck = new.strikes >= jnp.where(exact, _STRIKES["exact"], _STRIKES["rough"])
+    struck |= hasty & (length == 0)
     status = first_status(
         (_is_empty(problem, new, move, live & slow & ~noisy), Status.INFEASIBLE),
         ((seen.size <= enough(limits, new)) | (noisy & slow & ~broke), Status.CONVERGED),

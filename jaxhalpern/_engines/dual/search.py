@@ -4,7 +4,7 @@ The dual function's rise is its first-order term less a *loss*, which is a sum o
 each at least 0. That stays accurate where a difference of its values would be all rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,8 +69,10 @@ def _move(problem: Problem, state: State, direction: Entries) -> tuple[Move, Boo
     return Move(point, change, jnp.where(rise > 0, loss / rise, 2), distance), good
 
 
-def search(problem: Problem, state: State, direction: Entries, live: Array) -> tuple[Move, Array]:
-    """A step and its length, which is 0 if the anchor is not `live` or no length will do."""
+def search(
+    problem: Problem, state: State, direction: Entries, live: Array, least: Any
+) -> tuple[Move, Array]:
+    """A step and its length: 0 if the anchor is not `live`, or no length above `least` will do."""
 
     def attempt(last: _Search) -> _Search:
         t, early = last.length, last.trials < _MOST_TRIALS // 2
@@ -81,7 +83,8 @@ def search(problem: Problem, state: State, direction: Entries, live: Array) -> t
         searching = last.searching & (t > 0) & (~good | timid)
         shorter = t * jnp.where(move.loss < 5, jnp.minimum(0.5 / move.loss, 0.5), 0.1)
         between = jnp.where(early, jnp.sqrt(low) * jnp.sqrt(high), low)
-        following = jnp.where(low > 0, between, shorter) * (last.trials < _MOST_TRIALS)
+        following = jnp.where(low > 0, between, shorter)
+        following = jnp.where((last.trials < _MOST_TRIALS) & (following > least), following, 0)
         return _Search(
             move, jnp.where(searching, following, t), low, high, searching, last.trials + 1
         )

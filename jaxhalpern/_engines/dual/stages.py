@@ -4,6 +4,7 @@
 2. They are factorised. That suffices for ill-conditioned rows, and for disjoint sets.
 3. The same, from the multipliers of the interior-point method.
 
+A narrow band is factorised from the start, so there the first run stands for the second too.
 The runs are rounds of one loop, so that Newton's method is compiled once.
 """
 
@@ -27,6 +28,7 @@ _PATIENCE = {"flat": (20, 6), "curved": (30, 40)}
 # Times the residual over the reach. At first a step along a flat direction goes ten reaches;
 # the later runs start near their end.
 _FIRST_DAMPING, _LATER_DAMPING = 0.1, 1e-3
+_CHAIN_DAMPING = 1e-6  # the least eigenvalue of a chain falls with the square of its length
 
 
 class _Round(NamedTuple):
@@ -37,7 +39,7 @@ class _Round(NamedTuple):
 def start(problem: Problem, guess: Array, multipliers: Float[Array, " k+b+c"]) -> Progress:
     """Begin at a guess. The anchor with zero multipliers is the cold start."""
     status = first_status((problem.structure.is_empty(), Status.INFEASIBLE))
-    damping = jnp.array(_FIRST_DAMPING, guess.dtype)
+    damping = jnp.array(_CHAIN_DAMPING if problem.is_chain else _FIRST_DAMPING, guess.dtype)
     return Progress(
         guess,
         duals_of(problem, guess, multipliers),
@@ -70,7 +72,7 @@ def finish(problem: Problem, anchor: Array, limits: Limits, progress: Progress) 
             interior.approach,
             (problem, anchor, old.duals, limits.max_steps - old.steps),
             (old.duals, jnp.int32(0), jnp.array(False)),
-            footprints(problem.structure)[1],
+            None if problem.is_chain else footprints(problem.structure)[1],
         )
         damping = jnp.where(stage == 0, old.damping, _LATER_DAMPING)
         status = first_status((empty, Status.INFEASIBLE), (~wanted, Status.STALLED))
@@ -83,8 +85,7 @@ def finish(problem: Problem, anchor: Array, limits: Limits, progress: Progress) 
             lambda state: newton.step(problem, within, state, exact=stage > 0),
             begin(problem, anchor, first),
         )
-        return _Round(
-            select(wanted, close(problem, anchor, limits, state, exact=stage > 0), old), stage + 1
-        )
+        new = select(wanted, close(problem, anchor, limits, state, exact=stage > 0), old)
+        return _Round(new, stage + (2 if problem.is_chain else 1))
 
     return repeat(due, attempt, _Round(progress, jnp.int32(0))).progress

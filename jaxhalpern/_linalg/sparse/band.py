@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._linalg.factors import cholesky, solve_lower
-from jaxhalpern._linalg.lanes import across_lanes
-from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
+from jaxhalpern._linalg.lanes import across_lanes, stored
+from jaxhalpern._plumbing.loops import scan, while_loop
 from jaxhalpern._plumbing.numerics import dot, gathered
 
 NARROW = 32  # the widest band that a CPU takes row by row
@@ -57,17 +57,19 @@ class _Rows(NamedTuple):
 def _eliminate(array: Array, width: int, update: Callable[[Array, Array], Array]) -> Array:
     """For each i in turn, take `update(i, array[i])` from the next `width` rows, in place."""
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         i, array = carry
         below = lax.dynamic_slice_in_dim(array, i + 1, width, allow_negative_indices=False)
         below -= update(i, _row(array, i))
         array = lax.dynamic_update_slice_in_dim(
             array, below, i + 1, 0, allow_negative_indices=False
         )
-        return (i + 1, array), None
+        return i + 1, array
 
     padded = jnp.pad(array, [(0, width)] + [(0, 0)] * (array.ndim - 1))
-    return scan(step, (jnp.int32(0), padded), None, len(array))[0][1][: len(array)]
+    return while_loop(lambda carry: carry[0] < len(array), step, (jnp.int32(0), padded))[1][
+        : len(array)
+    ]
 
 
 def _row(array: Array, i: Array) -> Array:
@@ -102,8 +104,8 @@ class _Blocks(NamedTuple):
     """Cholesky's factor of the matrix, scaled to a unit diagonal."""
 
     scaling: Float[Array, " k"]
-    inverses: Float[Array, "count size size"]  # of the diagonal blocks
-    couplings: Float[Array, "count size size"]  # the transposes of the blocks below those
+    diagonal: Float[Array, "count size size"]  # each transposed, as LAPACK stores it
+    below: Float[Array, "count size size"]
 
 
 @jax.jit
@@ -111,36 +113,40 @@ def _by_blocks(band: Float[Array, "k width+1"]) -> _Blocks:
     k, width = len(band), band.shape[1] - 1
     count = max(k // max(width, _BLOCK), 1)
     size = math.ceil(k / count)
-    scaling, identity = lax.rsqrt(band[:, 0]), jnp.eye(size, dtype=band.dtype)
-    # Rows that are one entry too long shear into the upper triangle of two blocks.
-    rows = jnp.pad(band[:, 1:], ((0, count * size - k), (1, 2 * size - width)))
-    rows = rows.reshape(count, -1)[:, : 2 * size * size].reshape(count, size, 2 * size)
+    scaling = lax.rsqrt(band[:, 0])
     scales = jnp.pad(scaling, (0, (count + 1) * size - k)).reshape(count + 1, size)
-    rows *= scales[:-1, :, None] * jnp.concatenate([scales[:-1], scales[1:]], 1)[:, None]
+    band = jnp.pad(band, ((0, count * size - k), (0, 0))).reshape(count, size, width + 1)
 
-    def step(above: Array, rows: Array) -> tuple[Array, tuple[Array, Array]]:
-        factor = cholesky(identity + rows[:, :size].T - dot(above.T, above))
-        inverse = solve_lower(factor, identity)
-        coupling = solve_lower(factor, rows[:, size:])
-        return coupling, (inverse, coupling)
+    def step(above: Array, item: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        rows, own, following = item
+        # Rows that are one entry too long shear into the upper triangle of two blocks.
+        rows = jnp.pad(own[:, None] * rows[:, 1:], ((0, 0), (1, 2 * size - width)))
+        rows = rows.ravel()[: 2 * size * size].reshape(size, 2 * size)
+        upper = jnp.eye(size, dtype=rows.dtype) + rows[:, :size] * own[None]
+        factor = cholesky((upper - dot(stored(above), above.T)).T)
+        below = solve_lower(factor, rows[:, size:] * following[None]).T
+        return below, (factor.T, below)
 
-    return _Blocks(scaling, *scan(step, jnp.zeros_like(identity), rows)[1])
+    zeros = jnp.zeros((size, size), band.dtype)
+    return _Blocks(scaling, *scan(step, zeros, (band, scales[:-1], scales[1:]))[1])
 
 
 @jax.jit
 def _solve_by_blocks(blocks: _Blocks, right: Float[Array, " k"]) -> Array:
-    (scaling, inverses, couplings), k = blocks, len(right)
-    count, size = inverses.shape[:2]
+    (scaling, *factor), k = blocks, len(right)
+    count, size = blocks.below.shape[:2]
 
     def forward(pushed: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        known = dot(item[0], item[2] - pushed)
-        return dot(known, item[1]), known
+        upper, below, right = item
+        known = solve_lower(upper.T, (right - pushed)[:, None])[:, 0]
+        return dot(below, known), known
 
     def backward(later: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        known = dot(item[2] - dot(item[1], later), item[0])
+        upper, below, right = item
+        known = solve_transposed(upper.T, (right - dot(later, below))[:, None])[:, 0]
         return known, known
 
     right = jnp.pad(scaling * right, (0, count * size - k)).reshape(count, size)
-    _, half = scan(forward, jnp.zeros_like(right[0]), (inverses, couplings, right))
-    _, full = scan(backward, jnp.zeros_like(right[0]), (inverses, couplings, half), reverse=True)
+    _, half = scan(forward, jnp.zeros_like(right[0]), (*factor, right))
+    _, full = scan(backward, jnp.zeros_like(right[0]), (*factor, half), reverse=True)
     return scaling * full.ravel()[:k]

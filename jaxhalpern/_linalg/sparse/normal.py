@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.normal import Normal, Solve, System
+from jaxhalpern._linalg.sparse.band import NARROW
 from jaxhalpern._linalg.sparse.banded import Banded
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.ordering import Ordering, ordering
@@ -15,9 +16,10 @@ from jaxhalpern._plumbing.loops import anywhere, cond, repeat
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
 
 _QUICK_STEPS, _MOST_STEPS = 100, 5000
-# A step of conjugate gradients takes as long as this many of a factorisation's k·width², for each
-# entry. It needs a few steps more than it takes to cross the band's k/width layers.
-_STEP_COST, _LEAST_STEPS, _CROSSINGS = 30, 10, 5
+# In units of one update of a narrow band, a step of conjugate gradients costs this much for each
+# entry. They need a few steps more than it takes to cross the band's k/width layers.
+_STEP_COST, _LEAST_STEPS, _CROSSINGS = 3, 10, 5
+_BLOCK_GAIN = 16  # dense blocks do the updates beyond a narrow band this much faster
 
 
 def _ordering(B: Sparse) -> Ordering | None:
@@ -27,7 +29,9 @@ def _ordering(B: Sparse) -> Ordering | None:
 def _is_cheap(B: Sparse, found: Ordering) -> bool:
     k, width = len(found.rows), found.width + 1
     steps = _LEAST_STEPS + _CROSSINGS * k / width
-    return k * width**2 <= _STEP_COST * steps * B.values.size
+    return (
+        k * width * min(width, NARROW + width / _BLOCK_GAIN) <= _STEP_COST * steps * B.values.size
+    )
 
 
 def factor_entries(B: Sparse) -> int:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
@@ -25,12 +26,15 @@ class _Group(NamedTuple):
     """The arrays hold the terms of a sum that is written out, or else one array to reduce."""
 
     rows: Int[Array, " r"] | None  # None for all
-    columns: list[Int[Array, "r *width"]]
-    values: list[Float[Array, "r *width"]]
+    columns: list[Int[Array, "*width r"]]
+    values: list[Float[Array, "*width r"]]
 
     def times(self, x: Array) -> Float[Array, " r"]:
         terms = [v * gathered(x, c) for v, c in zip(self.values, self.columns, strict=True)]
-        return jnp.sum(terms[0], 1) if terms[0].ndim > 1 else functools.reduce(jnp.add, terms)
+        if terms[0].ndim == 1:
+            return functools.reduce(jnp.add, terms)
+        # XLA hands a plain sum to a library, and first stores all its terms: twice as slow.
+        return lax.reduce(terms[0], jnp.zeros((), x.dtype), lambda a, b: a - (-b), (0,))
 
 
 class Table(eqx.Module):
@@ -76,7 +80,7 @@ def table(values: Array, rows: np.ndarray, columns: np.ndarray, size: int) -> Ta
                 _spread(sources, members, size, len(rows)),
             )
         terms = (
-            [(places, sources)]
+            [(places.T, sources.T)]
             if len(slots) > _WRITTEN_OUT
             else [*zip(places.T, sources.T, strict=True)]
         )
