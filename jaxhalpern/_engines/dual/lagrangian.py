@@ -83,7 +83,7 @@ def footprints(structure: Structure) -> tuple[int, int]:
     quick, matrix = (2 + own) * n + 2 * order, _shared_rows(structure)
     if not isinstance(matrix, Sparse):
         return quick, order * (order + n) + 8 * n
-    return (quick + factor_entries(matrix) // 4,) * 2
+    return (2 * quick + factor_entries(matrix) // 2,) * 2
 
 
 class Entries(NamedTuple):

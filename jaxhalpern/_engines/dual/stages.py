@@ -28,7 +28,7 @@ _PATIENCE = {"flat": (20, 6), "curved": (30, 40)}
 # Times the residual over the reach. At first a step along a flat direction goes ten reaches;
 # the later runs start near their end.
 _FIRST_DAMPING, _LATER_DAMPING = 0.1, 1e-3
-_CHAIN_DAMPING = 1e-6  # the least eigenvalue of a chain falls with the square of its length
+_CHAIN_DAMPING = 1e-10  # the least eigenvalue of a chain falls with the square of its length
 
 
 class _Round(NamedTuple):

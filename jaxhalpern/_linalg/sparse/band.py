@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._linalg.lanes import across_lanes, stored
+from jaxhalpern._plumbing.kernel import as_kernel, has_kernels
 from jaxhalpern._plumbing.loops import scan, while_loop
 from jaxhalpern._plumbing.numerics import dot, gathered
 
@@ -54,22 +55,24 @@ class _Rows(NamedTuple):
     inverse: Float[Array, "k lanes"]  # of D
 
 
-def _eliminate(array: Array, width: int, update: Callable[[Array, Array], Array]) -> Array:
-    """For each i in turn, take `update(i, array[i])` from the next `width` rows, in place."""
+def _eliminate(array: Array, width: int, update: Callable[..., Array], *others: Array) -> Array:
+    """For each i in turn, take `update(array[i], *others[i])` from the next `width` rows."""
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, array = carry
-        below = lax.dynamic_slice_in_dim(array, i + 1, width, allow_negative_indices=False)
-        below -= update(i, _row(array, i))
-        array = lax.dynamic_update_slice_in_dim(
-            array, below, i + 1, 0, allow_negative_indices=False
-        )
-        return i + 1, array
+    def loop(arrays: tuple[Array, ...]) -> Array:
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            i, array = carry
+            below = lax.dynamic_slice_in_dim(array, i + 1, width, allow_negative_indices=False)
+            below -= update(*(_row(x, i) for x in (array, *arrays[1:])))
+            return i + 1, lax.dynamic_update_slice_in_dim(
+                array, below, i + 1, 0, allow_negative_indices=False
+            )
 
-    padded = jnp.pad(array, [(0, width)] + [(0, 0)] * (array.ndim - 1))
-    return while_loop(lambda carry: carry[0] < len(array), step, (jnp.int32(0), padded))[1][
-        : len(array)
-    ]
+        return while_loop(lambda carry: carry[0] < k, step, (jnp.int32(0), arrays[0]))[1]
+
+    k, arrays = len(array), (jnp.pad(array, [(0, width)] + [(0, 0)] * (array.ndim - 1)), *others)
+    if has_kernels():
+        return as_kernel(loop, arrays, lambda: loop(arrays))[:k]
+    return loop(arrays)[:k]
 
 
 def _row(array: Array, i: Array) -> Array:
@@ -81,7 +84,7 @@ def _by_rows(_: None, band: Float[Array, "k width+1 lanes"]) -> _Rows:
     k, width = len(band), band.shape[1] - 1
     sums = np.add.outer(np.arange(1, width + 1), np.arange(width + 1))
 
-    def update(_: Array, row: Array) -> Array:
+    def update(row: Array) -> Array:
         shifted = jnp.where((sums <= width)[..., None], gathered(row, np.minimum(sums, width)), 0)
         return (row[1:] / row[:1])[:, None] * shifted
 
@@ -95,7 +98,7 @@ def _by_rows(_: None, band: Float[Array, "k width+1 lanes"]) -> _Rows:
 @across_lanes
 def _solve_by_rows(_: None, factors: _Rows, right: Float[Array, "k lanes"]) -> Array:
     def sweep(factor: Array, right: Array) -> Array:
-        return _eliminate(right, factor.shape[1], lambda i, known: _row(factor, i) * known[None])
+        return _eliminate(right, factor.shape[1], lambda known, by: by * known[None], factor)
 
     return sweep(factors.rows, (factors.inverse * sweep(factors.columns, right))[::-1])[::-1]
 
