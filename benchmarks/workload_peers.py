@@ -69,17 +69,23 @@ def daqp(work, cold=False):
     return lambda: np.array([solve(update) for update in updates])
 
 
-def piqp(work, dense=False):
+def strict_piqp(dense=False):
     """The sparse solver or the dense one, at a tolerance of 1e-9."""
     import piqp
 
+    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, 1e-9)
+    return solver
+
+
+def piqp(work, dense=False):
+    """One reused solver."""
     if not _linear(work):
         return None
     work, matrix = _completed(work), np.asfortranarray if dense else sparse.csc_matrix
     data, n = work.sample(0), work.anchors.shape[1]
-    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
-    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, name, 1e-9)
+    solver = strict_piqp(dense)
     solver.setup(
         P=matrix(np.eye(n)),
         c=np.zeros(n),

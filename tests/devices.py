@@ -5,6 +5,7 @@ import sys
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy import optimize, sparse
 
 import jaxhalpern as jh
 from jaxhalpern import _instances
@@ -77,6 +78,17 @@ def sharded_bounds(rng, axis_type, in_shard_map):
         agree(array, np.asarray(expected))
 
 
+def sharded_chain(rng):
+    mesh, anchors = mesh_of(AxisType.Explicit), np.float32(rng.normal(size=(8, 40)))
+    sets = jh.Halfspace(sparse.eye_array(39, 40) - sparse.eye_array(39, 40, k=1), 0)
+    function = jax.shard_map(
+        value_and_gradient, mesh=mesh, in_specs=(ROWS, EVERYWHERE), out_specs=ROWS
+    )
+    expected = np.array([optimize.isotonic_regression(anchor).x for anchor in anchors])
+    for array in run(function, put(anchors, mesh, ROWS), put(sets, mesh, EVERYWHERE)):
+        agree(array, expected)  # onto a cone, the anchor pulls back to its projection
+
+
 def learned_radius(anchors):
     """The anchors are sharded, and the radius that they share is replicated."""
     mesh = mesh_of(AxisType.Auto)
@@ -104,6 +116,7 @@ def sharded_stack(rng, axis_type, operator):
 
 
 def main():
+    jax.config.update("jax_disable_most_optimizations", True)
     rng = np.random.default_rng(0)
     anchors = np.float32(rng.normal(size=(600, 2)))
     if len(sys.argv) > 1:
@@ -118,6 +131,7 @@ def main():
         sharded_batch(anchors, AxisType.Explicit, True, jh.RestartedHalpern())
         sharded_bounds(rng, AxisType.Auto, False)
         sharded_bounds(rng, AxisType.Explicit, True)
+        sharded_chain(rng)
         learned_radius(anchors)
         sharded_stack(rng, AxisType.Auto, jh.A3PM())
         sharded_stack(rng, AxisType.Explicit, jh.Cimmino())

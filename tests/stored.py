@@ -36,6 +36,12 @@ def _sparse(size):
     ]
 
 
+def chain(size, form=sparse.csr_array):
+    """Wide enough to be kept sparse."""
+    A = size * (sparse.eye_array(39, 40) - sparse.eye_array(39, 40, k=1))
+    return jh.Polyhedron(form(A), 0.1)
+
+
 LAYERS = {  # from a number, so that a blank layer can differ from the stored one
     "fixed": lambda size: jh.ProjectionLayer(_mixed(size), rtol=1e-6 * size),
     "learned": lambda size: jh.ProjectionLayer(_mixed(size), learn=True),
@@ -55,9 +61,17 @@ KEPT = {  # the number of parameters, and the arguments of `keep_params_in`
     "capped": lambda: (300, [jh.Affine(np.ones((1, 300)), 5), jh.Box(0, 1)], None),
     "portfolio": lambda: (300, [jh.Simplex(), jh.Box(0, 0.1), _sectors(300)], None),
     "box-and-ball": lambda: (300, [jh.Box(0, 1), jh.Ball(0, 2)], None),
+    "chain": lambda: (40, chain(1), None),
     "cone": lambda: (4, [jh.SecondOrderCone(), jh.Box(-1, 1)], None),
     "newton": lambda: (90, [jh.Simplex(), jh.Box(0, 0.1)], jh.Newton()),
     "dykstra": lambda: (4, [jh.Ball(0, 1), jh.Box(0, 0.6)], jh.Dykstra()),
+}
+
+
+CHAINS = {
+    "set": chain,
+    "fixed": lambda size: jh.ProjectionLayer(chain(size)),
+    "learned": lambda size: jh.ProjectionLayer(chain(size), learn=True),
 }
 
 
@@ -71,6 +85,8 @@ def main(folder):
             for name, make in LAYERS.items():
                 stored = make(0.7), make(0.7)(anchor(4))
                 eqx.tree_serialise_leaves(folder / f"layer-{name}-{precision}.eqx", stored)
+            for name, make in CHAINS.items():
+                eqx.tree_serialise_leaves(folder / f"chain-{name}-{precision}.eqx", make(0.7))
             for name, make in KEPT.items():
                 n, sets, method = make()
                 keep, params = jh.keep_params_in(sets, method), jnp.zeros(n)

@@ -11,13 +11,14 @@ import pytest
 import jaxhalpern as jh
 from benchmarks.campaign import EXACT, SLOW
 from tests.helpers import output_of, start_python
+from tests.stored import chain
 
-METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None}
+METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_lowers_for_cuda_at_full_precision(name):
-    n = 36 if name in ("Newton", "bounded") else 4
+    n = 40 if name in ("Newton", "bounded", "sparse") else 4
     sets = [jh.Ellipsoid(np.zeros((2, n)), np.eye(n)), jh.Polyhedron(np.eye(3, n), 1)]
     if name == "RestartedHalpern":
         sets += [jh.PSDCone(), jh.Affine(np.ones((1, n)), 1), jh.L1Ball(), jh.SecondOrderCone()]
@@ -25,6 +26,8 @@ def test_lowers_for_cuda_at_full_precision(name):
         sets += [jh.Box(0, 1), jh.Affine(np.ones((1, n)), 1), jh.Ball(0, 1)]
     if name == "small":
         sets = sets[1:]
+    if name == "sparse":
+        sets = [chain(1), jh.Affine(np.ones((1, 40)), 1)]
     leaves, structure = jax.tree.flatten(sets)
 
     def loss(x, leaves):

@@ -14,6 +14,8 @@ from benchmarks import paper
 from jaxhalpern import plot
 from tests.helpers import ROOT, close, output_of, start_python
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)

@@ -11,6 +11,8 @@ from scipy import sparse
 import jaxhalpern as jh
 from tests.helpers import accuracy, close, compilations, every_method
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 A, ANCHOR, ANSWER = [[1, 1], [-1, 0]], [2, 4], [0, 1]
 
 
@@ -126,7 +128,9 @@ WRONG_CALLS = {
     "init must be a Solution": lambda: jh.solve([1, 2], jh.Box(0, 1), init=np.zeros(2)),
     "Newton cannot take L1Ball.*RestartedHalpern": lambda: jh.solve([1], jh.L1Ball(), jh.Newton()),
     "too large.*RestartedHalpern": lambda: jh.solve(np.zeros(10**5), jh.Box(0, 1), jh.Newton()),
-    "made dense": lambda: jh.Affine(sparse.eye(10**5), 0),
+    "made dense.*method=None": lambda: jh.solve(
+        np.zeros(10**5), [jh.Affine(sparse.eye(10**5), 0), jh.L1Ball()]
+    ),
 }
 
 

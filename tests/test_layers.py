@@ -110,6 +110,8 @@ def test_half_precision_parameters_stay_in_a_box(rng, dtype):
 def test_a_failed_projection_shows_if_errors_are_turned_into_nan():
     code = """
 import jax, jax.numpy as jnp, jaxhalpern as jh
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 keep, params = jh.keep_params_in(jh.Box(1, 0)), jnp.ones(1)
 print(jax.jit(keep.update)(params, keep.init(params), params)[0])
 """

@@ -9,6 +9,8 @@ from jaxhalpern import _instances, rates
 from tests import plain
 from tests.helpers import close
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 OPERATORS = [jh.MAP(), jh.Cimmino(), jh.ThreePM(), jh.A3PM(), jh.SCCRM(), jh.CRM()]
 CONDITION = 9
 

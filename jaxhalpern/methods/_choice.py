@@ -7,16 +7,17 @@ import jax.numpy as jnp
 
 from jaxhalpern._engines.active_set.size import MAX_DIMENSION, dense_entries, fits
 from jaxhalpern._engines.parts import Counts
+from jaxhalpern._linalg.sparse.normal import has_cheap_band
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._direct import Direct
-from jaxhalpern.methods._dual import DualNewton
+from jaxhalpern.methods._dual import DualNewton, matrix_of
 from jaxhalpern.methods._newton import Newton
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout
-from jaxhalpern.sets._sparse import FULL, UNKNOWN_ENTRIES
+from jaxhalpern.sets._sparse import FULL, SMALL
 
 # A set may have few parameters and a cheap projection, but many entries in an engine's dense
 # arrays. An engine is affordable if those are few, or not many more than the user gave.
@@ -25,6 +26,7 @@ _INFLATION = 16
 
 _FEW_DIMENSIONS = 32  # up to here the active-set method is faster, whatever the structure
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
+_DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
 
 
 def choose(
@@ -75,13 +77,15 @@ def _stays_sparse(sets: Family) -> bool:
     counts, n = sets.counts, sets.n
     if counts is None or counts.balls > _FEW_BALLS or counts.ellipsoids > _FEW_ELLIPSOIDS:
         return False
-    entries = (counts.equations + counts.rows + counts.factors) * n
-    known = all(
-        sites.expected is not None or parts.indices is None or parts[1:3] == (None, None)
-        for sites, parts in zip(sets.sites or (), sets.shapes, strict=True)
-    )
-    stored = counts.entries + counts.factors * n
-    return entries > max(FULL * stored, 0 if known else UNKNOWN_ENTRIES)
+    k = counts.equations + counts.rows + counts.factors
+    entries, stored = k * n, counts.entries + counts.factors * n
+    if entries <= FULL * stored:
+        return False
+    matrix = matrix_of(sets)
+    if has_cheap_band(matrix) or not fits(k, 0, n):
+        return True
+    # The active-set method suits many rows, and a factorisation makes up for an unknown pattern.
+    return entries > max(_DENSE_GAIN * stored, SMALL if k > 2 * n or matrix.pattern is None else 0)
 
 
 def _suits_the_dual(sets: Family) -> bool:

@@ -1,7 +1,8 @@
 """Newton's method on the dual, which the default chooses and no user needs to name."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -50,6 +51,11 @@ class DualNewton(AbstractMethod):
     def _differentiator(self, sets: Family) -> Differentiator:
         stacks = sets.parts(), sets.sites
         return lambda anchor, x, memory: derivative.differentiable(anchor, *stacks, x, *memory)
+
+
+def matrix_of(sets: Family) -> Any:
+    """The shape and the pattern of the rows that all anchors share."""
+    return eqx.filter_eval_shape(lambda sets: lagrangian.shared_rows(_structure(sets)), sets)
 
 
 def _structure(sets: Family) -> Structure:

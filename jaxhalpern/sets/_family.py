@@ -136,14 +136,9 @@ class Family(eqx.Module):
         return dense(self.parts(), self.n, self.dtype)
 
     @property
-    def shapes(self) -> list[Any]:
-        """The shapes of `parts`."""
-        return eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
-
-    @property
     def counts(self) -> Counts | None:
         """The numbers of constraints, if every set has parts."""
-        shapes = self.shapes
+        shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
         return None if any(parts is None for parts in shapes) else count(shapes)
 
     def only(self, stacks: Iterable[Stack]) -> "Family":

@@ -16,7 +16,7 @@ from jaxhalpern._plumbing.arrays import as_floats, check_dense, is_concrete
 
 FEW_COLUMNS = 32  # up to here a matrix is kept dense, for the active-set method
 FULL = 4  # so is one that stores at least one in this many of its entries
-UNKNOWN_ENTRIES = 2**22  # and, up to this size, one whose pattern is traced
+SMALL = 2**22  # and, up to this many entries, one whose pattern is traced
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -123,7 +123,7 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
             return as_floats(value, name)
         shape = int(value.shape[0]), int(value.shape[1])
         if isinstance(value, BCOO) and not is_concrete(value.indices):
-            small = math.prod(shape) <= max(UNKNOWN_ENTRIES, FULL * value.nse)
+            small = math.prod(shape) <= max(SMALL, FULL * value.nse)
             return as_floats(value, name) if small else _with_traced_places(value, name)
         if isinstance(value, BCOO):
             found = _in_order(as_floats(value.data, name), np.asarray(value.indices).T, shape)

@@ -27,7 +27,7 @@ _FRACTION = 0.995  # of the way to the boundary
 
 # Along a chain the multipliers add up, and prices that start far too low only crawl towards them.
 # So they are raised after some steps in a row that were short, and in which they rose.
-_SHORT, _CRAWL, _RAISE = 0.5, 3, 1e3
+_SHORT, _CRAWL, _RAISE = 0.3, 3, 1e3
 
 
 class _Side(NamedTuple):

@@ -59,7 +59,7 @@ class Problem(NamedTuple):
 
 def prepare(structure: Structure) -> Problem:
     """Analyse the matrices. Nothing here depends on a bound, a centre or a radius."""
-    matrix = _shared_rows(structure)
+    matrix = shared_rows(structure)
     if isinstance(matrix, Sparse):
         sparse = SparseNormal(matrix)
         columns = sparse.squares.transposed_times(jnp.ones(len(matrix), matrix.dtype))
@@ -69,7 +69,8 @@ def prepare(structure: Structure) -> Problem:
     return Problem(structure, matrix, normal, jnp.sum(matrix**2, 0))
 
 
-def _shared_rows(structure: Structure) -> Array | Sparse:
+def shared_rows(structure: Structure) -> Array | Sparse:
+    """A, and below it each F."""
     A = structure.rows.A
     F = structure.ellipsoids.F.reshape(-1, A.shape[1])
     return joined([A, in_full(F)]) if isinstance(A, Sparse) else jnp.concatenate([A, F])
@@ -80,7 +81,7 @@ def footprints(structure: Structure) -> tuple[int, int]:
     (k, n), (c, r, _) = structure.rows.A.shape, structure.ellipsoids.F.shape
     own = len(structure.balls.radius) + c
     order = k + c * r + own
-    quick, matrix = (2 + own) * n + 2 * order, _shared_rows(structure)
+    quick, matrix = (2 + own) * n + 2 * order, shared_rows(structure)
     if not isinstance(matrix, Sparse):
         return quick, order * (order + n) + 8 * n
     return (2 * quick + factor_entries(matrix) // 2,) * 2

@@ -16,6 +16,7 @@ from jaxhalpern._plumbing.loops import anywhere, cond, repeat
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
 
 _QUICK_STEPS, _MOST_STEPS = 100, 5000
+_ACCURATE = 1e-4  # of a solve that stands in for a factorisation: its users refine it
 # In units of one update of a narrow band, a step of conjugate gradients costs this much for each
 # entry. They need a few steps more than it takes to cross the band's k/width layers.
 _STEP_COST, _LEAST_STEPS, _CROSSINGS = 3, 10, 5
@@ -26,7 +27,10 @@ def _ordering(B: Sparse) -> Ordering | None:
     return None if B.pattern is None else ordering(B.pattern, B.shape)
 
 
-def _is_cheap(B: Sparse, found: Ordering) -> bool:
+def has_cheap_band(B: Sparse) -> bool:
+    """Whether a factorisation costs less than conjugate gradients are likely to."""
+    if (found := _ordering(B)) is None:
+        return False
     k, width = len(found.rows), found.width + 1
     steps = _LEAST_STEPS + _CROSSINGS * k / width
     return (
@@ -55,7 +59,7 @@ class SparseNormal(Normal):
         self.squares = squared(self.rows)
         self.band = None if found is None else Banded(B, found)
         self.has_pattern = None if B.places is None else jnp.asarray(B.has_pattern())
-        self.direct = found is not None and _is_cheap(B, found)
+        self.direct = has_cheap_band(B)
 
     @property
     def is_direct(self) -> bool:
@@ -66,7 +70,7 @@ class SparseNormal(Normal):
 
     def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
         def iterated(right: Array) -> Array:
-            return self._descend(system, right, epsilon(right) ** 0.5, _MOST_STEPS)[0]
+            return self._descend(system, right, _ACCURATE, _MOST_STEPS)[0]
 
         if self.band is None:
             return iterated
@@ -82,7 +86,7 @@ class SparseNormal(Normal):
     ) -> tuple[Array, Bool[Array, ""]]:
         right = jnp.where(live, right, 0)
         if self.band is None:
-            best = jnp.minimum(accuracy, epsilon(right) ** 0.25)
+            best = jnp.minimum(accuracy, _ACCURATE)
             most = jnp.where(exact, _MOST_STEPS, 4 * _QUICK_STEPS)
             return self._descend(system, right, jnp.where(exact, best, accuracy), most)
 
