@@ -5,6 +5,7 @@ theme:
 nav:
   - Start: index.md
   - sets.md
+  - sparse.md
   - methods.md
   - statuses.md
   - derivatives.md

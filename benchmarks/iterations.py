@@ -8,8 +8,8 @@ from jax import lax
 from jaxhalpern._plumbing import batch
 
 
-def loop_iterations(function, *arguments):
-    """The iterations of all `while` loops, nested ones included, with an accelerator's chunks.
+def loop_iterations(call):
+    """The iterations of all `while` loops, nested ones included, on an accelerator's path.
 
     Each body is given a callback, which runs once for the whole batch.
     """
@@ -26,9 +26,9 @@ def loop_iterations(function, *arguments):
     with (
         mock.patch.object(lax, "while_loop", counted),
         mock.patch.object(batch, "_CPU_CHUNK", batch._ACCELERATOR_CHUNK),
-        mock.patch("jaxhalpern._plumbing.kernel._TESTED", set()),
+        mock.patch.object(lax, "platform_dependent", lambda cpu, default: default()),
     ):
-        jax.block_until_ready(jax.jit(function)(*arguments))
+        jax.block_until_ready(call())
         jax.effects_barrier()
     jax.clear_caches()
     return len(calls)

@@ -59,7 +59,7 @@ def with_empty_sample(work):
         join = sparse.vstack if sparse.issparse(shared["G"]) else np.concatenate
         shared["G"] = join([shared["G"][:-1], -shared["G"][:1]])
     empty = data.copy()
-    empty[len(data) // 2, 0] = -10 * np.abs(data).max()
+    empty[len(data) // 2, 0] = -10 * (np.abs(data).max() or 1)
     return [work._replace(shared=shared, own=work.own | {name: x}) for x in (data, empty)]
 
 
@@ -90,9 +90,10 @@ def measure(work, rounds):
     results = {name: np.asarray(jax.tree.leaves(call())[0]) for name, call in calls.items()}
     times = {k: 1e6 * t / sizes[k] for k, t in interleaved(calls, rounds).items()}
 
-    # DAQP takes no quadric. The active-set method then gives the answer, for two anchors.
+    # Where DAQP cannot, another of our methods gives the answer, for two anchors.
+    other = jh.Newton() if work.anchors.shape[1] <= peers.MOST_FOR_DAQP else jh.RestartedHalpern()
     exact = peers.daqp(work, cold=True) or jitted(
-        functools.partial(workloads.each, functools.partial(jh.project, method=jh.Newton())),
+        functools.partial(workloads.each, functools.partial(jh.project, method=other, rtol=1e-11)),
         first(work, 2),
     )
     answers = np.asarray(exact())
@@ -127,7 +128,7 @@ def measure(work, rounds):
             cell("float32"),
             f"{np.isfinite(results['float32']).all(1).mean():.1%}",
             ratio(["holed"], "full"),
-            loop_iterations(project, *work),
+            loop_iterations(calls["value"]),
             f"{compile_time:.1f} s",
         ],
     ]

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 _EQUATION = 5  # DAQP's flag for a constraint that is active and stays so
 _INFINITY = 1e30
+MOST_FOR_DAQP = 2000  # variables; on birkhoff-64 it takes minutes
 
 
 def _linear(work):
@@ -38,7 +39,7 @@ def daqp(work, cold=False):
     """One reused model. It starts from the last active set, unless that is cleared."""
     import daqp
 
-    if not _linear(work):
+    if not _linear(work) or work.anchors.shape[1] > MOST_FOR_DAQP:
         return None
     boxed, work = "lower" in work.shared, _completed(work)
 
