@@ -10,7 +10,15 @@ from tqdm import tqdm
 
 import jaxhalpern as jh
 from benchmarks.harness import report, table
-from benchmarks.problems import KINDS, LAYER_KINDS, generate, generate_layer, lengths, stacked
+from benchmarks.problems import (
+    KINDS,
+    LAYER_KINDS,
+    ORDINARY_KINDS,
+    generate,
+    generate_layer,
+    lengths,
+    stacked,
+)
 
 SHAPES = [(2, 3, 2), (5, 8, 4), (12, 10, 6), (6, 0, 3), (3, 6, 0), (10, 25, 0), (40, 8, 4)]
 LAYERS = [  # n, rows, ellipsoids, equations, balls, and whether there are bounds
@@ -20,6 +28,7 @@ LAYERS = [  # n, rows, ellipsoids, equations, balls, and whether there are bound
     (100, 8, 0, 4, 2, True),
     (60, 6, 2, 3, 1, True),
 ]
+ORDINARY = [(8, 3, 0, 1, 0, True), (20, 5, 1, 2, 1, True), (90, 10, 0, 5, 1, True)]
 LEVELS = {  # the condition number of Q, and the angle or gap
     "easy": (1e1, 1e-1),
     "medium": (1e2, 1e-2),
@@ -43,10 +52,26 @@ def _solve(problems, method, max_steps):
     return jax.lax.map(solve, problems)
 
 
+def violations(problems, x):
+    """The farthest that each point lies beyond a constraint's cut; infinite if beyond a bound."""
+    (A, upper, lower), (centers, Q, radii), (E, e) = *problems[2:4], problems.equations
+    values, offsets = np.einsum("pkn,pn->pk", A, x), x[:, None] - centers
+    slopes = np.einsum("pmij,pmj->pmi", Q, offsets)
+    distances = [
+        np.maximum(values - upper, lower - values) / lengths(A),
+        np.abs(np.einsum("pkn,pn->pk", E, x) - e) / lengths(E),
+        (np.sum(slopes * offsets, 2) - radii**2) / (2 * lengths(slopes)),
+        lengths(x[:, None] - problems.balls[0]) - problems.balls[1],
+        np.where((x < problems.box[0]) | (x > problems.box[1]), np.inf, 0),
+    ]
+    return np.concatenate(distances, 1).max(1)
+
+
 def trial(problems, method, dtype, max_steps=None):
     """For each problem: its status, and its error over the tolerance (NaN if it is empty).
 
     Rounding to float32 changes a problem, so its answer is then found anew in float64.
+    With bounds, the default method's violation counts too, against the answer's own size.
     A problem is left out if that fails, or if rounding has made it empty or non-empty.
     """
     planted = stacked(problems)
@@ -67,7 +92,11 @@ def trial(problems, method, dtype, max_steps=None):
             (answers <= problems.box[0]) | (answers >= problems.box[1]), answers, anchors
         )
     tolerance = rtol * np.maximum(lengths(anchors), lengths(answers))
-    return np.stack([solution.status, lengths(solution.value - answers) / tolerance])[:, known]
+    errors = lengths(solution.value - answers) / tolerance
+    if problems.box is not None and method is None:
+        loose = violations(jax.tree.map(np.float64, problems), np.float64(solution.value))
+        errors = np.maximum(errors, loose / (rtol * lengths(answers)))
+    return np.stack([solution.status, errors])[:, known]
 
 
 def summary(status, errors, allowed):
@@ -95,12 +124,15 @@ def main():
     outcomes = collections.defaultdict(list)
     shapes = {"default": SHAPES, "RestartedHalpern": SHAPES[:4]}
     runs = [(name, shape) for name in options.methods for shape in shapes.get(name, SHAPES[1:2])]
-    runs += [("default", shape) for shape in LAYERS if "default" in options.methods]
+    runs += [("default", shape) for shape in LAYERS + ORDINARY if "default" in options.methods]
     for name, shape in tqdm(runs):
         label, make, kinds = "Halpern, Dykstra" if name in SLOW else name, generate, KINDS
         each = options.each if name == "default" else max(options.each // 10, 1)
         if shape in LAYERS:
             label, make, kinds = "default, layers", generate_layer, LAYER_KINDS
+            each = max(options.each // 2, 1)
+        if shape in ORDINARY:
+            label, make, kinds = "default, bounds", generate_layer, ORDINARY_KINDS
             each = max(options.each // 2, 1)
         method, most = (EXACT | SLOW)[name], None if name in EXACT else 20_000
         for dtype, (level, hardness) in itertools.product((np.float64, np.float32), LEVELS.items()):

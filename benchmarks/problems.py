@@ -13,6 +13,7 @@ import jaxhalpern as jh
 
 KINDS = ("planted", "degenerate", "thin", "scaled", "empty")
 LAYER_KINDS = (*KINDS, "far", "masked", "boxed-out")
+ORDINARY_KINDS = ("masked", "infinite", "far", "diverged", "bound-heavy")
 
 
 class Problem(NamedTuple):
@@ -121,6 +122,9 @@ def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
     scaled: also, the equations' columns differ in size by the root of `condition`.
     far: a vertex, or nearly, seen from 1/`angle` times as far as in the other kinds.
     masked: some entries of the anchor are 1e9 beyond their bounds.
+    infinite: the same, without limit.
+    diverged: the anchor is a million times as far away.
+    bound-heavy: a vertex, or nearly, from the usual distance.
     boxed-out: a row misses the box, or two equations each other, by `angle` or more.
     """
     base = _planted(rng, kind if kind in KINDS else "planted", n, k, m, condition, angle)
@@ -143,9 +147,8 @@ def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
     box = None
     if boxed:
         # Far away, the constraints that are active are nearly as many as the coordinates.
-        share = (
-            1 - (e + k / 2 + 2) / n if kind == "far" else 0.9 * rng.uniform() * (1 - (e + k) / n)
-        )
+        heavy = kind in ("far", "bound-heavy")
+        share = 1 - (e + k / 2 + 2) / n if heavy else 0.9 * rng.uniform() * (1 - (e + k) / n)
         side = np.where(pull < 0, -1, 1) * (rng.uniform(size=n) < share)
         room = size * np.where(rng.uniform(size=(2, n)) < 0.2, np.inf, rng.uniform(0.1, 2, (2, n)))
         force = size * rng.uniform(0.1, 1, n)
@@ -155,6 +158,8 @@ def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
             force[::4] *= 1e9
         box = np.where(side < 0, point, point - room[0]), np.where(side > 0, point, point + room[1])
         pull = pull + side * force
+        if kind == "infinite":
+            pull[::4] = np.select([side < 0, side > 0], [-np.inf, np.inf], pull)[::4]
 
     rows, answer = base.rows, point + (np.nan if kind == "empty" else 0)
     if kind == "boxed-out":
@@ -166,7 +171,7 @@ def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
         else:
             E[-1], right[-1] = E[0], right[0] + gap
     factors = 2.0 ** rng.integers(-10, 10, e)  # so that repeats survive rounding to float32
-    anchor = point + pull / (angle if kind == "far" else 1)
+    anchor = point + pull / {"far": angle, "diverged": 1e-6}.get(kind, 1)
     return Problem(
         anchor, answer, rows, base.ellipsoids, box, (E * factors[:, None], right * factors), balls
     )

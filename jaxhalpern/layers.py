@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.status import Status
+from jaxhalpern._front.axes import LAST, Axis, as_axis
 from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
 from jaxhalpern._front.input import check_method
 from jaxhalpern._front.kept import from_stored, to_stored
@@ -39,13 +40,14 @@ class ProjectionLayer(eqx.Module):
             No optimiser moves a fixed set, not even by weight decay. A learned ellipsoid
             is held by a factor of Q, a learned radius by a number whose sign is ignored,
             and infinite bounds stay infinite.
-        throw: As for `project`.
+        throw: As for `project`, like `axis`.
     """
 
     _sets: tuple[AbstractSet, ...]
     _settings: dict[str, Any]
     _learn: tuple[bool, ...] = eqx.field(static=True)
     _throw: bool = eqx.field(static=True)
+    _axis: Axis = eqx.field(static=True, default=LAST)
 
     def __init__(
         self,
@@ -57,6 +59,7 @@ class ProjectionLayer(eqx.Module):
         atol: float | None = None,
         max_steps: int | None = None,
         throw: bool = True,
+        axis: Axis = LAST,
     ) -> None:
         sets = as_sets(sets)
         check_method(method)
@@ -70,7 +73,7 @@ class ProjectionLayer(eqx.Module):
         limits = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
         given = {name: float(limit) for name, limit in limits.items() if limit is not None}
         self._settings = freeze({"method": method, **given})
-        self._throw = throw
+        self._throw, self._axis = throw, as_axis(axis)
 
     @property
     def sets(self) -> tuple[AbstractSet, ...]:
@@ -82,11 +85,14 @@ class ProjectionLayer(eqx.Module):
         self, x: Any, sets: Any = (), *, init: Solution | None = None, key: Any = None
     ) -> Float[Array, "*batch n"]:
         """Project onto the layer's sets and `sets`. `key` is ignored, as in `equinox.nn`."""
-        return project(x, (self.sets, sets), init=init, throw=self._throw, **thaw(self._settings))
+        return project(x, (self.sets, sets), init=init, throw=self._throw, **self._options())
 
     def solve(self, x: Any, sets: Any = (), *, init: Solution | None = None) -> Solution:
         """Like a call, but with a status for each anchor, and a warm start for the next."""
-        return solve(x, (self.sets, sets), init=init, **thaw(self._settings))
+        return solve(x, (self.sets, sets), init=init, **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        return thaw(self._settings) | {"axis": self._axis}
 
 
 def _stored(set: AbstractSet, learned: bool) -> AbstractSet:

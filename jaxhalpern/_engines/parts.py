@@ -1,5 +1,6 @@
 """Sets as bounds, equations, rows, balls and ellipsoids, from which each engine takes its form."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,10 @@ class Bounds(NamedTuple):
 
     lower: Float[Array, "... n"]
     upper: Float[Array, "... n"]
+
+    def clip(self, x: Array) -> Array:
+        """`jnp.clip`, whose derivative follows the bound on the bound itself."""
+        return jnp.where(x >= self.upper, self.upper, jnp.where(x <= self.lower, self.lower, x))
 
     def is_empty(self) -> Bool[Array, ""]:
         """Whether some coordinate has no allowed value."""
@@ -96,6 +101,22 @@ def count(stacks: Sequence[Parts]) -> Counts:
         return linear._replace(ellipsoids=radius.size, factors=radius.size * width)
 
     return Counts(*map(sum, zip(*map(of, stacks), strict=True)))
+
+
+def tightest_bounds(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Bounds | None:
+    """All bounds as one pair."""
+
+    def highest(values: Array, indices: Array | None) -> Array:
+        if indices is None:
+            return values[0] if len(values) == 1 else jnp.max(values, 0)
+        return jnp.full(n, -jnp.inf, dtype).at[indices].max(values)
+
+    pairs = [(s.bounds, s.indices) for s in stacks if s.bounds is not None]
+    if not pairs:
+        return None
+    lower = functools.reduce(jnp.maximum, (highest(b.lower, indices) for b, indices in pairs))
+    upper = functools.reduce(jnp.minimum, (-highest(-b.upper, indices) for b, indices in pairs))
+    return Bounds(lower, upper)
 
 
 def widen(array: Array, indices: Int[Array, " width"] | None, n: int) -> Array:

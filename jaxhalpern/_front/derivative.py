@@ -1,6 +1,7 @@
 """The derivative of a batch of projections. Without one, none of this is even traced."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.status import DEFAULT_STEPS, default_limits
 from jaxhalpern._front.forward import Task, forward
+from jaxhalpern._front.masks import stopped
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
@@ -49,7 +51,10 @@ def _differentiable(task: Task, x: Array, solution: Solution, good: Array) -> Ar
     task = task._replace(sets=replace_failed(task.sets, jnp.any(good)))
     method, sets = task.choice(x.shape, working_dtype(x))
     attach = method._differentiator(sets)
-    items = (x.astype(sets.dtype), solution.value.astype(sets.dtype), solution._memory)
+    anchors = jnp.vectorize(
+        functools.partial(stopped, bounds=constant(sets.bounds())), signature="(n)->(n)"
+    )(x.astype(sets.dtype))
+    items = (anchors, solution.value.astype(sets.dtype), solution._memory)
     if x.size == 0:
         return x
     items = jax.vmap(replace_failed)(*merge_axes((items, good), x.shape[:-1]))

@@ -8,20 +8,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxhalpern._engines.status import DEFAULT_STEPS, Limits
+from jaxhalpern._front.axes import flattened, point_shape, reshaped, warn_if_ambiguous
 from jaxhalpern._front.forward import Task
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
-from jaxhalpern.sets._family import checked_sets
+from jaxhalpern.sets._family import as_sets, checked_sets
 from jaxhalpern.sets._layout import layout_of
 
 
 def checked(
-    x: Any, sets: Any, method: Any, rtol: Any, atol: Any, max_steps: Any
-) -> tuple[Task, Array]:
-    """The task and the anchors."""
+    x: Any, sets: Any, method: Any, rtol: Any, atol: Any, max_steps: Any, axis: Any
+) -> tuple[Task, Array, tuple[int, ...]]:
+    """The task, the anchors with one axis for a point, and the shape that they were given in."""
     x = as_points(x, "The anchor x")
+    shape, point = x.shape, point_shape(x.shape, axis)
     check_method(method)
     dtype = working_dtype(x)
     limits = Limits(
@@ -31,8 +33,15 @@ def checked(
     )
     known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.int32(0), limits)
     raise_faults("A limit is wrong", known.faults())
+    sets = as_sets(sets)
+    warn_if_ambiguous(shape, sets, axis)
+    if len(point) > 1:
+        x, sets = (
+            as_points(flattened(x, point), "The anchor x"),
+            [s._flattened(point) for s in sets],
+        )
     sets = checked_sets(sets, x.shape[-1])
-    return Task(sets, method, limits, None if method else layout_of(sets, x.shape[-1])), x
+    return Task(sets, method, limits, None if method else layout_of(sets, x.shape[-1])), x, shape
 
 
 def check_method(method: Any) -> None:
@@ -44,19 +53,20 @@ def check_method(method: Any) -> None:
         )
 
 
-def check_init(init: Any, x: Array) -> None:
-    """Raise unless this is a warm start for these anchors, or None."""
+def checked_init(init: Any, x: Array, shape: tuple[int, ...]) -> Solution | None:
+    """The warm start for the anchors `x`, which were given in this shape."""
     if init is None:
-        return
+        return None
     if not isinstance(init, Solution):
         raise TypeError(
             f"init must be a Solution from an earlier solve, but is {type(init).__name__}."
         )
-    if init.value.shape != x.shape:
+    if init.value.shape != shape:
         raise ValueError(
-            f"init.value has shape {init.value.shape}, but the anchor has shape {x.shape}. "
+            f"init.value has shape {init.value.shape}, but the anchor has shape {shape}. "
             "A warm start needs one earlier answer for each anchor."
         )
+    return reshaped(init, x.shape)
 
 
 def _number(value: Any, name: str, dtype: Any) -> Any:

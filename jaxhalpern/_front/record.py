@@ -78,7 +78,7 @@ def record(
     whole = chosen.ndim == 1 and chosen.size and np.all(chosen == np.floor(chosen))
     if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
         raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
-    task, x = checked(x, sets, method, 0, 0, chosen[-1])
+    task, x, _ = checked(x, sets, method, 0, 0, chosen[-1], -1)
     ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
     pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
     watch = _Watch(
@@ -118,7 +118,7 @@ def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> 
         return each(advance, anchors, states)
 
     points = merge_axes(x, batch) if batch else x
-    anchors, states = each(lambda anchor: run.start(anchor, None), points)
+    anchors, states = each(run.start, points)
     states, history = scan(proceed, states, pauses)
     if watch.progress:
         jax.debug.callback(lambda _: print(file=sys.stderr), states.steps)

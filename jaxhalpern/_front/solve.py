@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.status import Status
+from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.forward import Task
-from jaxhalpern._front.input import check_init, checked
+from jaxhalpern._front.input import checked, checked_init
 from jaxhalpern._front.solution import Solution, tally
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled
@@ -24,8 +25,9 @@ _CAUSES = {
     "sets are too ill-conditioned or barely meet. Use float64, or raise rtol.",
     Status.INFEASIBLE: "INFEASIBLE: the intersection is empty; the sets have no point in "
     "common. Check their bounds and radii.",
-    Status.INVALID_INPUT: "INVALID_INPUT: an anchor is NaN or infinite, or a parameter or a "
-    "setting is not allowed (NaN, a negative radius, an indefinite Q, an index out of range).",
+    Status.INVALID_INPUT: "INVALID_INPUT: an anchor is NaN, or infinite where no bound stops it, "
+    "or a parameter or a setting is not allowed (NaN, "
+    "a negative radius, an indefinite Q, an index out of range).",
 }
 _ADVICE = "For a status instead of this error use solve, and for NaN pass throw=False."
 
@@ -39,32 +41,37 @@ def solve(
     atol: Any = 0,
     max_steps: Any = None,
     init: Solution | None = None,
+    axis: Axis = LAST,
 ) -> Solution:
     """Find the point of an intersection of convex sets that is nearest to each anchor.
 
     A numerical outcome is reported as a status, and never raised.
 
     Args:
-        x: Anchors, of shape `(..., n)`. Each is solved by itself.
+        x: Anchors, of shape `(..., n)`. Each is solved by itself. An entry may be
+            infinite where a bound stops it.
         sets: One set, or a sequence of sets and stacks.
         method: By default a single set is projected onto directly, linear and quadratic
             constraints go to `Newton()` or to Newton's method on the dual, and all else to
             `RestartedHalpern()`.
         rtol: The value is within about `atol + rtol · max(‖x‖, ‖value‖)` of the
             projection, or as near as rounding allows. The default is 1e-9 in float64 and
-            1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`.
+            1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`. A masked entry, far
+            beyond the bound that it ends on, does not count in ‖x‖.
         atol: See `rtol`. With both 0, `Halpern` and `Dykstra` take exactly `max_steps`.
         max_steps: By default 200 for `Newton`, 300 on the dual, 20,000 for
             `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
         init: An earlier `Solution` of the same shape, as a warm start. It changes the
             work, and never the answer.
+        axis: The trailing axes that form one point. With `(-2, -1)` a matrix is one point,
+            flattened by rows. Bounds, centres and a halfspace's normal may have its shape.
 
     Returns:
         A `Solution`, whose value is differentiable in `x` and in the sets' parameters.
     """
-    task, x = checked(x, sets, method, rtol, atol, max_steps)
-    check_init(init, x)
-    return _solve(task, x, init)
+    task, x, shape = checked(x, sets, method, rtol, atol, max_steps, axis)
+    solution = _solve(task, x, checked_init(init, x, shape))
+    return solution if shape == x.shape else reshaped(solution, shape)
 
 
 def project(
@@ -77,6 +84,7 @@ def project(
     max_steps: Any = None,
     init: Solution | None = None,
     throw: bool = True,
+    axis: Axis = LAST,
 ) -> Float[Array, "*batch n"]:
     """The value of `solve`, for the same arguments, with no silent failure.
 
@@ -88,9 +96,9 @@ def project(
     Returns:
         The projections, with the shape and floating dtype of `x`.
     """
-    task, x = checked(x, sets, method, rtol, atol, max_steps)
-    check_init(init, x)
-    value, status = _project(task, x, init)
+    task, x, shape = checked(x, sets, method, rtol, atol, max_steps, axis)
+    value, status = _project(task, x, checked_init(init, x, shape))
+    value = value.reshape(shape)
     return raise_failures(value, status) if throw else value
 
 

@@ -129,7 +129,27 @@ def sensitivity(
 
     level = jnp.sqrt(jnp.max(system.weights))
     start = _Probe(zero, g, 0 * one, jnp.inf * one, live, jnp.int32(0))
-    return repeat(lambda last: last.running, examine, start).response
+    end = repeat(lambda last: last.running, examine, start)
+    # Rows that depend on each other are not harmless if two of them alone nearly do.
+    sine = _sine_of_largest(saddle, end.d)
+    wedge = (sine > 6 * eps) & (sine < 10 * eps**0.5)
+    return jnp.maximum(end.response, jnp.where(wedge, divide(1, sine), 0))
+
+
+def _sine_of_largest(saddle: _Saddle, d: Array) -> Float[Array, ""]:
+    """Between the two rows with the largest |d|, on the free coordinates."""
+    if len(d) < 2:
+        return jnp.ones((), d.dtype)
+    places = jnp.arange(len(d))
+    first = places == jnp.argmax(jnp.abs(d))
+    second = places == jnp.argmax(jnp.where(first, 0, jnp.abs(d)))
+    pair = jax.vmap(lambda one: _push(saddle, jnp.where(one, jnp.sign(d), 0)))(
+        jnp.stack([first, second])
+    )
+    u, v = (
+        divide(row, _length(row)) for row in jnp.where(saddle.system.weights[None] > 0, pair, 0)
+    )
+    return _length(u - jnp.sum(u * v) * v)
 
 
 def _length(x: Array) -> Array:

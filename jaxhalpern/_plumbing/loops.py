@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.numerics import select, take
 
 Carry = TypeVar("Carry")
 
@@ -31,7 +31,21 @@ def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bo
 
 def repeat(wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
     """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing."""
+    start = mapped_like(wanted(start), start)
     return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+
+
+def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:
+    """`tree`, mapped wherever `flag` is. The compiler removes this.
+
+    `jax.vmap` traces a loop's body again for each leaf of the carry that turns out to be mapped.
+    """
+    return select(flag, tree, tree)
+
+
+def rarely(due: Bool[Array, ""], function: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`function() if due else otherwise`, which under `vmap` runs only if it is due anywhere."""
+    return cond(anywhere(due), lambda: select(due, function(), otherwise), lambda: otherwise)
 
 
 def while_loop(

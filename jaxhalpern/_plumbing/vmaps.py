@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.loops import anywhere, cond
-from jaxhalpern._plumbing.numerics import select, take
+from jaxhalpern._plumbing.loops import cond, rarely
+from jaxhalpern._plumbing.numerics import take
 
 _STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
 
@@ -32,11 +32,7 @@ def only_if(
     If that is None they are not gathered, which is faster where most are due.
     """
     if footprint is None:
-        return cond(
-            anywhere(due),
-            lambda: select(due, function(due, *arguments), otherwise),
-            lambda: otherwise,
-        )
+        return rarely(due, lambda: function(due, *arguments), otherwise)
     skeleton, arrays = split(arguments)
 
     @jax.jit  # so that it is traced once

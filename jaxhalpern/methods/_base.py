@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
 from jaxhalpern._plumbing.loops import scan, while_loop
 from jaxhalpern._plumbing.numerics import select
@@ -70,6 +72,14 @@ class AbstractMethod(eqx.Module):
     def _memory(self, state: Any) -> Any:
         """What to keep of the last state."""
         return None
+
+    def _amplified(self, memory: Any, factor: Array) -> Any:
+        """The memory for an anchor that is this many times as far from the same value."""
+        return jax.tree.map(lambda forces: factor * forces, memory)
+
+    def _onto_bounds(self, problem: Any, state: Any, bounds: Bounds) -> Array:
+        """The converged value, within the bounds, and on those where the method has it."""
+        return bounds.clip(state.value)
 
     def _differentiator(self, sets: Family) -> Differentiator:
         """Hand the optimality conditions of these sets to the implicit rule, unless it is rough."""

@@ -20,7 +20,7 @@ class _State(NamedTuple):
 class Direct(AbstractMethod):
     """Call the set's projection."""
 
-    _max_steps = 1
+    _max_steps = 100  # one for each attempt
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Family:
         return sets

@@ -10,9 +10,14 @@ from jaxhalpern._engines.active_set.pivoting import pivot_weights, worthwhile
 from jaxhalpern._engines.active_set.size import check_size, dimension
 from jaxhalpern._engines.active_set.subproblem import Problem, prepare
 from jaxhalpern._engines.constraints import Constraints
+from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.status import Limits
+from jaxhalpern._plumbing.numerics import epsilon, magnitude
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
+
+_ROUNDINGS = 16  # of the largest entry: an active bound is met this well
+_MASK = 32  # an entry on a bound, whose anchor is this many times the value's size
 
 
 class _Memory(NamedTuple):
@@ -59,11 +64,23 @@ class Newton(AbstractMethod):
     def _memory(self, state: sqp.State) -> _Memory:
         return _Memory(state.multipliers)
 
+    def _onto_bounds(self, problem: Problem, state: sqp.State, bounds: Bounds) -> Array:
+        x = state.value
+        near = jnp.where(jnp.any(state.multipliers != 0), _ROUNDINGS * epsilon(x) * magnitude(x), 0)
+        for bound in bounds:
+            x = jnp.where(jnp.abs(x - bound) <= near, bound, x)
+        return bounds.clip(x)
+
     def _differentiator(self, sets: Family) -> Differentiator:
-        constraints, footprint = _constraints(sets), self._footprint(sets)
-        return lambda anchor, x, memory: kkt.differentiable(
-            anchor, constraints, x, memory.multipliers, footprint
-        )
+        constraints, footprint, bounds = _constraints(sets), self._footprint(sets), sets.bounds()
+
+        def attach(anchor: Array, x: Array, memory: _Memory) -> Array:
+            if bounds is not None:  # the anchor's size says which constraints count as tight
+                held = (x == bounds.lower) | (x == bounds.upper)
+                anchor = jnp.where(held & (jnp.abs(anchor) > _MASK * magnitude(x)), x, anchor)
+            return kkt.differentiable(anchor, constraints, x, memory.multipliers, footprint)
+
+        return attach
 
 
 def _counts(sets: Family) -> tuple[int, int]:

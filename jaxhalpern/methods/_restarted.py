@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, scale_of
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, norm, select
@@ -31,6 +32,9 @@ _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.25
 _LEAP = 10  # the largest factor on the penalty at one restart
 _NOISIEST = 16  # roundings in a projection, such as one by eigenvalues
 _SAFETY = 10  # on the error estimate
+# Rounding points anywhere, so only a part of it acts in the slowest direction. From this penalty
+# on it counts in full, as the residual then hides a part of the error.
+_LEAST_FELT, _STIFF = 0.2, 100
 
 
 class _Problem(NamedTuple):
@@ -126,6 +130,16 @@ class RestartedHalpern(AbstractMethod):
         forces = penalty * (walk.z - walk.image)
         return _Memory(forces, walk.image, walk.multipliers, penalty, state.condition)
 
+    def _amplified(self, memory: _Memory, factor: Array) -> _Memory:
+        return memory._replace(forces=factor * memory.forces)
+
+    def _onto_bounds(self, problem: _Problem, state: _State, bounds: Bounds) -> Array:
+        space, x = problem.splitting.space, state.value
+        for bound in bounds:
+            touches = (state.walk.image == space.spread(bound)).astype(x.dtype)
+            x = jnp.where(space.gather(touches) > 0, bound, x)
+        return bounds.clip(x)
+
     def _differentiator(self, sets: Family) -> Differentiator:
         split = splitting(sets)
 
@@ -197,6 +211,7 @@ def _judge(
     # The penalty multiplies rounding into the imbalance. It soars at a vertex, where the
     # point stands still, and has to come down before the run is given up.
     mild = jnp.minimum(allowed / (20 * eps * norm(walk.image)), 1 / eps)
+    felt = jnp.clip(sigma / _STIFF, _LEAST_FELT, 1)
     too_stiff = (sigma > 2 * mild) & (shifts <= allowed)
 
     # Each set lies behind the cut at its image, so the intersection lies behind their
@@ -209,7 +224,7 @@ def _judge(
         (walk.empty | (depth > far * tilt), Status.INFEASIBLE),
         (~jnp.isfinite(state.residual), Status.STALLED),
         (imbalance + _SAFETY * shifts <= limits.tolerance(scale), Status.CONVERGED),
-        (settled & (imbalance + shifts <= allowed), Status.CONVERGED),
+        (settled & (imbalance + felt * shifts <= allowed), Status.CONVERGED),
         (settled & ~too_stiff, Status.STALLED),
     )
     return status, jnp.where(settled, mild, 1 / eps)

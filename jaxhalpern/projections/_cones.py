@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import Parameter
-from jaxhalpern._plumbing.implicit import Linear, implicit
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm
 from jaxhalpern.projections._checked import projection, unless
 
@@ -43,7 +43,10 @@ def matrix_order(n: int, owner: str) -> int:
 
 @projection(PSD_CONE)
 def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
-    """Project a flattened square matrix onto the symmetric ones with no smaller eigenvalue."""
+    """Project a flattened square matrix onto the symmetric ones with no smaller eigenvalue.
+
+    A positive floor is raised above the rounding of the largest, so that a Cholesky factor exists.
+    """
     order = matrix_order(len(x), "psd_cone")
     floor = min_eigenvalue * jnp.eye(order, dtype=x.dtype)
     M = x.reshape(order, order)
@@ -51,9 +54,30 @@ def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
     unit = magnitude(M, (0, 1))
     M = M / unit
     values, V = eigh(M)
-    P = dot(V * jnp.maximum(values, 0)[None], V.T)
+    least = constant(jnp.asarray(min_eigenvalue) / unit)
+    lift = jnp.where(min_eigenvalue > 0, jnp.maximum(_margin(values) - least, 0), 0)
+    P = dot(V * jnp.maximum(values, lift)[None], V.T)
     P = implicit(_complementarity, _sylvester, P, (M, values, V))
     return (unit * (P + P.T) / 2 + floor).reshape(-1)
+
+
+def _margin(values: Array) -> Array:
+    """The least eigenvalue that outlasts rounding in a matrix, and in its Cholesky factor."""
+    return 4 * epsilon(values) * jnp.maximum(values[-1], 0)
+
+
+def definite(x: Array, floor: Array) -> Array:
+    """For a positive floor, a nearby symmetric matrix that has a Cholesky factor.
+
+    An eigenvalue that is too low is reflected, which leaves room for a clip that follows.
+    """
+    M = x.reshape(2 * [matrix_order(len(x), "psd_cone")])
+    M = M / 2 + M.T / 2
+    values, V = eigh(M)
+    wanted = jnp.maximum(_margin(values), jnp.minimum(floor, jnp.maximum(-values[0], 0)))
+    lifts = jnp.where(values[0] < _margin(values) / 2, 2 * jnp.maximum(wanted - values, 0), 0)
+    lift = dot(V * lifts[None], V.T)
+    return (M + (lift + lift.T) / 2).ravel()
 
 
 # The positive part P of M satisfies P(P − M) = 0. Differentiating that gives a Sylvester

@@ -35,16 +35,11 @@ def step_to_rows(x: Float[Array, " n"], rows: Rows) -> Float[Array, " n"]:
     if len(rows.A) == 0:
         return jnp.zeros_like(x)
     values = dot(rows.A, x)
-    excess = values - clip(values, rows.lower, rows.upper)
+    excess = values - Bounds(rows.lower, rows.upper).clip(values)
     row = jnp.argmax(jnp.abs(excess)) if len(excess) > 1 else 0
     a = rows.A[row]
     # ‖a‖² is 1, but its derivative is not 0.
     return -divide(excess[row], jnp.sum(a * a)) * a
-
-
-def clip(x: Array, lower: Array, upper: Array) -> Array:
-    """`jnp.clip`, whose derivative follows the bound on the bound itself."""
-    return jnp.where(x >= upper, upper, jnp.where(x <= lower, lower, x))
 
 
 @projection(HALFSPACE)
@@ -57,7 +52,8 @@ def halfspace(x: Array, a: Array, b: Array) -> Array:
 @projection(BOX)
 def box(x: Array, lower: Array, upper: Array) -> Array:
     """Project onto lower ≤ x ≤ upper."""
-    return unless(Bounds(lower, upper).is_empty(), clip(x, lower, upper))
+    bounds = Bounds(lower, upper)
+    return unless(bounds.is_empty(), bounds.clip(x))
 
 
 class Pseudoinverse(NamedTuple):

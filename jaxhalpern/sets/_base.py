@@ -1,6 +1,7 @@
 """What every set can be asked, and the template of the built-in ones."""
 
 import abc
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, ClassVar, Self
@@ -54,6 +55,10 @@ class AbstractSet(eqx.Module):
     def _describe(self, n: int) -> Form:
         """What methods see of the set, for points of n coordinates."""
         return _UsersForm(self)
+
+    def _flattened(self, point: tuple[int, ...]) -> "AbstractSet":
+        """The same set, with one axis for the parameters that have this shape of a point."""
+        return self
 
     def _sites(self) -> tuple[Any, bool] | None:
         """If this puts rows on chosen coordinates: those, if known, and whether for certain."""
@@ -112,13 +117,33 @@ class BuiltInSet(AbstractSet):
 
     def __check_init__(self) -> None:
         # Leading axes wait for `_stacked`: until then `jax.vmap` may take some away.
-        leading_shapes(self._name, self._parameters, self._arrays())
+        # And until `_flattened`, a parameter may have the shape of a point of several axes.
+        flat = self._flattened(self._likely_point())
+        leading_shapes(self._name, self._parameters, flat._arrays())
         # A traced parameter does not excuse the concrete ones beside it.
         known = [
             np.asarray(x) if is_concrete(x) else np.zeros((1,) * x.ndim)
-            for x in map(numbers_of, self._arrays().values())
+            for x in map(numbers_of, flat._arrays().values())
         ]
         raise_faults(self._name, self._with(known)._faults(np))
+
+    def _likely_point(self) -> tuple[int, ...]:
+        """Trailing axes of one parameter that hold as many numbers as another has coordinates."""
+        pairs = [(p.axes, getattr(self, name).shape) for name, p in self._parameters.items()]
+        sizes = {s[a.index("n") - len(a)] for a, s in pairs if "n" in a and len(s) >= len(a)}
+        tails = [s[i:] for a, s in pairs if a == "n" for i in range(len(s) - 1)]
+        return next((t for t in tails if len(sizes) > 1 and math.prod(t) == max(sizes)), ())
+
+    def _flattened(self, point: tuple[int, ...]) -> Self:
+        def flat(x: Array, parameter: Parameter) -> Array:
+            if parameter.axes != "n" or is_sparse(x) or x.shape[-len(point) :] != point:
+                return x
+            with jax.ensure_compile_time_eval():
+                return x.reshape(*x.shape[: -len(point)], math.prod(point))
+
+        if not point:
+            return self
+        return self._with(map(flat, self._arrays().values(), self._parameters.values()))
 
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         arrays = self._arrays()

@@ -39,7 +39,7 @@ class _Clipping(Form):
     bounds: Bounds
 
     def project(self, x: Array) -> Array:
-        return _linear.clip(x, *self.bounds)
+        return self.bounds.clip(x)
 
     def is_empty(self) -> Bool[Array, ""]:
         return self.bounds.is_empty()

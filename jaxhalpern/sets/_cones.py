@@ -4,8 +4,10 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
+from jaxhalpern._plumbing.loops import rarely
 from jaxhalpern.projections import _cones
 from jaxhalpern.sets._base import BuiltInSet
+from jaxhalpern.sets._form import ClosedForm, Form
 
 
 class SecondOrderCone(BuiltInSet):
@@ -31,7 +33,8 @@ class PSDCone(BuiltInSet):
     """Flattened square matrices that are symmetric and have no smaller eigenvalue.
 
     Args:
-        min_eigenvalue: A number.
+        min_eigenvalue: A number. If it is positive, it is raised above the rounding of the
+            largest eigenvalue, so that the result has a Cholesky factor.
     """
 
     min_eigenvalue: Float[Array, "*m"]
@@ -48,3 +51,14 @@ class PSDCone(BuiltInSet):
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         _cones.matrix_order(anchor_shape[-1], f"PSDCone, with an anchor of shape {anchor_shape}")
         return super()._stacked(anchor_shape)
+
+    def _describe(self, n: int) -> Form:
+        return _Semidefinite(self)
+
+
+class _Semidefinite(ClosedForm):
+    secures = True
+
+    def secured(self, x: Array) -> Array:
+        floor = self.set.min_eigenvalue
+        return rarely(floor > 0, lambda: _cones.definite(x, floor), x)

@@ -13,14 +13,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.constraints import Constraints
-from jaxhalpern._engines.parts import Counts, Sites, count, dense
+from jaxhalpern._engines.parts import Bounds, Counts, Sites, count, dense, tightest_bounds
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._layout import Layout
 from jaxhalpern.sets._sparse import densified
 from jaxhalpern.sets._stack import Stack, likeness, stack
+
+_MOST_SWEEPS = 8
 
 
 def as_sets(sets: Any) -> tuple[AbstractSet, ...]:
@@ -130,6 +133,31 @@ class Family(eqx.Module):
     def parts(self) -> list[Any]:
         """For each stack its `Parts`, or None if it is not made of such."""
         return [stack.map(lambda form: form.parts()) for stack in self.stacks]
+
+    def bounds(self) -> Bounds | None:
+        """The tightest bounds on the coordinates, if there are any."""
+        return tightest_bounds([p for p in self.parts() if p is not None], self.n, self.dtype)
+
+    def secured(self, x: Float[Array, " n"], bounds: Bounds | None) -> Float[Array, " n"]:
+        """A point near the sets, moved within the bounds until what they promise holds."""
+        stacks = [stack for stack in self.stacks if stack.kind.local()[0].secures]
+
+        def secure(form: Form, x: Array, _: None) -> tuple[Array, None]:
+            inner, indices = form.local()
+            moved = inner.secured(x if indices is None else x[indices])
+            return moved if indices is None else x.at[indices].set(moved), None
+
+        def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x = carry[0]
+            for members in stacks:
+                x = members.scan(secure, x)[0]
+            x = x if bounds is None else bounds.clip(x)
+            return x, jnp.any(x != carry[0]), carry[2] + 1
+
+        if not stacks:
+            return x
+        start = x, jnp.array(True), jnp.int32(0)
+        return repeat(lambda carry: carry[1] & (carry[2] < _MOST_SWEEPS), sweep, start)[0]
 
     def constraints(self) -> Constraints:
         """All sets as normalised rows and quadrics. Each must have parts."""

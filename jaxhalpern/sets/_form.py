@@ -19,6 +19,7 @@ class Form(eqx.Module):
     """
 
     joins_rows: ClassVar[bool] = False  # best projected together with other such rows
+    secures: ClassVar[bool] = False  # it defines `secured`
 
     @property
     def iterative(self) -> bool:
@@ -40,6 +41,10 @@ class Form(eqx.Module):
     def with_error(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
         """The projection, and its error beyond the rounding of `x`."""
         return self.project(x), jnp.zeros((), x.dtype)
+
+    def secured(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`x`, or if that is a little outside the set, a point a little inside it."""
+        return x
 
     def is_empty(self) -> Bool[Array, ""]:
         """Whether the set plainly has no point."""

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._engines.active_set.subproblem import Problem, prepare
 from jaxhalpern._engines.constraints import Rows, contradictory, of_rows
-from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.parts import Bounds, Parts
 from jaxhalpern._engines.status import Status, scale_of
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import epsilon
@@ -123,7 +123,7 @@ class _SparseRows(ClosedForm):
         assert self.constraints is not None
         A, lower, upper = next(rows for rows in self.constraints[1:3] if rows is not None)
         values = A.times(x)
-        return jnp.max(jnp.abs(values - _linear.clip(values, lower, upper)))
+        return jnp.max(jnp.abs(values - Bounds(lower, upper).clip(values)))
 
 
 class _RowForm(Form):

@@ -7,12 +7,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.active_set.cuts import View
 from jaxhalpern._engines.active_set.metric import RIDGE, Span
-from jaxhalpern._engines.active_set.system import System
+from jaxhalpern._engines.active_set.system import System, by_row
 from jaxhalpern._engines.constraints import Rows
 from jaxhalpern._engines.status import Limits
-from jaxhalpern._linalg.lanes import gather, label_of, length, matvec, ranks, total, vecmat
+from jaxhalpern._linalg.lanes import gather, label_of, length, matvec, pick, ranks, total, vecmat
 from jaxhalpern._plumbing.loops import while_loop
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
+
+_RAISED = 10  # how far a boundary that has been moved out may move the answer, over that
+_WARY = 3  # times its likely rounding: the room within which a wall of a wedge is looked at
+_THIN = 10  # times √ε: the sine of a wedge whose tip rounding can hide
 
 
 class Iterate(NamedTuple):
@@ -41,6 +45,7 @@ class Verdict(NamedTuple):
 
     error: Float[Array, "1 lanes"]
     converged: Bool[Array, "1 lanes"]
+    forced: Bool[Array, "1 lanes"]  # it would have, but for the rounding of large forces
 
 
 def judge(
@@ -67,14 +72,44 @@ def judge(
 
     # Rounding shifts and tilts each constraint a little, and a sharp corner amplifies that.
     noise = _noise(rows, seen)
-    floor = active.sensitivity(active.by_slot(noise), scale) + eps / 2 * length(forces, scale)
+    floor = active.sensitivity(active.by_slot(noise), scale)
+    floor += _RAISED * jnp.max(seen.cuts.raised, 0, keepdims=True, initial=0)
+    push = eps / 2 * length(forces, scale)
     excess = jnp.where(forces != 0, -jnp.inf, jnp.maximum(-seen.upper, seen.lower))
     missed = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
-    feasible = missed <= 4 * floor
-    floor += _unseen_corner(active, seen, jnp.where(feasible, excess + noise, 0))
+    feasible = missed <= 4 * (floor + push)
+    floor += _unseen_corner(
+        rows, active, new, jnp.where(feasible, excess + _WARY * noise, 0), noise
+    )
 
-    solved = feasible & (error <= jnp.maximum(limits.tolerance(scale), 4 * (floor + eps * scale)))
-    return Verdict(error + missed, solved & (error + floor <= 10 * limits.usual(scale)))
+    allowed = 10 * limits.usual(scale)
+    solved = feasible & (
+        error <= jnp.maximum(limits.tolerance(scale), 4 * (floor + push + eps * scale))
+    )
+    sound = error + floor + push <= allowed
+    return Verdict(error + missed, solved & sound, solved & ~sound & (floor <= allowed / 2))
+
+
+def refined(rows: Rows, anchor: Array, active: System, new: Iterate) -> tuple[Array, Array, Array]:
+    """A better point and multipliers on a polyhedron, and that point's error.
+
+    Forces far larger than the anchor round the balance only in the coordinates that they act on.
+    The active rows may absorb that, as bounds do, and a step of refinement removes the rest.
+    """
+    seen, eps, scale = new.seen, epsilon(anchor), new.seen.scale
+    step, reactions = active.solve(
+        new.imbalance(rows, anchor), active.shifts(seen.lower, seen.upper)
+    )
+    forces = new.forces + by_row(active.sides, reactions, len(new.forces))
+    wrong = jnp.where((forces * jnp.sign(new.forces) < 0) & (seen.lower < seen.upper), forces, 0)
+    acting = vecmat(divide(new.forces, scale) ** 2, rows.A**2)
+    free = jnp.sum(jnp.where(active.sides[:, None] < 0, active.frame**2, 0), 0)
+    error = eps * scale * jnp.sqrt(total(free * acting)) + length(wrong, scale)
+    # Rows that were inactive may be crossed by as much as the step.
+    values = matvec(rows.A, step)
+    crossed = jnp.where(new.forces != 0, 0, jnp.maximum(values - seen.upper, seen.lower - values))
+    error += jnp.where(jnp.any(crossed > 2 * seen.slack(scale), 0, keepdims=True), jnp.inf, 0)
+    return seen.point + step, forces - wrong, error
 
 
 def _noise(rows: Rows, seen: View) -> Float[Array, "k+m lanes"]:
@@ -90,19 +125,41 @@ def _ridge(mu: Float[Array, "m lanes"]) -> Float[Array, "1 lanes"]:
     return 1 + 2 * RIDGE * epsilon(mu) * total(mu)
 
 
-def _unseen_corner(active: System, seen: View, doubts: Array) -> Float[Array, "1 lanes"]:
-    """How far off the point may be, if inactive constraints are violated by `doubts`.
+def _unseen_corner(
+    rows: Rows, active: System, new: Iterate, doubts: Array, noise: Array
+) -> Float[Array, "1 lanes"]:
+    """How far off the point may be, if the inactive constraints with `doubts` are violated.
 
-    A violation that rounding hides is a long way from the tip of a thin wedge.
+    A violation that rounding hides is a long way from the tip of a thin wedge. Its other wall may
+    be inactive too.
     """
-    k = len(doubts)
+    seen, k, eps = new.seen, len(doubts), epsilon(doubts)
     queue = ranks(doubts, jnp.arange(k)[:, None], k)
+    signs = jnp.where(seen.lower > -seen.upper, -1, 1).astype(doubts.dtype)
+    tight = (doubts > 0) | (new.multipliers != 0)
+
+    def wedge(row: Array) -> Array:
+        normals = seen.normals(rows)
+        normal = pick(normals, row) * gather(signs, row)
+        cosines = signs * matvec(normals, normal)
+        facing = jnp.where(
+            tight, -jnp.where(seen.lower == seen.upper, -jnp.abs(cosines), cosines), 0
+        )
+        other = jnp.argmax(facing, 0, keepdims=True)
+        normals = pick(normals, other)
+        sine = length(normal - total(normal * normals) * normals, jnp.ones_like(seen.scale))
+        thin = (gather(facing, other) > 0.5) & (sine > 6 * eps) & (sine < _THIN * eps**0.5)
+        return jnp.where(thin, (gather(noise, row) + gather(noise, other)) / sine, 0)
 
     def examine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rank, farthest = carry
         row = jnp.maximum(label_of(rank, k), 0)
-        side = 2 * row + (gather(seen.lower, row) > -gather(seen.upper, row))
-        distance = active.detour(side, gather(doubts, row))
+        side = 2 * row + (gather(signs, row) < 0)
+        own = gather(noise, row)
+        violation = jnp.maximum(gather(doubts, row) - (_WARY - 1) * own, 0)
+        distance = jnp.maximum(
+            active.detour(side, violation, active.by_slot(noise), own), wedge(row)
+        )
         distance = jnp.where(label_of(rank, k) >= 0, distance, 0)
         following = jnp.max(jnp.where(queue < rank, queue, -1), 0, keepdims=True)
         return following, jnp.maximum(farthest, distance)

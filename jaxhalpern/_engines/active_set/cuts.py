@@ -25,6 +25,7 @@ class Tangents(NamedTuple):
     radius: Float[Array, "m lanes"]
     noise: Float[Array, "m lanes"]  # the error of `room`
     blur: Float[Array, "m lanes"]  # how far a rounding of Q would move the boundary
+    raised: Float[Array, "m lanes"]  # how far it was moved out for that, if the point is beyond it
 
 
 def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Tangents:
@@ -35,7 +36,7 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
     tolerance, and to what rounding in Q can resolve.
     """
     if len(quadrics.Q) == 0:
-        return Tangents(x[None][:0], *[x[:0]] * 6)
+        return Tangents(x[None][:0], *[x[:0]] * 7)
     unit = scale + magnitude(quadrics.center, 1) * jnp.any(quadrics.center != 0, 1)
     unit = jnp.where(unit > 0, unit, 1)
     offset, finite = quadrics.offsets(x)
@@ -46,7 +47,8 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
     level, slope = sqrt(squared), sqrt(inner(gradient, gradient))
     given = jnp.maximum(finite, default_rtol(x.dtype) / 4 * scale) / unit
     radius = jnp.maximum(given, 2 * sqrt(blur))
-    error += jnp.where(quadrics.radius > 0, (radius - given) * (radius + given), 0)
+    raised = jnp.where(quadrics.radius > 0, (radius - given) * (radius + given), 0)
+    error += raised
     inverse = stored(divide(1, slope))
     # Near the centre the direction is unreliable, and this keeps its cut far away.
     outer = jnp.maximum(level, radius / 2)
@@ -58,6 +60,7 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
         radius=unit * radius,
         noise=unit * jnp.where(level > radius / 2, error * inverse / 2, 0),
         blur=unit * blur * inverse / 2,
+        raised=unit * jnp.where(level > given, raised * inverse / 2, 0),
     )
 
 

@@ -15,7 +15,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.active_set import small
-from jaxhalpern._engines.active_set.certificates import Iterate, clearance, curves_conflict, judge
+from jaxhalpern._engines.active_set.certificates import (
+    Iterate,
+    clearance,
+    curves_conflict,
+    judge,
+    refined,
+)
 from jaxhalpern._engines.active_set.cuts import view
 from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
 from jaxhalpern._engines.active_set.system import by_row
@@ -30,7 +36,7 @@ from jaxhalpern._engines.status import (
 )
 from jaxhalpern._linalg.lanes import across_lanes, length
 from jaxhalpern._plumbing.kernel import as_kernel
-from jaxhalpern._plumbing.loops import anywhere, while_loop
+from jaxhalpern._plumbing.loops import anywhere, cond, while_loop
 from jaxhalpern._plumbing.numerics import divide, select
 
 MAX_STEPS = 200
@@ -116,22 +122,32 @@ def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: 
     new = _correct(constraints, anchor, old, proposal)
     verdict = judge(rows, anchor, limits, old, proposal.system, new)
 
-    empty = proposal.empty
+    empty, converged, x = proposal.empty, verdict.converged, new.seen.point
     if constraints.curved:
         distance = clearance(old, proposal.system.span)
         # A warm start may lie any number of its own lengths from sets that have moved.
         empty |= curves_conflict(old, distance) & (lanes.result.steps > 0)
-        new = _safeguard(lanes, new, distance > 1, verdict.converged)
+        new = _safeguard(lanes, new, distance > 1, converged)
+    multipliers = new.multipliers
+    if not constraints.curved and proposal.system.span.basis is None:
+
+        def second_opinion() -> tuple[Array, Array, Array]:
+            point, forces, error = refined(rows, anchor, proposal.system, new)
+            good = verdict.forced & (error <= 4 * limits.usual(new.seen.scale))
+            return select(good, (point, forces, good), (x, multipliers, converged))
+
+        kept = x, multipliers, converged
+        x, multipliers, converged = cond(jnp.any(verdict.forced), second_opinion, lambda: kept)
 
     idle = jnp.where(verdict.error < lanes.least_error, 0, lanes.idle + 1)
     stalled = idle >= _STALLED_AFTER["curved" if constraints.curved else "flat"]
     status = first_status(
         (empty, Status.INFEASIBLE),
         (~jnp.isfinite(verdict.error + new.seen.scale), Status.STALLED),
-        (verdict.converged, Status.CONVERGED),
+        (converged, Status.CONVERGED),
         (stalled, Status.STALLED),
     )
-    result = State(new.seen.point, new.multipliers, status, lanes.result.steps + 1)
+    result = State(x, multipliers, status, lanes.result.steps + 1)
     least_error = jnp.minimum(verdict.error, lanes.least_error)
     return _Lanes(new, select(live, result, lanes.result), least_error, idle)
 

@@ -60,8 +60,13 @@ class System(NamedTuple):
         share = divide(total(squares), jnp.max(squares, 0, keepdims=True))
         return jnp.sqrt(share) * length(self.response(jnp.where(worst, noise, 0)), unit)
 
-    def detour(self, side: Int[Array, "1 lanes"], violation: Array) -> Float[Array, "1 lanes"]:
-        """About how far the point would move if another row entered with this violation."""
+    def detour(
+        self, side: Int[Array, "1 lanes"], violation: Array, slots: Array, own: Array
+    ) -> Float[Array, "1 lanes"]:
+        """About how far the point would move if another row entered with this violation.
+
+        If it cannot enter, the rounding of the `slots` and its `own` must explain the violation.
+        """
         normal = pick(self.span.rows, side >> 1)
         coordinates = matvec(self.frame, stored(jnp.where(side & 1, -normal, normal)))
         r = jnp.where(self.sides < 0, 0, coordinates)
@@ -72,7 +77,8 @@ class System(NamedTuple):
         until = jnp.where(leaves, jnp.maximum(self.multipliers, 0) / r, jnp.inf)
         slide = jnp.minimum(jnp.min(until, 0, keepdims=True), divide(violation, zz)) * jnp.sqrt(zz)
         speed = jnp.sqrt(zz + total(leaves * r**2 / inner(self.frame, self.frame)))
-        return slide + divide(violation, jnp.where(speed > noise, speed, 0))
+        conflict = violation > 4 * (own + total(jnp.abs(r) * slots))
+        return slide + jnp.where(speed > noise, violation / speed, jnp.where(conflict, jnp.inf, 0))
 
 
 def system(metric: Metric, span: Span, basis: Basis) -> System:

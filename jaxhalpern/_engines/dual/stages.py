@@ -18,7 +18,7 @@ from jaxhalpern._engines.dual.lagrangian import Problem, duals_of, footprints
 from jaxhalpern._engines.dual.state import Progress, begin
 from jaxhalpern._engines.dual.verdict import close
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
-from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.loops import anywhere, mapped_like, repeat, while_loop
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import only_if
 
@@ -88,4 +88,6 @@ def finish(problem: Problem, anchor: Array, limits: Limits, progress: Progress) 
         new = select(wanted, close(problem, anchor, limits, state, exact=stage > 0), old)
         return _Round(new, stage + (2 if problem.is_chain else 1))
 
-    return repeat(due, attempt, _Round(progress, jnp.int32(0))).progress
+    # The stage stays the same for all anchors, so that a branch on it runs one side only.
+    first = _Round(mapped_like(anchor[0] > 0, progress), jnp.int32(0))
+    return while_loop(lambda last: anywhere(due(last)), attempt, first).progress

@@ -1,6 +1,5 @@
 """The constraints, each kind in the form that is cheapest for it."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.constraints import Rows, contradictory
 from jaxhalpern._engines.dual.assembly import assemble, widen_each
-from jaxhalpern._engines.parts import Bounds, Parts, Quadric, Sites, count
-from jaxhalpern._linalg.factors import eigh
-from jaxhalpern._plumbing.numerics import binade, magnitude, norm
+from jaxhalpern._engines.parts import Bounds, Parts, Quadric, Sites, count, tightest_bounds
+from jaxhalpern._linalg.factors import cholesky, eigh
+from jaxhalpern._plumbing.numerics import binade, dot, magnitude, norm
 
 
 class Balls(NamedTuple):
@@ -53,10 +52,7 @@ class Structure(eqx.Module):
 
     def clip(self, point: Array) -> Array:
         """The nearest point within the bounds."""
-        if self.bounds is None:
-            return point
-        lower, upper = self.bounds
-        return jnp.where(point >= upper, upper, jnp.where(point <= lower, lower, point))
+        return point if self.bounds is None else self.bounds.clip(point)
 
     def free(self, point: Array) -> Bool[Array, " n"]:
         """Where `point` lies strictly within the bounds."""
@@ -103,22 +99,6 @@ def quadrics(stacks: Sequence[Parts]) -> list[tuple[Quadric, Array | None]]:
     return sorted(pairs, key=lambda pair: pair[0].Q is not None)
 
 
-def tightest_bounds(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Bounds | None:
-    """All bounds as one pair."""
-
-    def highest(values: Array, indices: Array | None) -> Array:
-        if indices is None:
-            return values[0] if len(values) == 1 else jnp.max(values, 0)
-        return jnp.full(n, -jnp.inf, dtype).at[indices].max(values)
-
-    pairs = [(s.bounds, s.indices) for s in stacks if s.bounds is not None]
-    if not pairs:
-        return None
-    lower = functools.reduce(jnp.maximum, (highest(b.lower, indices) for b, indices in pairs))
-    upper = functools.reduce(jnp.minimum, (-highest(-b.upper, indices) for b, indices in pairs))
-    return Bounds(lower, upper)
-
-
 def _ball(ball: Quadric, indices: Array | None, n: int) -> Balls:
     ones = jnp.ones_like(ball.center)
     mask = ones[:, :1] if indices is None else widen_each(ones, indices, n)
@@ -134,13 +114,22 @@ def size_of(quadric: Quadric) -> Float[Array, " m"]:
     return binade(jnp.sqrt(magnitude(jnp.diagonal(quadric.Q, axis1=1, axis2=2))))
 
 
+def _orthogonal_factor(Q: Float[Array, "m n n"]) -> Float[Array, "m n n"]:
+    """One with orthogonal columns, for which a diagonal preconditioner is nearly exact.
+
+    It is a rotation of Cholesky's if that exists, whose error is far below that of eigenvalues.
+    """
+    L = cholesky(Q)
+    definite = jnp.all(jnp.isfinite(L), (1, 2), keepdims=True)
+    values, V = eigh(jnp.where(definite, dot(L.mT, L), Q))
+    return jnp.where(definite, dot(L, V), V * jnp.sqrt(jnp.maximum(values, 0))[:, None])
+
+
 def _ellipsoid(ellipsoid: Quadric, indices: Array | None, n: int) -> Ellipsoids:
     size, factor = size_of(ellipsoid), ellipsoid.thin_factor
     if factor is None:
-        # Orthogonal rows, for which a diagonal preconditioner is nearly exact.
         assert ellipsoid.Q is not None
-        values, V = eigh(ellipsoid.Q / 2 + ellipsoid.Q.mT / 2)
-        factor = V * jnp.sqrt(jnp.maximum(values, 0))[:, None]
+        factor = _orthogonal_factor(lax.stop_gradient(ellipsoid.Q / 2 + ellipsoid.Q.mT / 2))
     F = lax.stop_gradient(factor).mT / size[:, None, None]
     center, F = (widen_each(array, indices, n) for array in (ellipsoid.center, F))
     return Ellipsoids(center, ellipsoid.radius / size, F)

@@ -17,7 +17,7 @@ from jaxhalpern._linalg.saddle import sensitivity
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import divide, length_in
 
-_ALLOWED = 5  # times the tolerance: the estimates are generous, and rounding may need the room
+_ALLOWED = 6  # times the tolerance: the estimates are generous, and rounding may need the room
 _UNSEEN = 1e3  # how much sharper a corner may be than the steps have felt
 
 
