@@ -1,7 +1,7 @@
 """Constraints in training: on a network's outputs with Equinox, on parameters with Optax."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.status import Status
-from jaxhalpern._front.axes import LAST, Axis, as_axis
+from jaxhalpern._front.axes import LAST, Axis, as_axis, point_shape, reshaped
 from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
 from jaxhalpern._front.input import check_method
 from jaxhalpern._front.kept import from_stored, to_stored
@@ -103,7 +103,7 @@ def _stored(set: AbstractSet, learned: bool) -> AbstractSet:
 
 
 class _KeepState(NamedTuple):
-    solution: Solution | None  # None if there are no parameters, as under an empty mask
+    solution: Any  # one for each leaf if there is an axis; None if there are no parameters
 
 
 def keep_params_in(
@@ -114,31 +114,63 @@ def keep_params_in(
     atol: float = 0,
     max_steps: int | None = None,
     throw: bool = True,
+    axis: Axis | None = None,
 ) -> optax.GradientTransformation:
     """Change the updates so that they take the parameters to their projection.
 
-    Put it last in an `optax.chain`, and pass `params` to `update`. The parameters are one
-    vector, in the order of `jax.flatten_util.ravel_pytree`. The state's `solution` is the
-    last projection, and the warm start of the next.
+    Put it last in an `optax.chain`, and pass `params` to `update`. The state's `solution` is
+    the last projection, and the warm start of the next.
 
     Args:
         sets: As for `solve`, like `method`, `rtol`, `atol` and `max_steps`.
-        throw: Whether a failed projection raises. If False, that update is 0.
+        throw: Whether a failed projection raises. If False, that point's update is 0.
+        axis: If None, the parameters are one vector, in the order of
+            `jax.flatten_util.ravel_pytree`. Otherwise each leaf is a batch of points, as for
+            `solve`, and has a solution of its own.
     """
     sets = as_sets(sets)
     check_method(method)
 
-    def nearest(vector: Array, init: Solution | None) -> Solution:
-        init = None if init is None else from_stored(init, sets, method)
-        found = solve(vector, sets, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init)
-        return to_stored(found, sets, method)
+    def nearest(points: Array, init: Solution | None) -> Solution:
+        point = point_shape(points.shape, -1 if axis is None else axis)
+        flat = tuple(set._flattened(point) for set in sets) if len(point) > 1 else sets
+
+        def one(x: Array, init: Solution | None) -> Solution:
+            init = None if init is None else from_stored(reshaped(init, (-1,)), flat, method)
+            found = solve(
+                x.ravel(), flat, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init
+            )
+            return reshaped(to_stored(found, flat, method), point)
+
+        for _ in points.shape[: -len(point)]:
+            one = jax.vmap(one)
+        return one(points, init)
+
+    def blank(params: chex.ArrayTree) -> Solution:
+        shapes = jax.eval_shape(nearest, _points(params, axis)[0], None)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return dataclasses.replace(zeros, status=zeros.status + jnp.int32(Status.MAX_STEPS))
 
     def init(params: chex.ArrayTree) -> _KeepState:
+        if _is_placeholder(params):
+            return _KeepState(jnp.zeros(()))  # a leaf matches any solution
         if not jax.tree.leaves(params):
             return _KeepState(None)
-        shapes = jax.eval_shape(nearest, ravel_pytree(params)[0], None)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return _KeepState(eqx.tree_at(lambda s: s.status, blank, jnp.int32(Status.MAX_STEPS)))
+        return _KeepState(blank(params) if axis is None else jax.tree.map(blank, params))
+
+    def keep(params: Any, updates: Any, last: Solution) -> tuple[Any, Solution]:
+        moved = optax.apply_updates(params, updates)
+        # Half precision is widened here, so that `_change` can round the answer inward.
+        points, restore = _points(jax.tree.map(lambda x: x.astype(working_dtype(x)), moved), axis)
+        solution = nearest(points, last)
+        value, good = solution.value, solution.converged
+        good = jnp.expand_dims(good, range(good.ndim, value.ndim)) if good.ndim else good
+        if throw:  # the error can be turned off, and then the update must show the failure
+            value = raise_failures(jnp.where(good, value, jnp.nan), solution.status)
+        changes = jax.tree.map(_change, params, moved, restore(value))
+        if not throw:
+            changes = jax.tree.map(lambda x: jnp.where(good, x, 0), changes)
+        return changes, dataclasses.replace(solution, value=solution.value.astype(last.value.dtype))
 
     def update(
         updates: chex.ArrayTree, state: _KeepState, params: chex.ArrayTree | None = None
@@ -147,29 +179,36 @@ def keep_params_in(
             raise ValueError("keep_params_in needs the parameters: update(updates, state, params).")
         if state.solution is None:
             return updates, state
-        moved = optax.apply_updates(params, updates)
-        # Half precision is widened here, so that `_change` can round the answer inward.
-        vector, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(working_dtype(x)), moved))
-        solution = nearest(vector, state.solution)
-        value = solution.value
-        if throw:  # the error can be turned off, and then the update must show the failure
-            value = raise_failures(jnp.where(solution.converged, value, jnp.nan), solution.status)
-
-        changes = jax.tree.map(_change, params, moved, unravel(value))
-        stored = solution.value.astype(state.solution.value.dtype)
-        solution = dataclasses.replace(solution, value=stored)
-        if not throw:
-            changes = jax.tree.map(lambda x: jnp.where(solution.converged, x, 0), changes)
+        if axis is None:
+            changes, solution = keep(params, updates, state.solution)
+        else:
+            tree: Any = jax.tree.structure(params)
+            pairs = map(keep, *map(tree.flatten_up_to, (params, updates, state.solution)))
+            changes, solution = map(tree.unflatten, zip(*pairs, strict=True))
         return changes, _KeepState(solution)
 
     return optax.GradientTransformation(init, update)
+
+
+def _points(params: Any, axis: Axis | None) -> tuple[Array, Callable[[Array], Any]]:
+    """The parameters as one vector, or one leaf as it is, and the way back."""
+    return ravel_pytree(params) if axis is None else (jnp.asarray(params), lambda leaf: leaf)
+
+
+def _is_placeholder(params: Any) -> bool:
+    """Optax's `tree_map_params` calls `init` on a private object, to learn where copies go."""
+    return type(params).__module__.startswith("optax.") and not isinstance(params, tuple)
 
 
 def _change(old: Array, anchor: Array, new: Array) -> Array:
     """`new - old` in the anchor's dtype, so that the sum does not cross back over a bound."""
     if not jnp.issubdtype(anchor.dtype, jnp.floating):
         return new.astype(anchor.dtype) - old
-    change, dtype, info = (new - old).astype(anchor.dtype), anchor.dtype, jnp.finfo(anchor.dtype)
+    change, dtype, info = (
+        (new - jnp.asarray(old, new.dtype)).astype(anchor.dtype),
+        anchor.dtype,
+        jnp.finfo(anchor.dtype),
+    )
     old, anchor, new = constant((jnp.asarray(old, new.dtype), anchor.astype(new.dtype), new))
     outward = jnp.sign(anchor - new)
 
@@ -181,5 +220,5 @@ def _change(old: Array, anchor: Array, new: Array) -> Array:
         crosses = (rounded(result) - new) * outward > 0
         return jnp.where(crosses, jnp.nextafter(x.astype(dtype), limit), x.astype(dtype))
 
-    step = inward(new, new) - old
+    step = inward(new, new).astype(new.dtype) - old
     return inward(step, old + rounded(step)) + (change - constant(change))

@@ -54,6 +54,14 @@ def test_no_batched_factorisation_reaches_the_cpu_thread_pool():
         assert all(re.fullmatch(r"(1x)*\d+x\d+xf64", operand) for operand in operands)
 
 
+def test_an_export_for_cuda_factorises_a_batch_at_once():
+    sets = jh.Ellipsoid(np.zeros((3, 40)), np.broadcast_to(np.eye(40), (3, 40, 40)))
+    leaves, structure = jax.tree.flatten(sets)
+    function = jax.jit(lambda x, leaves: jh.solve(x, structure.unflatten(leaves)).value)
+    text = jax.export.export(function, platforms=["cuda"])(np.ones((5, 40)), leaves).mlir_module()
+    assert re.search(r"(cholesky|potrf).*tensor<5x40x40xf64>", text)
+
+
 def test_four_devices():
     assert "checked on 4 devices" in output_of(start_python("-m", "tests.devices"))
 

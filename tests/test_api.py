@@ -25,7 +25,7 @@ Ellipsoid(center, Q, radius=1.0)
 Halfspace(a, b)
 Halpern(operator=None, schedule=None)
 Harmonic(mu=1.0, offset=0.0)
-L1Ball(radius=1.0)
+L1Ball(radius=1.0, center=None)
 Newton()
 PSDCone(min_eigenvalue=0.0)
 Polyhedron(A, upper, lower=-inf)
@@ -36,7 +36,7 @@ RestartedHalpern()
 SecondOrderCone(slope=1.0)
 Simplex(total=1.0)
 ThreePM()
-keep_params_in(sets, method=None, *, rtol=None, atol=0, max_steps=None, throw=True)
+keep_params_in(sets, method=None, *, rtol=None, atol=0, max_steps=None, throw=True, axis=None)
 project(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, throw=True, axis=-1)
 record(x, sets, method=None, *, at, observe=None, until=None, progress=False)
 solve(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, axis=-1)
@@ -98,6 +98,7 @@ LEAVES = [
     (jh.Ellipsoid.from_factor(V, M, 3), [V, M, 3]),
     (jh.Simplex(3), [3]),
     (jh.L1Ball(3), [3]),
+    (jh.L1Ball(3, V), [3, V]),
     (jh.SecondOrderCone(3), [3]),
     (jh.PSDCone(3), [3]),
     (jh.Block(jh.Ball(V, 3), [4, 5]), [V, 3, [4, 5]]),

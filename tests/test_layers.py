@@ -1,3 +1,5 @@
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ import pytest
 
 import jaxhalpern as jh
 from tests.helpers import close, output_of, start_python
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def sets(size=1.0):
@@ -61,6 +65,26 @@ def test_checkpoint(tmp_path, learn):
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", blank), saved)
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_checkpoint_opens_in_the_other_precision(tmp_path, x64):
+    with jax.enable_x64(not x64):
+        saved = jh.ProjectionLayer(jh.Box(-0.1, 0.3))
+        eqx.tree_serialise_leaves(tmp_path / "layer.eqx", saved)
+        pickled = pickle.dumps(saved)
+    with jax.enable_x64(x64):
+        opened = eqx.tree_deserialise_leaves(
+            tmp_path / "layer.eqx", jh.ProjectionLayer(jh.Box(0, 1))
+        )
+        for layer in (opened, pickle.loads(pickled)):
+            close(eqx.filter_jit(layer)(jnp.array([-1.0, 1])), [-0.1, 0.3], 1e-7)
+
+
+def test_bits_that_were_cut_short_are_refused():
+    layer = jh.ProjectionLayer(jh.Box(-0.1, 0.3))
+    with jax.enable_x64(False), pytest.raises(TypeError, match="jax_enable_x64"):
+        jax.jit(lambda layer: layer(jnp.ones(2)))(layer)
+
+
 def test_keep_params_in_a_chain_with_a_mask():
     keep = jh.keep_params_in(jh.Ball([[0.6, 0], [-0.6, 0]], 1))
     optimiser = optax.chain(
@@ -77,6 +101,36 @@ def test_keep_params_in_a_chain_with_a_mask():
     (params, _), steps = jax.lax.scan(step, (params, optimiser.init(params)), None, 100)
     close([params[name][0] for name in ("a", "b", "free")], [0, 0.8, 5])
     assert steps[-1] == 1 < steps[0]
+
+
+def test_keep_params_in_each_row(rng):
+    params = {"w": rng.normal(size=(2, 3, 4)), "b": np.float32([3, 0, 4])}
+    params["w"][1, 1, 0] = np.nan
+    keep = jh.keep_params_in(jh.Ball(0, 1), axis=-1, throw=False)
+    first = keep.init(params)
+    updates, state = jax.jit(keep.update)(jax.tree.map(np.zeros_like, params), first, params)
+    expected = params["w"] / np.maximum(np.linalg.norm(params["w"], axis=-1, keepdims=True), 1)
+    close(updates["w"], np.nan_to_num(expected - params["w"]), 1e-12)
+    close(updates["b"], [-2.4, 0, -3.2], 1e-6)
+    assert state.solution["w"].converged.tolist() == [[True] * 3, [True, False, True]]
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
+
+
+def test_keep_params_in_each_matrix():
+    params = jnp.stack([jnp.diag(jnp.array([2.0, -1])), -jnp.eye(2)])
+    keep = jh.keep_params_in(jh.PSDCone(), axis=(-2, -1))
+    updates, _ = keep.update(0 * params, keep.init(params), params)
+    close(params + updates, [np.diag([2, 0]), np.zeros((2, 2))])
+    with pytest.raises(ValueError, match="last axes"):
+        keep.init([params, jnp.ones(4)])
+
+
+def test_optax_maps_over_the_parameters_in_a_state():
+    params, optimiser = jnp.ones(2), optax.chain(optax.adam(1), jh.keep_params_in(jh.Box(0, 1)))
+    state = optimiser.init(params)
+    (adam, _), kept = optax.tree_utils.tree_map_params(optimiser, lambda x: x + 7, state)
+    close(adam.mu, [7, 7])
+    assert eqx.tree_equal(kept, state[1])
 
 
 def test_keep_params_in_raises_or_skips():
@@ -110,8 +164,6 @@ def test_half_precision_parameters_stay_in_a_box(rng, dtype):
 def test_a_failed_projection_shows_if_errors_are_turned_into_nan():
     code = """
 import jax, jax.numpy as jnp, jaxhalpern as jh
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 keep, params = jh.keep_params_in(jh.Box(1, 0)), jnp.ones(1)
 print(jax.jit(keep.update)(params, keep.init(params), params)[0])
 """

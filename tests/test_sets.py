@@ -41,6 +41,7 @@ SETS = {
     "cylinder": (jh.Ellipsoid.from_factor(I4[0], FACTOR, 0.8), ellipsoid(FACTOR @ FACTOR.T)),
     "simplex": (jh.Simplex(2), ([np.ones(4), *-I4], [2, 0, 0, 0, 0], [ZERO(1), NONNEGATIVE(4)])),
     "l1": (jh.L1Ball(1.5), (SIGNS, [1.5] * 16, [NONNEGATIVE(16)])),
+    "turnover": (jh.L1Ball(1.5, A[0] / 4), (SIGNS, 1.5 + SIGNS @ A[0] / 4, [NONNEGATIVE(16)])),
     "cone": (jh.SecondOrderCone(0.5), (-np.diag([1, 1, 1, 0.5])[::-1], [0] * 4, [CONE(4)])),
     "psd": (
         jh.PSDCone(0.1),

@@ -4,23 +4,59 @@ A zero gradient does not hold a float still: weight decay shrinks it, and turns 
 infinite bound into NaN. Optimisers leave integers alone, and checkpoints keep them.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxhalpern._plumbing.arrays import as_floats
+from jaxhalpern._plumbing.arrays import as_floats, is_concrete
 
 
-class _Fixed(eqx.Module):
-    bits: UInt[Array, "..."]
-    dtype: jnp.dtype = eqx.field(static=True)
+@jax.tree_util.register_pytree_with_keys_class
+class _Fixed:
+    """The bits start as a NumPy array: JAX would cut 64 of them to 32 on reading a checkpoint."""
+
+    def __init__(self, bits: UInt[Array, "..."] | np.ndarray, dtype: jnp.dtype) -> None:
+        self.bits, self.dtype = bits, dtype
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        return [(jax.tree_util.GetAttrKey("bits"), self.bits)], self.dtype
+
+    @classmethod
+    def tree_unflatten(cls, dtype: jnp.dtype, children: Any) -> Self:
+        (bits,) = children
+        unsigned = isinstance(bits, np.ndarray) and bits.dtype.kind == "u"
+        if unsigned and {bits.itemsize, dtype.itemsize} == {4, 8}:  # from the other precision
+            bits = _bits(bits.view(f"f{bits.itemsize}").astype(dtype))
+        return cls(bits, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (np.asarray(self.bits).view(self.dtype),)
 
     def thaw(self) -> Array:
+        if self.bits.dtype.itemsize != self.dtype.itemsize:
+            raise TypeError(
+                f"ProjectionLayer: a fixed {self.dtype} parameter has lost a part of its bits, as "
+                "jax_enable_x64 is off. Turn it on, or build the layer without it."
+            )
+        if isinstance(self.bits, np.ndarray):
+            return as_floats(self.bits.view(self.dtype), "A parameter")
         return lax.bitcast_convert_type(self.bits, self.dtype)
+
+
+def _bits(array: Any) -> Any:
+    unsigned = jnp.dtype(f"uint{8 * array.dtype.itemsize}")
+    if isinstance(array, np.ndarray) or (is_concrete(array) and len(array.devices()) == 1):
+        return np.asarray(array).view(unsigned)
+    return lax.bitcast_convert_type(array, unsigned)
+
+
+def _unpickle(array: np.ndarray) -> _Fixed:
+    return freeze(as_floats(array, "A parameter"))
 
 
 class _PartlyInfinite(eqx.Module):
@@ -39,8 +75,7 @@ def freeze(tree: Any) -> Any:
         if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
             return leaf
         array = as_floats(leaf, "A parameter")
-        unsigned = jnp.dtype(f"uint{8 * array.dtype.itemsize}")
-        return _Fixed(lax.bitcast_convert_type(array, unsigned), array.dtype)
+        return _Fixed(_bits(array), array.dtype)
 
     return jax.tree.map(fix, tree)
 

@@ -149,7 +149,7 @@ class Run(NamedTuple):
         total = jnp.sum(marks)
         status = jnp.where(total > 0, jnp.int32(Status.INVALID_INPUT), status)
         usable = (status != Status.INVALID_INPUT) & (total == 0)
-        value = jnp.where(usable, x, given).astype(given.dtype)
+        value = jnp.where(usable, x.astype(given.dtype), given)
         return Solution(
             value, status, found.steps, jnp.where(usable, found.violation, jnp.nan), found._memory
         )

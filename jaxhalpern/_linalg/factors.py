@@ -27,11 +27,17 @@ def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
         matrices = tuple(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices)
         order = max(size for matrix in matrices for size in matrix.shape[-2:])
         group = max(_GROUP // max(order, 1) ** 3, 1)
-        if jax.default_backend() != "cpu" or math.prod(batch) <= group:
+        if math.prod(batch) <= group:
             return function(*matrices)
-        flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-        results = lax.map(lambda one: function(*one), flat, batch_size=group if group > 1 else None)
-        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+
+        def grouped() -> Any:
+            flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+            results = lax.map(
+                lambda one: function(*one), flat, batch_size=group if group > 1 else None
+            )
+            return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+
+        return lax.platform_dependent(cpu=grouped, default=lambda: function(*matrices))
 
     @apply.def_vmap
     def mapped(size: int, is_mapped: list[bool], *matrices: Array) -> tuple[Any, Any]:

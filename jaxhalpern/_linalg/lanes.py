@@ -136,7 +136,9 @@ def inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lane
 
     S, _ = scan(eliminate, hessian, place[:-1, 0])
     pivots = jnp.diagonal(S).T
-    unit_lower = jnp.where(place[:, None] > place[None], S, place[:, None] == place[None])
+    unit_lower = jnp.where(
+        place[:, None] > place[None], S, jnp.eye(len(S), dtype=S.dtype)[..., None]
+    )
     return stored(unit_lower * (1 / jnp.sqrt(pivots))[:, None])
 
 

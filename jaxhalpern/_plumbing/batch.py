@@ -107,7 +107,9 @@ def revisit(
     def treat(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         due = carry[1]
         ranks = jnp.cumsum(due, 1, jnp.int32)
-        places = jnp.sum(ranks[:, None] <= jnp.arange(size)[None, :, None], 2, jnp.int32)
+        places = jnp.sum(
+            ranks[:, None] <= jnp.arange(size, dtype=jnp.int32)[None, :, None], 2, jnp.int32
+        )
         real = places < batch[1]
         chunk = merge_axes((jax.vmap(take)(items, jnp.where(real, places, 0)), real), real.shape)
         new = split_axis(_mapped(lambda pair: function(*pair), chunk), real.shape)

@@ -84,14 +84,15 @@ class Halpern(SlowMethod):
 
         def proceed(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
             walk = block(step, carry[0], _BLOCK, limits.max_steps)
-            return walk, carry[1] + (walk.value - state.value) * (walk.steps - carry[0].steps)
+            taken = (walk.steps - carry[0].steps).astype(anchor.dtype)
+            return walk, carry[1] + (walk.value - state.value) * taken
 
         (x, k), drift = while_loop(
             lambda carry: carry[0].steps < state.steps + stride,
             proceed,
             (_Walk(state.value, state.steps), jnp.zeros_like(anchor)),
         )
-        mean = state.value + drift / jnp.maximum(k - state.steps, 1)
+        mean = state.value + drift / jnp.maximum(k - state.steps, 1).astype(x.dtype)
         q = self._fastest_decay(state.past_steps[1], k, x.dtype)
         error = _error(anchor, x, state.past, q)
         limit = mean + (mean - state.means[1]) * jnp.where(q < 1, q / (1 - q), 0)
@@ -104,7 +105,9 @@ class Halpern(SlowMethod):
     def _fastest_decay(self, before: Array, k: Array, dtype: jnp.dtype) -> Float[Array, ""]:
         """Between two steps, the error falls no faster than α does, nor than Π(1 − α)."""
         old, new = (jnp.asarray(self.schedule(j), dtype) for j in (jnp.maximum(before, 1), k))
-        return jnp.maximum(divide(new, old), jnp.exp((before - k) * jnp.sqrt(old * new)))
+        return jnp.maximum(
+            divide(new, old), jnp.exp((before - k).astype(dtype) * jnp.sqrt(old * new))
+        )
 
 
 def _error(anchor: Array, x: Array, past: Array, fastest: Array) -> Float[Array, ""]:

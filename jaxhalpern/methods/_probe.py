@@ -48,7 +48,9 @@ def probe(sets: Family, x: Array, scale: Array, tolerance: Array, most_steps: Ar
         cut, noise = sets.farthest_cut(state.point), rounding(state.point, scale[None]) / 2
         length = norm(cut)
         feasible = length <= jnp.maximum(2 * noise, _ARRIVED * tolerance)
-        margin = noise * (1 + state.wary * divide(jnp.maximum(scale, state.reach), length))
+        margin = noise * (
+            1 + jnp.where(state.wary, divide(jnp.maximum(scale, state.reach), length), 0)
+        )
         point = _haugazeau(state.base, state.point, cut, noise, margin)
         point = jnp.where(feasible | (margin >= length), state.point, point)
         rebase = (state.steps % _LEG == _LEG - 1) & (norm(point - state.base) <= tolerance)

@@ -170,10 +170,11 @@ def _iterate(problem: _Problem, anchor: Array, limits: Limits, old: _State, step
     condition = jnp.maximum(old.condition, divide(moved, epoch.residual))
     new = _State(walk, epoch, old.status, residual, condition)
 
-    fall, long = residual / epoch.residual, walk.steps - epoch.began >= _LONG * walk.steps
+    age = (walk.steps - epoch.began).astype(residual.dtype)
+    fall, long = residual / epoch.residual, age >= _LONG * walk.steps.astype(age.dtype)
     # Rounding leaves a residual that points anywhere. One that carries z steadily along
     # is real, however small: the sets meet at a thin angle, maybe far from here.
-    drifts = norm(walk.z - epoch.origin) >= residual * (walk.steps - epoch.began - 1) / 2
+    drifts = norm(walk.z - epoch.origin) >= residual * (age - 1) / 2
     stuck = long & (fall > _NECESSARY) & ~drifts
     status, ceiling = _judge(problem, anchor, limits, new, gap, stuck)
     ends = long | (fall <= _SUFFICIENT) | ((fall <= _NECESSARY) & (residual > old.residual))

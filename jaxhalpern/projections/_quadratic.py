@@ -10,7 +10,7 @@ from jaxhalpern._engines.active_set.cuts import tangents_at
 from jaxhalpern._engines.constraints import Constraints, normalised, of_quadric
 from jaxhalpern._engines.status import default_rtol, scale_of
 from jaxhalpern._linalg.factors import cholesky, eigh
-from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.arrays import Parameter, working_dtype
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.loops import while_loop
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm, take
@@ -131,7 +131,7 @@ def onto_quadric(x: Array, quadric: Constraints, eigen: Spectrum) -> tuple[Array
 def indefinite(Q: Array) -> Array:
     """Whether some Q has a negative eigenvalue that rounding does not explain."""
     shift = semidefinite_shift(Q.shape[-1], Q.dtype)
-    Q = Q.astype(jnp.promote_types(Q.dtype, jnp.float32))
+    Q = Q.astype(working_dtype(Q))
     Q = Q / magnitude(Q, (-2, -1))[..., None, None]
     identity = jnp.broadcast_to(jnp.eye(Q.shape[-1], dtype=Q.dtype), Q.shape)
     return ~jnp.all(jnp.isfinite(cholesky((Q + Q.mT) / 2 + shift * identity)))

@@ -11,6 +11,7 @@ from jaxhalpern.projections._quadratic import RADIUS
 
 SIMPLEX = {"total": Parameter("", nonnegative=True)}
 L1_BALL = {"radius": RADIUS}
+CENTERED_L1_BALL = L1_BALL | {"center": Parameter("n", scalar=True)}
 
 
 def _threshold(x: Array, total: Array, support: Array) -> Array:
@@ -49,3 +50,10 @@ def l1_ball(x: Array, radius: Array | float = 1.0) -> Array:
     """Project onto ‖x‖₁ ≤ radius."""
     inside = jnp.sum(jnp.abs(x)) < radius
     return jnp.where(inside, x, jnp.sign(x) * simplex(jnp.abs(x), jnp.where(inside, 0, radius)))
+
+
+@projection(CENTERED_L1_BALL)
+def centered_l1_ball(x: Array, radius: Array, center: Array) -> Array:
+    """Project onto ‖x − center‖₁ ≤ radius."""
+    inside = jnp.sum(jnp.abs(x - center)) < radius
+    return jnp.where(inside, x, center + l1_ball(x - center, radius))

@@ -105,7 +105,7 @@ class Family(eqx.Module):
 
     def project(self, index: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The projection onto one set, whose index may be traced."""
-        starts = np.cumsum([0] + [stack.size for stack in self.stacks])
+        starts = np.cumsum([0] + [stack.size for stack in self.stacks], dtype=index.dtype)
 
         def within(stack: Stack, start: int) -> Array:
             place = jnp.clip(index - start, 0, stack.size - 1)

@@ -1,11 +1,13 @@
 """The simplex and the ℓ₁ ball."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern.projections import _simplex
 from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._base import BuiltInSet
@@ -38,19 +40,26 @@ class Simplex(BuiltInSet):
 
 
 class L1Ball(BuiltInSet):
-    """The points with ‖x‖₁ ≤ radius.
+    """The points with ‖x − center‖₁ ≤ radius.
 
     Args:
         radius: A number, at least 0. It may be infinite.
+        center: A number, or shape `(n,)`, or `(m, n)` for a stack. None is the origin.
     """
 
     radius: Float[Array, "*m"]
+    center: Float[Array, "..."] | None = None
 
-    _parameters = _simplex.L1_BALL
+    def __init__(self, radius: Any = 1.0, center: Any = None) -> None:
+        self.center = center
+        self._assign(*(radius, center)[: len(self._parameters)])
 
-    def __init__(self, radius: Any = 1.0) -> None:
-        self._assign(radius)
+    @property
+    def _parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
+        return _simplex.L1_BALL if self.center is None else _simplex.CENTERED_L1_BALL
 
     def project(self, x: Array) -> Array:
         """The nearest point of the ball."""
-        return _simplex.l1_ball(x, self.radius)
+        if self.center is None:
+            return _simplex.l1_ball(x, self.radius)
+        return _simplex.centered_l1_ball(x, self.radius, self.center)

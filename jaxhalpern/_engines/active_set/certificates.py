@@ -154,7 +154,7 @@ def _unseen_corner(
     def examine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rank, farthest = carry
         row = jnp.maximum(label_of(rank, k), 0)
-        side = 2 * row + (gather(signs, row) < 0)
+        side = 2 * row + jnp.where(gather(signs, row) < 0, 1, 0)
         own = gather(noise, row)
         violation = jnp.maximum(gather(doubts, row) - (_WARY - 1) * own, 0)
         distance = jnp.maximum(

@@ -37,7 +37,7 @@ def tangents(quadrics: Quadrics, x: Float[Array, "n lanes"], scale: Array) -> Ta
     """
     if len(quadrics.Q) == 0:
         return Tangents(x[None][:0], *[x[:0]] * 7)
-    unit = scale + magnitude(quadrics.center, 1) * jnp.any(quadrics.center != 0, 1)
+    unit = scale + jnp.max(jnp.abs(lax.stop_gradient(quadrics.center)), 1)
     unit = jnp.where(unit > 0, unit, 1)
     offset, finite = quadrics.offsets(x)
     offset = stored(offset * (1 / unit)[:, None])

@@ -144,7 +144,7 @@ def install(rows: Rows, anchor: Float[Array, "n lanes"], priority: Array) -> Bas
     """
     k, (n, lanes) = len(rows.A), anchor.shape
     upper_sides = 2 * jnp.arange(k, dtype=jnp.int32)[:, None]
-    queue = ranks(jnp.abs(priority), upper_sides + (priority < 0), 2 * k)
+    queue = ranks(jnp.abs(priority), upper_sides + jnp.where(priority < 0, 1, 0), 2 * k)
 
     def step(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, rank = carry
@@ -178,7 +178,7 @@ def _price(rows: Rows, pricing: Pricing, search: Search) -> Search:
     score = (excess - (pricing.slack + search.forgiven)) * pricing.weights
     row = label_of(jnp.max(ranks(score, jnp.arange(k)[:, None], k), 0, keepdims=True), k)
     place = jnp.maximum(row, 0)
-    side = 2 * row + (gather(values, place) < gather(rows.lower, place))
+    side = 2 * row + jnp.where(gather(values, place) < gather(rows.lower, place), 1, 0)
     side = jnp.where(search.entering >= 0, search.entering, jnp.maximum(side, -1))
     repairs = jnp.any(_negative(search.basis, pricing), 0, keepdims=True)
     return search._replace(entering=side, running=search.running & (repairs | (side >= 0)))

@@ -111,7 +111,9 @@ def _entered(frame: Array, slot: Array, entry: _Entry) -> Array:
     reflect = free * (1 / (zz + sigma * along))
     on_z, on_w = r * (1 / zz) + reflect, sigma * reflect
     turned = frame - on_z[:, None] * z[None] - on_w[:, None] * _at(frame, slot)[None]
-    return jnp.where((jnp.arange(len(z)) == slot)[:, None], (z * (1 / zz))[None], turned)
+    return jnp.where(
+        (jnp.arange(len(z), dtype=slot.dtype) == slot)[:, None], (z * (1 / zz))[None], turned
+    )
 
 
 def _by_row(rows: Int[Array, " n"], amounts: Array, k: int) -> Float[Array, " k"]:
@@ -233,13 +235,13 @@ def respond(
     def enter(face: _Face) -> _Face:
         entry = _entry(face.frame, places < face.filled, _at(rows.A, face.entering))
         enters = entry.zz > epsilon(x) ** 1.5 * (1 + jnp.sum(entry.r**2))
-        priority = jnp.where(jnp.arange(k) == face.entering, 0, face.priority)
+        priority = jnp.where(jnp.arange(k, dtype=jnp.int32) == face.entering, 0, face.priority)
         return _Face(
             frame=lax.cond(
                 enters, _entered, lambda frame, *_: frame, face.frame, face.filled, entry
             ),
             rows=jnp.where(enters & (places == face.filled), face.entering, face.rows),
-            filled=face.filled + enters,
+            filled=face.filled + jnp.where(enters, 1, 0),
             priority=priority,
             entering=_worst(priority),
         )

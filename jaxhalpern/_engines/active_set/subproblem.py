@@ -84,8 +84,10 @@ def _ray(found: Search, rows: Array) -> Array:
     side, basis = jnp.maximum(found.entering, 0), found.basis
     r = matvec(basis.frame, pick(rows, side >> 1)) * jnp.where(side & 1, -1, 1)
     amounts = jnp.where(basis.droppable, jnp.maximum(-r, 0), -r)
-    entering = jnp.arange(len(rows))[:, None] == side >> 1
-    ray = by_row(basis.sides, amounts, len(rows)) + entering * jnp.where(side & 1, -1, 1)
+    entering = jnp.arange(len(rows), dtype=side.dtype)[:, None] == side >> 1
+    ray = by_row(basis.sides, amounts, len(rows)) + jnp.where(
+        entering, jnp.where(side & 1, -1, 1), 0
+    )
     return jnp.where(found.blocked, ray, 0)
 
 

@@ -76,7 +76,7 @@ class System(NamedTuple):
         leaves = self.droppable & (r > noise)
         until = jnp.where(leaves, jnp.maximum(self.multipliers, 0) / r, jnp.inf)
         slide = jnp.minimum(jnp.min(until, 0, keepdims=True), divide(violation, zz)) * jnp.sqrt(zz)
-        speed = jnp.sqrt(zz + total(leaves * r**2 / inner(self.frame, self.frame)))
+        speed = jnp.sqrt(zz + total(jnp.where(leaves, r, 0) ** 2 / inner(self.frame, self.frame)))
         conflict = violation > 4 * (own + total(jnp.abs(r) * slots))
         return slide + jnp.where(speed > noise, violation / speed, jnp.where(conflict, jnp.inf, 0))
 

@@ -192,7 +192,7 @@ def approach(
         empty = cond(anywhere(suspect), test, lambda: suspect)
         # Prices are only as accurate as the pull that they balance.
         close = gap <= jnp.maximum(eps**_ENOUGH * jnp.mean(point.u[:n] ** 2), (eps * pull) ** 2)
-        steps = old.steps + old.running
+        steps = old.steps + jnp.where(old.running, 1, 0)
         running = old.running & ~(close | empty) & (steps < most_steps) & (old.caution < 1e4)
         caution = old.caution * jnp.where(broke, 16, 1)
         return _State(point, gap, caution, crawled % _CRAWL, running, old.empty | empty, steps)
