@@ -10,7 +10,7 @@ import pytest
 
 import jaxhalpern as jh
 from benchmarks.campaign import EXACT, SLOW
-from tests.helpers import output_of, start_python
+from tests.helpers import close, output_of, start_python
 from tests.stored import chain
 
 METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
@@ -60,6 +60,15 @@ def test_an_export_for_cuda_factorises_a_batch_at_once():
     function = jax.jit(lambda x, leaves: jh.solve(x, structure.unflatten(leaves)).value)
     text = jax.export.export(function, platforms=["cuda"])(np.ones((5, 40)), leaves).mlir_module()
     assert re.search(r"(cholesky|potrf).*tensor<5x40x40xf64>", text)
+
+
+def test_an_export_takes_any_batch_size(rng):
+    def value(x):
+        return jh.solve(x, [jh.Affine(np.ones((1, 40)), 1), jh.Box(0, np.inf)]).value
+
+    anchors = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 40"), np.float64)
+    x = rng.normal(size=(5, 40))
+    close(jax.export.export(jax.jit(value))(anchors).call(x), jh.projections.simplex(x))
 
 
 def test_four_devices():

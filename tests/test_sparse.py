@@ -198,6 +198,15 @@ def test_other_methods_get_a_dense_matrix(rng):
     close(value, isotonic([anchor])[0], 1e-12)
 
 
+def test_a_matrix_that_stores_nothing():
+    nothing = sparse.csr_array((50, 40))
+    solution = jax.vmap(lambda b: jh.solve(np.ones(40), jh.Polyhedron(nothing, b)))(
+        np.array([1.0, -1])
+    )
+    assert solution.status.tolist() == [jh.Status.CONVERGED, jh.Status.INFEASIBLE]
+    close(solution.value[0], 1, 0)
+
+
 def test_wrong_values_are_named():
     with pytest.raises(ValueError, match="A contains NaN"):
         jh.Affine(np.nan * differences(40), 0)

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.status import Limits
@@ -43,7 +44,8 @@ def prepare(task: Task, shape: tuple[int, ...], dtype: jnp.dtype, warm: bool) ->
         has_wrong_settings(task.method),
         any_fault(limits.faults()),
     ]
-    problem = method._prepare(sets, 0 if warm else math.prod(shape[:-1]))
+    count = math.prod(shape[:-1])
+    problem = method._prepare(sets, 0 if warm or is_symbolic_dim(count) else count)
     return Run(sets, method, limits, problem, sets.bounds(), faults)
 
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
@@ -27,14 +28,14 @@ def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
         matrices = tuple(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices)
         order = max(size for matrix in matrices for size in matrix.shape[-2:])
         group = max(_GROUP // max(order, 1) ** 3, 1)
-        if math.prod(batch) <= group:
+        count = math.prod(batch)
+        if not is_symbolic_dim(count) and count <= group:
             return function(*matrices)
 
         def grouped() -> Any:
+            size = None if group == 1 or is_symbolic_dim(count) else group
             flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-            results = lax.map(
-                lambda one: function(*one), flat, batch_size=group if group > 1 else None
-            )
+            results = lax.map(lambda one: function(*one), flat, batch_size=size)
             return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
         return lax.platform_dependent(cpu=grouped, default=lambda: function(*matrices))

@@ -7,16 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
-from jaxhalpern._plumbing.loops import while_loop
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.loops import cond, while_loop
+from jaxhalpern._plumbing.numerics import select, take
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the
 # faster the more it does at once, so there the chunks only bound the memory.
 _CPU_CHUNK = (2**18, 128)
 _ACCELERATOR_CHUNK = (2**26, 2**16)
+_STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
 _VECTOR = 8  # anchors that a CPU handles with one instruction
 
 
@@ -28,7 +30,7 @@ def chunk_size(footprint: int) -> int:
 
 def length(items: Any) -> int:
     """The length of the leading axis."""
-    return len(jax.tree.leaves(items)[0])
+    return jax.tree.leaves(items)[0].shape[0]
 
 
 def merge_axes(tree: Any, batch: tuple[int, ...]) -> Any:
@@ -56,6 +58,8 @@ def _mapped(function: Callable[[Any], Any], chunk: Any) -> Any:
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`jax.vmap(function)(items)`, on at most about `size` items of each device at a time."""
     count = length(items)
+    if is_symbolic_dim(count):  # as in an export for any batch size
+        return jax.vmap(function)(items)
     if count == 0:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), items)
         shapes = jax.eval_shape(function, one)
@@ -91,13 +95,16 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
 def revisit(
     function: Callable[..., Any], items: Any, results: Any, due: Bool[Array, " count"], size: int
 ) -> Any:
-    """Replace the results that are `due` by `function(item, due)`, `size` at a time.
+    """Replace the results that are `due` by `function(item, due)`, up to `size` at a time.
 
     The others cost nothing, except where they fill up a chunk. They then have `due` False.
     """
+    if is_symbolic_dim(due.shape[0]):
+        each = jax.vmap(lambda item, due, old: select(due, function(item, due), old))
+        return cond(jnp.any(due), lambda: each(items, due, results), lambda: results)
     shards = _shards(len(due))
     batch = shards, len(due) // shards
-    size = min(size, batch[1])
+    size = min(size, max(batch[1] // _STRAGGLERS, 1))
     items, results, due = split_axis((items, results, due), batch)
 
     @jax.vmap

@@ -15,8 +15,6 @@ from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.loops import cond, rarely
 from jaxhalpern._plumbing.numerics import take
 
-_STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
-
 
 def only_if(
     due: Bool[Array, ""],
@@ -53,7 +51,7 @@ def only_if(
             own,
             widen(otherwise, is_mapped[2], size),
             jnp.broadcast_to(due, size),
-            min(chunk_size(footprint), max(size // _STRAGGLERS, 1)),
+            chunk_size(footprint),
         )
         return all_mapped(results)
 
@@ -126,7 +124,7 @@ def _mapped_spares(size: int, is_mapped: list[Any], arrays: Any, good: Array) ->
     def donate(leaf: Array, mapped: bool) -> Array:
         if not mapped:
             return leaf
-        if size and jax.device_count() == 1:
+        if size != 0 and jax.device_count() == 1:
             return leaf[donor]
         # By a reduction, which leaves a sharded batch where it is.
         alone = jnp.expand_dims(place == donor, range(1, leaf.ndim))
