@@ -80,7 +80,7 @@ def test_disjoint_and_touching_balls(method):
 def test_one_bad_sample(method):
     def loss(uppers):
         solution = jax.vmap(lambda u: jh.solve([3.0], jh.Box(0, u), method))(uppers)
-        return jnp.sum(solution.value[:, 0] * solution.converged), solution
+        return jnp.sum(jnp.where(solution.converged, solution.value[:, 0], 0)), solution
 
     gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(jnp.array([1.0, -1, 2]))
     assert solution.status.tolist() == [0, jh.Status.INFEASIBLE, 0]

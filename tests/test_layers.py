@@ -20,7 +20,9 @@ def sets(size=1.0):
 def update(layer, optimiser, gradient):
     params = eqx.filter(layer, eqx.is_inexact_array)
     gradients = jax.tree.map(lambda leaf: jnp.full_like(leaf, gradient), params)
-    return eqx.apply_updates(layer, optimiser.update(gradients, optimiser.init(params), params)[0])
+    with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs that
+        updates, _ = optimiser.update(gradients, optimiser.init(params), params)
+    return eqx.apply_updates(layer, updates)
 
 
 def test_no_optimiser_moves_fixed_sets_or_settings():

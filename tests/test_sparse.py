@@ -180,7 +180,7 @@ def test_a_long_chain_in_a_layer_and_in_float32(rng):
         solution = solve(second)
     assert not seen
     assert solution.converged.all()
-    assert np.all(lengths(solution.value - isotonic(anchors)) < 1e-6 * lengths(anchors))
+    assert np.all(lengths(np.float64(solution.value) - isotonic(anchors)) < 1e-6 * lengths(anchors))
 
 
 def test_parameters_are_kept_on_a_long_chain(rng):

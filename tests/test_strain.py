@@ -11,7 +11,7 @@ from tests.helpers import close
 def test_a_huge_penalty_does_not_hide_the_error(rng):
     sets = [jh.SecondOrderCone(1e-3), jh.Halfspace([-1, 0, 0], -1)]
     solution = jh.solve(np.float32(0.3 * rng.normal(size=(16, 3))), sets)
-    wrong = lengths(solution.value - np.array([[1, 0, 1000]])) > 0.1
+    wrong = lengths(np.float64(solution.value) - [[1, 0, 1000]]) > 0.1
     assert not np.any(solution.converged & wrong)
 
 

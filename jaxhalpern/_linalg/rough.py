@@ -35,7 +35,7 @@ def solve_roughly(
     S is semidefinite, and given by its `product` and its own diagonal `squares`. Where `diagonal`
     is infinite, u is 0. The steps are limited to about what a factorisation would cost.
     """
-    out, squares = diagonal > jnp.finfo(jnp.float32).max, jnp.maximum(squares, 0)
+    out, squares = diagonal > float(jnp.finfo(jnp.float32).max), jnp.maximum(squares, 0)
     diagonal = jnp.where(out, 0, diagonal).astype(jnp.float32) + 4 * epsilon(squares) * squares
     scaling = jnp.where(out, 0, divide(1, squares + diagonal))
     right = jnp.where(out, 0, right)
