@@ -19,8 +19,11 @@ from jaxhalpern.sets._block import Block
 from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
 from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron
+from jaxhalpern.sets._preimage import Preimage
 from jaxhalpern.sets._quadratic import Ball, Ellipsoid
 from jaxhalpern.sets._simplex import L1Ball, Simplex
+from jaxhalpern.sets._soft import Soft
+from jaxhalpern.sets._sublevel import Sublevel
 
 __version__ = "0.1.0"
 
@@ -45,13 +48,16 @@ __all__ = [
     "PSDCone",
     "Polyhedron",
     "Power",
+    "Preimage",
     "ProjectionLayer",
     "Recording",
     "RestartedHalpern",
     "SecondOrderCone",
     "Simplex",
+    "Soft",
     "Solution",
     "Status",
+    "Sublevel",
     "ThreePM",
     "keep_params_in",
     "project",

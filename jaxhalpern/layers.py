@@ -17,11 +17,12 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.axes import LAST, Axis, as_axis, point_shape, reshaped
 from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
-from jaxhalpern._front.input import check_method
-from jaxhalpern._front.kept import from_stored, to_stored
+from jaxhalpern._front.input import check_method, checked_smoothing
+from jaxhalpern._front.kept import from_stored, is_stored_as_it_is, to_stored
+from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import project, raise_failures, solve
-from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._plumbing.arrays import as_floats, working_dtype
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._base import AbstractSet
@@ -41,6 +42,8 @@ class ProjectionLayer(eqx.Module):
             is held by a factor of Q, a learned radius by a number whose sign is ignored,
             and infinite bounds stay infinite.
         throw: As for `project`, like `axis`.
+        metric: As for `solve`, like `smoothing`. Both are fixed. To learn a metric or to
+            schedule the smoothing, pass it to each call.
     """
 
     _sets: tuple[AbstractSet, ...]
@@ -60,6 +63,8 @@ class ProjectionLayer(eqx.Module):
         max_steps: int | None = None,
         throw: bool = True,
         axis: Axis = LAST,
+        metric: Any = None,
+        smoothing: float = 0,
     ) -> None:
         sets = as_sets(sets)
         check_method(method)
@@ -72,6 +77,9 @@ class ProjectionLayer(eqx.Module):
         self._sets = tuple(map(_stored, sets, self._learn))
         limits = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
         given = {name: float(limit) for name, limit in limits.items() if limit is not None}
+        optional = {"metric": None if metric is None else as_floats(metric, "metric")}
+        optional["smoothing"] = checked_smoothing(smoothing, float)
+        given |= {name: value for name, value in optional.items() if value is not None}
         self._settings = freeze({"method": method, **given})
         self._throw, self._axis = throw, as_axis(axis)
 
@@ -82,17 +90,35 @@ class ProjectionLayer(eqx.Module):
         return tuple(set._repaired() if learned else set for set, learned in pairs)
 
     def __call__(
-        self, x: Any, sets: Any = (), *, init: Solution | None = None, key: Any = None
+        self,
+        x: Any,
+        sets: Any = (),
+        *,
+        init: Solution | None = None,
+        key: Any = None,
+        metric: Any = None,
+        smoothing: Any = None,
     ) -> Float[Array, "*batch n"]:
         """Project onto the layer's sets and `sets`. `key` is ignored, as in `equinox.nn`."""
-        return project(x, (self.sets, sets), init=init, throw=self._throw, **self._options())
+        options = self._options(metric=metric, smoothing=smoothing)
+        return project(x, (self.sets, sets), init=init, throw=self._throw, **options)
 
-    def solve(self, x: Any, sets: Any = (), *, init: Solution | None = None) -> Solution:
+    def solve(
+        self,
+        x: Any,
+        sets: Any = (),
+        *,
+        init: Solution | None = None,
+        metric: Any = None,
+        smoothing: Any = None,
+    ) -> Solution:
         """Like a call, but with a status for each anchor, and a warm start for the next."""
-        return solve(x, (self.sets, sets), init=init, **self._options())
+        options = self._options(metric=metric, smoothing=smoothing)
+        return solve(x, (self.sets, sets), init=init, **options)
 
-    def _options(self) -> dict[str, Any]:
-        return thaw(self._settings) | {"axis": self._axis}
+    def _options(self, **given: Any) -> dict[str, Any]:
+        given = {name: value for name, value in given.items() if value is not None}
+        return thaw(self._settings) | given | {"axis": self._axis}
 
 
 def _stored(set: AbstractSet, learned: bool) -> AbstractSet:
@@ -115,6 +141,7 @@ def keep_params_in(
     max_steps: int | None = None,
     throw: bool = True,
     axis: Axis | None = None,
+    metric: Any = None,
 ) -> optax.GradientTransformation:
     """Change the updates so that they take the parameters to their projection.
 
@@ -122,7 +149,7 @@ def keep_params_in(
     the last projection, and the warm start of the next.
 
     Args:
-        sets: As for `solve`, like `method`, `rtol`, `atol` and `max_steps`.
+        sets: As for `solve`, like `method`, `rtol`, `atol`, `max_steps` and `metric`.
         throw: Whether a failed projection raises. If False, that point's update is 0.
         axis: If None, the parameters are one vector, in the order of
             `jax.flatten_util.ravel_pytree`. Otherwise each leaf is a batch of points, as for
@@ -131,16 +158,18 @@ def keep_params_in(
     sets = as_sets(sets)
     check_method(method)
 
+    limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+
     def nearest(points: Array, init: Solution | None) -> Solution:
         point = point_shape(points.shape, -1 if axis is None else axis)
         flat = tuple(set._flattened(point) for set in sets) if len(point) > 1 else sets
+        weights, as_it_is = checked_metric(metric, point), is_stored_as_it_is(sets, metric)
 
         def one(x: Array, init: Solution | None) -> Solution:
-            init = None if init is None else from_stored(reshaped(init, (-1,)), flat, method)
-            found = solve(
-                x.ravel(), flat, method, rtol=rtol, atol=atol, max_steps=max_steps, init=init
-            )
-            return reshaped(to_stored(found, flat, method), point)
+            init = None if init is None else reshaped(init, (-1,))
+            init = init if init is None or as_it_is else from_stored(init, flat, method)
+            found = solve(x.ravel(), flat, method, init=init, metric=weights, **limits)
+            return reshaped(found if as_it_is else to_stored(found, flat, method), point)
 
         for _ in points.shape[: -len(point)]:
             one = jax.vmap(one)

@@ -35,7 +35,9 @@ def test_planted(rng, dtype, condition, bound):
     solution = solve_each(jax.tree.map(dtype, problems))
     assert solution.converged.all()
     assert solution.value.dtype == dtype
-    assert np.all(lengths(np.float64(solution.value) - problems.answer) <= bound * lengths(problems.anchor))
+    assert np.all(
+        lengths(np.float64(solution.value) - problems.answer) <= bound * lengths(problems.anchor)
+    )
 
 
 @pytest.mark.parametrize(

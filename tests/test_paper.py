@@ -107,7 +107,9 @@ def test_own_operator_and_schedule_pass_through_jit():
     assert (solution.steps, solution.status) == (7, jh.Status.MAX_STEPS)
 
 
-@pytest.mark.parametrize("schedule", [lambda k: 0.0, lambda k: 0.1, lambda k: (k + 1).astype(float) ** -2])
+@pytest.mark.parametrize(
+    "schedule", [lambda k: 0.0, lambda k: 0.1, lambda k: (k + 1).astype(float) ** -2]
+)
 def test_a_schedule_outside_the_theorem_never_converges(schedule):
     sets = jh.Halfspace([[0, 1], [1, 1]], 0)
     assert not jh.solve([1.0, 1], sets, jh.Halpern(jh.MAP(), schedule), max_steps=5000).converged

@@ -43,6 +43,11 @@ def default_rtol(dtype: jnp.dtype) -> float:
     return 1e-9 if dtype == jnp.float64 else 1e-5
 
 
+def cost_rounding(forces: Array, tolerance: Array) -> Array:
+    """The error that is allowed for soft forces of this length: their rounding, up to a point."""
+    return jnp.minimum(4 * jnp.finfo(forces.dtype).eps * forces, 100 * tolerance)
+
+
 def scale_of(anchor: Float[Array, "n *lanes"], value: Float[Array, "n *lanes"]) -> Array:
     """The length that relative tolerances refer to."""
     return jnp.maximum(norm(anchor, 0), norm(value, 0))

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.export import is_symbolic_dim
@@ -14,12 +15,13 @@ from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.compile import compiled
-from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
+from jaxhalpern._plumbing.faults import Fault, any_fault, has_wrong_settings
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family, fault_flags
 from jaxhalpern.sets._layout import Layout
+from jaxhalpern.sets._stack import Change
 
 
 class Task(NamedTuple):
@@ -29,10 +31,26 @@ class Task(NamedTuple):
     method: AbstractMethod | None
     limits: Limits
     layout: Layout | None
+    smoothing: Float[Array, ""] | None = None
+    change: Change | None = None  # the anchors are in its coordinates
 
     def choice(self, shape: tuple[int, ...], dtype: jnp.dtype) -> tuple[AbstractMethod, Family]:
         """The method for anchors of this shape and dtype, and the sets as it takes them."""
-        return choose(self.method, self.sets, self.layout, shape, dtype)
+        return choose(self.method, self.sets, self.layout, shape, dtype, self.change)
+
+
+def smoothing_faults(smoothing: Any) -> Iterator[Fault]:
+    """Checks of its value."""
+    allowed = (smoothing >= 0) & (smoothing < math.inf)
+    yield Fault(~allowed, "smoothing must be a finite number that is at least 0.")
+
+
+def _check_slacks(sets: Family) -> None:
+    if others := sets.without_parts():
+        raise TypeError(
+            f"smoothing cannot take {others}: it needs sets that are made of linear constraints, "
+            "balls and ellipsoids. Leave it out, for the exact derivative."
+        )
 
 
 def prepare(task: Task, shape: tuple[int, ...], dtype: jnp.dtype, warm: bool) -> Run:
@@ -44,6 +62,9 @@ def prepare(task: Task, shape: tuple[int, ...], dtype: jnp.dtype, warm: bool) ->
         has_wrong_settings(task.method),
         any_fault(limits.faults()),
     ]
+    if task.smoothing is not None:
+        _check_slacks(sets)
+        faults.append(any_fault(smoothing_faults(task.smoothing)))
     count = math.prod(shape[:-1])
     problem = method._prepare(sets, 0 if warm or is_symbolic_dim(count) else count)
     return Run(sets, method, limits, problem, sets.bounds(), faults)

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.status import DEFAULT_STEPS, Limits
 from jaxhalpern._front.axes import flattened, point_shape, reshaped, warn_if_ambiguous
-from jaxhalpern._front.forward import Task
+from jaxhalpern._front.forward import Task, smoothing_faults
+from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
 from jaxhalpern._plumbing.faults import raise_faults
@@ -19,9 +20,17 @@ from jaxhalpern.sets._layout import layout_of
 
 
 def checked(
-    x: Any, sets: Any, method: Any, rtol: Any, atol: Any, max_steps: Any, axis: Any
-) -> tuple[Task, Array, tuple[int, ...]]:
-    """The task, the anchors with one axis for a point, and the shape that they were given in."""
+    x: Any,
+    sets: Any,
+    method: Any,
+    rtol: Any,
+    atol: Any,
+    max_steps: Any,
+    axis: Any,
+    metric: Any = None,
+    smoothing: Any = 0,
+) -> tuple[Task, Array, tuple[int, ...], Array | None]:
+    """The task, the anchors with one axis for a point, the shape that they had, and the metric."""
     x = as_points(x, "The anchor x")
     shape, point = x.shape, point_shape(x.shape, axis)
     check_method(method)
@@ -41,7 +50,19 @@ def checked(
             [s._flattened(point) for s in sets],
         )
     sets = checked_sets(sets, x.shape[-1])
-    return Task(sets, method, limits, None if method else layout_of(sets, x.shape[-1])), x, shape
+    metric = checked_metric(metric, point)
+    dense = method is not None or (metric is not None and metric.ndim == 2)
+    layout = None if dense else layout_of(sets, x.shape[-1])
+    return Task(sets, method, limits, layout, checked_smoothing(smoothing, dtype)), x, shape, metric
+
+
+def checked_smoothing(value: Any, dtype: Any) -> Any:
+    """The smoothing as a number, or None if it is known to be 0."""
+    value = _number(value, "smoothing", dtype)
+    if not is_concrete(value):
+        return value
+    raise_faults("An argument is wrong", smoothing_faults(value))
+    return value if value else None
 
 
 def check_method(method: Any) -> None:

@@ -22,12 +22,20 @@ from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout, layout_of
 from jaxhalpern.sets._linear import Polyhedron
+from jaxhalpern.sets._preimage import Preimage
+from jaxhalpern.sets._soft import Soft
 from jaxhalpern.sets._sparse import is_sparse
+from jaxhalpern.sets._sublevel import Sublevel
 
 
-def to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
-    """A solution for one anchor, with the leaves of a checkpoint."""
-    return solution if _is_only_sparse(sets) else _to_stored(solution, sets, method)
+def is_stored_as_it_is(sets: Any, metric: Any) -> bool:
+    """Whether those methods cannot take the problem, so that no such checkpoint has it."""
+
+    def is_general(node: Any) -> bool:
+        return isinstance(node, Preimage | Soft | Sublevel)
+
+    general = any(map(is_general, jax.tree.leaves(sets, is_general)))
+    return general or metric is not None or _is_only_sparse(sets)
 
 
 def from_stored(solution: Solution, sets: Any, method: Any) -> Solution:
@@ -36,8 +44,6 @@ def from_stored(solution: Solution, sets: Any, method: Any) -> Solution:
 
 
 def _is_only_sparse(sets: Any) -> bool:
-    """Whether a matrix is too large for those methods. The dual's own memory is then stored."""
-
     def too_large(set: Any) -> bool:
         shapes = [x.shape for x in jax.tree.leaves(set, is_sparse) if is_sparse(x)]
         if isinstance(set, Polyhedron):
@@ -48,7 +54,8 @@ def _is_only_sparse(sets: Any) -> bool:
 
 
 @compiled
-def _to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
+def to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
+    """A solution for one anchor, with the leaves of a checkpoint."""
     sets = family(sets, solution.value.shape, working_dtype(solution.value))
     return _refit(solution, choose_without_dual(method, sets), sets)
 

@@ -78,7 +78,7 @@ def record(
     whole = chosen.ndim == 1 and chosen.size and np.all(chosen == np.floor(chosen))
     if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
         raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
-    task, x, _ = checked(x, sets, method, 0, 0, chosen[-1], -1)
+    task, x, *_ = checked(x, sets, method, 0, 0, chosen[-1], -1)
     ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
     pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
     watch = _Watch(

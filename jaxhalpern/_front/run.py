@@ -125,7 +125,7 @@ class Run(NamedTuple):
             deepens, following, x = rarely(masked & new.converged, unmask, (deepens, following, x))
         x = jnp.where(new.converged, self.sets.secured(x, bounds), x)
         new = self._measured(dataclasses.replace(new, value=x))
-        if self.method._is_rough:
+        if self.method._is_rough or self.sets.is_soft:  # a pull would change a soft set's answer
             return following, new
 
         def pull() -> tuple[Plan, Solution]:

@@ -1,5 +1,6 @@
 """The entry points: check, solve, differentiate, report."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.forward import Task
 from jaxhalpern._front.input import checked, checked_init
+from jaxhalpern._front.metric import in_metric
 from jaxhalpern._front.solution import Solution, tally
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled
@@ -27,7 +29,8 @@ _CAUSES = {
     "common. Check their bounds and radii.",
     Status.INVALID_INPUT: "INVALID_INPUT: an anchor is NaN, or infinite where no bound stops it, "
     "or a parameter or a setting is not allowed (NaN, "
-    "a negative radius, an indefinite Q, an index out of range).",
+    "a negative radius, an indefinite Q or metric, an index out of range, a function that is "
+    "not convex).",
 }
 _ADVICE = "For a status instead of this error use solve, and for NaN pass throw=False."
 
@@ -42,6 +45,8 @@ def solve(
     max_steps: Any = None,
     init: Solution | None = None,
     axis: Axis = LAST,
+    metric: Any = None,
+    smoothing: Any = 0,
 ) -> Solution:
     """Find the point of an intersection of convex sets that is nearest to each anchor.
 
@@ -52,25 +57,32 @@ def solve(
             infinite where a bound stops it.
         sets: One set, or a sequence of sets and stacks.
         method: By default a single set is projected onto directly, linear and quadratic
-            constraints go to `Newton()` or to Newton's method on the dual, and all else to
-            `RestartedHalpern()`.
+            constraints go to `Newton()` or to Newton's method on the dual, most others to
+            Newton's method on an augmented Lagrangian, and the rest to `RestartedHalpern()`.
         rtol: The value is within about `atol + rtol · max(‖x‖, ‖value‖)` of the
             projection, or as near as rounding allows. The default is 1e-9 in float64 and
             1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`. A masked entry, far
             beyond the bound that it ends on, does not count in ‖x‖.
         atol: See `rtol`. With both 0, `Halpern` and `Dykstra` take exactly `max_steps`.
-        max_steps: By default 200 for `Newton`, 300 on the dual, 20,000 for
-            `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
+        max_steps: By default 200 for `Newton`, 300 on the dual, 1,000 on the Lagrangian,
+            20,000 for `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
         init: An earlier `Solution` of the same shape, as a warm start. It changes the
             work, and never the answer.
         axis: The trailing axes that form one point. With `(-2, -1)` a matrix is one point,
             flattened by rows. Bounds, centres and a halfspace's normal may have its shape.
+        metric: Minimise (value − x)ᵀM(value − x). M is given by a positive weight for each
+            coordinate, or is a symmetric positive definite n × n matrix. It is differentiable.
+        smoothing: With μ > 0 the value stays exact, but its derivative is that of the minimiser
+            of ½‖value − x‖² − μ·Σ log(slack), which does not vanish at a vertex. The sets must
+            be linear, balls or ellipsoids.
 
     Returns:
         A `Solution`, whose value is differentiable in `x` and in the sets' parameters.
     """
-    task, x, shape = checked(x, sets, method, rtol, atol, max_steps, axis)
-    solution = _solve(task, x, checked_init(init, x, shape))
+    task, x, shape, metric = checked(
+        x, sets, method, rtol, atol, max_steps, axis, metric, smoothing
+    )
+    solution = _solve(task, x, checked_init(init, x, shape), metric)
     return solution if shape == x.shape else reshaped(solution, shape)
 
 
@@ -85,6 +97,8 @@ def project(
     init: Solution | None = None,
     throw: bool = True,
     axis: Axis = LAST,
+    metric: Any = None,
+    smoothing: Any = 0,
 ) -> Float[Array, "*batch n"]:
     """The value of `solve`, for the same arguments, with no silent failure.
 
@@ -96,20 +110,27 @@ def project(
     Returns:
         The projections, with the shape and floating dtype of `x`.
     """
-    task, x, shape = checked(x, sets, method, rtol, atol, max_steps, axis)
-    value, status = _project(task, x, checked_init(init, x, shape))
+    task, x, shape, metric = checked(
+        x, sets, method, rtol, atol, max_steps, axis, metric, smoothing
+    )
+    value, status = _project(task, x, checked_init(init, x, shape), metric)
     value = value.reshape(shape)
     return raise_failures(value, status) if throw else value
 
 
-@compiled
-def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
-    return with_automatic_axes(solution_of, x, task, init)
+_solution = functools.partial(in_metric, solution_of)
 
 
 @compiled
-def _project(task: Task, x: Array, init: Solution | None) -> tuple[Array, Array]:
-    solution = with_automatic_axes(solution_of, x, task, init)
+def _solve(task: Task, x: Array, init: Solution | None, metric: Array | None) -> Solution:
+    return with_automatic_axes(_solution, x, task, init, metric)
+
+
+@compiled
+def _project(
+    task: Task, x: Array, init: Solution | None, metric: Array | None
+) -> tuple[Array, Array]:
+    solution = with_automatic_axes(_solution, x, task, init, metric)
     return jnp.where(solution.converged[..., None], solution.value, jnp.nan), solution.status
 
 

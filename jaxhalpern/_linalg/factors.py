@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
 _GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operations
@@ -49,6 +49,12 @@ def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *matrices: apply(*lax.stop_gradient(matrices))
 
 
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    # The transpose is the same matrix, already in LAPACK's order.
+    return cho_solve((lax.linalg.cholesky(matrix.mT, symmetrize_input=False), True), right)
+
+
+solve_definite = _in_groups(_solve_definite)
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
 eigh = _in_groups(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
 qr = _in_groups(jnp.linalg.qr)

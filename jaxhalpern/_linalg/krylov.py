@@ -1,4 +1,4 @@
-"""A matrix-free solver for semidefinite systems that may be singular or inconsistent."""
+"""Matrix-free solvers for symmetric systems."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.loops import repeat, while_loop
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
@@ -52,3 +52,40 @@ def least_squares(
     end = while_loop(lambda state: state.running & (state.steps < _MOST_STEPS), step, start)
     failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
     return jnp.where(failed, jnp.nan, unit * end.solution)
+
+
+class _Descent(NamedTuple):
+    solution: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    energy: Float[Array, ""]  # of the preconditioned residual, one step ago
+    running: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def preconditioned(
+    S: Callable[[Array], Array],
+    approximate: Callable[[Array], Array],
+    right: Array,
+    accuracy: float,
+) -> Float[Array, " n"]:
+    """Solve a definite system by conjugate gradients, given an `approximate` inverse."""
+    unit = magnitude(right)
+    right, most = right / unit, min(10 * len(right), _MOST_STEPS // 10)
+    enough = accuracy**2 * jnp.sum(right**2)
+
+    def step(last: _Descent) -> _Descent:
+        scaled = approximate(last.residual)
+        energy = jnp.sum(scaled * last.residual)
+        direction = scaled + divide(energy, last.energy) * last.direction
+        image = S(direction)
+        curvature = jnp.sum(direction * image)
+        moves = last.running & ~(curvature <= 0) & ~(energy <= 0)
+        solution = last.solution + jnp.where(moves, energy / curvature * direction, 0)
+        residual = last.residual - jnp.where(moves, energy / curvature * image, 0)
+        running = moves & (jnp.sum(residual**2) > enough) & (last.steps < most)
+        return _Descent(solution, residual, direction, energy, running, last.steps + 1)
+
+    zero = jnp.zeros_like(right)
+    start = _Descent(zero, right, zero, zero[0], enough > 0, jnp.int32(0))
+    return unit * repeat(lambda last: last.running, step, start).solution

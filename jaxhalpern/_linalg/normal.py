@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
+from jaxhalpern._linalg.factors import cholesky, solve_definite, solve_lower, solve_transposed
 from jaxhalpern._linalg.lanes import (
     SHORT,
     across_lanes,
@@ -292,6 +292,15 @@ def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solv
         return scaling * solve_transposed(factor, half)[:, 0]
 
     return solve
+
+
+def solve_gram(gram: Array, diagonal: Array, caution: Array | float, right: Array) -> Array:
+    """One solve of `factorise_gram`, for a positive diagonal. It copies no factor."""
+    if len(gram) <= SHORT:
+        return factorise_gram(gram, diagonal, caution)(right)
+    raised = (gram + diagonal[None]) * (1 + caution * _ridge(gram))
+    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram)
+    return solve_definite(matrix, right[:, None])[:, 0]
 
 
 @across_lanes

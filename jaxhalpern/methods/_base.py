@@ -31,6 +31,7 @@ class AbstractMethod(eqx.Module):
     _is_rough: ClassVar[bool] = (
         False  # it ends far above rounding, so its memory gives no derivative
     )
+    _takes_metric: ClassVar[bool] = False
     _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
 
     @staticmethod

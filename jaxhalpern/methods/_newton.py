@@ -34,7 +34,7 @@ class Newton(AbstractMethod):
     """
 
     _max_steps = sqp.MAX_STEPS
-    _chunks_derivative = True
+    _takes_metric = _chunks_derivative = True
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Problem:
         constraints = _constraints(sets)
@@ -85,10 +85,10 @@ class Newton(AbstractMethod):
 
 def _counts(sets: Family) -> tuple[int, int]:
     if sets.counts is None:
-        others = {s.name for s in sets.stacks if sets.only([s]).counts is None}
         raise TypeError(
-            f"Newton cannot take {' or '.join(sorted(others))}: it needs sets that are made "
-            "of linear and quadratic constraints. RestartedHalpern() takes any set."
+            f"Newton cannot take {sets.without_parts()}: it needs sets that are made "
+            "of linear and quadratic constraints. The default, method=None, takes any set, and "
+            "RestartedHalpern() any that has a projection."
         )
     return sets.counts.dense
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.sets._family import Family
-from jaxhalpern.sets._stack import Stack
 
 
 class Product(eqx.Module):

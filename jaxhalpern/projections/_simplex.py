@@ -35,6 +35,13 @@ def _support(x: Array, total: Array) -> Array:
     return above(while_loop(lambda carry: carry[1] > carry[0], newton, start)[0])
 
 
+def threshold(x: Array, total: Array) -> tuple[Array, Array]:
+    """The τ at which max(x − τ, 0) sums to `total`, and where that is positive."""
+    largest = constant(jnp.max(x))
+    support = _support(*constant((x - largest, total)))
+    return largest + _threshold(x - largest, total, support), support
+
+
 @projection(SIMPLEX)
 def simplex(x: Array, total: Array | float = 1.0) -> Array:
     """Project onto x ≥ 0 with Σx = total."""

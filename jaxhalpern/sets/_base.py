@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -64,6 +64,10 @@ class AbstractSet(eqx.Module):
         """If this puts rows on chosen coordinates: those, if known, and whether for certain."""
         return None
 
+    def _distances(self, n: int) -> int | None:
+        """How many distances `Soft` takes of one member, if that is one for each row or entry."""
+        return None
+
     def _learnable(self) -> "AbstractSet":
         """The same set, in parameters that an optimiser may move freely."""
         return self
@@ -77,15 +81,24 @@ class AbstractSet(eqx.Module):
         return jax.tree.map(lambda _: False, self)
 
 
+def traced_alone(
+    function: Callable[[Any, Array], Any], tree: Any, x: Array, name: str, advice: str
+) -> None:
+    """Raise if a user's `function(tree, x)` reads a traced value that is in neither."""
+    skeleton, leaves = split(tree)
+    trace = jax.make_jaxpr(lambda leaves, x: function(skeleton.fill(leaves), x))(leaves, x)
+    if any(eqx.is_inexact_array(value) and not is_concrete(value) for value in trace.consts):
+        raise TypeError(
+            f"{name} closes over a traced value, which would get no derivative. {advice}"
+        )
+
+
 class _UsersForm(ClosedForm):
     def project(self, x: Array) -> Array:
-        skeleton, leaves = split(self.set)
-        trace = jax.make_jaxpr(lambda leaves, x: skeleton.fill(leaves).project(x))(leaves, x)
-        if any(eqx.is_inexact_array(value) and not is_concrete(value) for value in trace.consts):
-            raise TypeError(
-                f"{self.set._name}.project closes over a traced value, which would get no "
-                "derivative. Make it a field of the set, or bind it with jax.tree_util.Partial."
-            )
+        advice = "Make it a field of the set, or bind it with jax.tree_util.Partial."
+        traced_alone(
+            lambda set, x: set.project(x), self.set, x, f"{self.set._name}.project", advice
+        )
         value = jnp.asarray(self.set.project(x))
         if value.shape != x.shape:
             raise ValueError(

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxhalpern._engines.maps import Map
 from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.pieces import Piece
 from jaxhalpern._plumbing.arrays import as_array, as_points, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._compound import one_set, stack_lengths
 from jaxhalpern.sets._form import Form
-from jaxhalpern.sets._linear import Halfspace
-from jaxhalpern.sets._sparse import densified
+from jaxhalpern.sets._linear import pairable
 
 
 class _Hint:
@@ -50,11 +52,7 @@ class Block(AbstractSet):
     _hint: _Hint = eqx.field(static=True, repr=False, default=_Hint())
 
     def __init__(self, set: AbstractSet, indices: Any) -> None:
-        if not isinstance(set, AbstractSet):
-            raise TypeError(
-                f"Block: set must be one set, not {type(set).__name__}. For several sets "
-                "on the same coordinates, give each a Block of its own."
-            )
+        set = one_set(set, "Block")
         indices = as_array(indices, "Block: indices")
         if indices.dtype == bool and indices.ndim == 1 and is_concrete(indices):
             indices = as_array(np.flatnonzero(np.asarray(indices)), "Block: indices")
@@ -66,7 +64,7 @@ class Block(AbstractSet):
         if not jnp.issubdtype(indices.dtype, jnp.integer):
             raise TypeError(f"Block: indices must be integers, not {indices.dtype}.")
         with jax.ensure_compile_time_eval():
-            self.set = set if indices.ndim == 1 else _pairable(set)
+            self.set = set if indices.ndim == 1 else pairable(set)
             self.indices = indices.astype(jnp.int32)
         self._hint = _Hint(np.asarray(self.indices) if is_concrete(indices) else None)
 
@@ -94,8 +92,7 @@ class Block(AbstractSet):
                 f"Block: indices of shape {shape} pass {shape[-1]} coordinates of the "
                 f"anchor, of shape {anchor_shape}, on to {error}"
             ) from None
-        pairs = zip(jax.tree.leaves(self.set), jax.tree.leaves(inner), strict=True)
-        stacks = {leaf.shape[:1] for leaf, stacked in pairs if stacked}
+        stacks = {(m,) for m in stack_lengths(self.set, inner)}
         if len(shape) > 2 or len((stacks | {shape[:-1]}) - {()}) > 1:
             raise ValueError(
                 f"Block: indices has shape {shape}, but needs shape (k,) or (m, k), with "
@@ -125,6 +122,9 @@ class Block(AbstractSet):
         hint = self._hint.indices
         return hint if hint is not None and hint.shape == self.indices.shape else None, False
 
+    def _distances(self, n: int) -> int | None:
+        return self.set._distances(self.indices.shape[-1])
+
     def _learnable(self) -> AbstractSet:
         return self._with(self.set._learnable(), self.indices)
 
@@ -142,6 +142,14 @@ class _Restricted(Form):
     @property
     def iterative(self) -> bool:
         return self.inner.iterative
+
+    @property
+    def projects(self) -> bool:
+        return self.inner.projects
+
+    @property
+    def is_soft(self) -> bool:
+        return self.inner.is_soft
 
     def project(self, x: Array) -> Array:
         return x.at[self.indices].set(self.inner.project(x[self.indices]))
@@ -163,17 +171,15 @@ class _Restricted(Form):
         nested = parts.indices is not None
         return parts._replace(indices=self.indices[parts.indices] if nested else self.indices)
 
+    def pieces(self) -> list[Piece]:
+        return [piece.behind(Map(indices=self.indices)) for piece in self.inner.pieces()]
+
+    def softened(self, penalty: Array) -> tuple[Piece, Array]:
+        piece, empty = self.inner.softened(penalty)
+        return piece.behind(Map(indices=self.indices)), empty
+
     def local(self) -> tuple[Form, Array]:
         return self.inner, self.indices
-
-
-def _pairable(set: AbstractSet) -> AbstractSet:
-    """The rows of a sparse `Halfspace` cannot be paired with a stack of indices."""
-
-    def is_halfspace(node: Any) -> bool:
-        return isinstance(node, Halfspace)
-
-    return jax.tree.map(lambda x: densified(x) if is_halfspace(x) else x, set, is_leaf=is_halfspace)
 
 
 def _index_faults(xp: ModuleType, indices: Any, n: int) -> Iterator[Fault]:

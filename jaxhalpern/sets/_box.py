@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.pieces import Interval, Piece
 from jaxhalpern.projections import _linear
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import Form
@@ -31,6 +32,9 @@ class Box(BuiltInSet):
         """The nearest point of the box."""
         return _linear.box(x, self.lower, self.upper)
 
+    def _distances(self, n: int) -> int:
+        return n
+
     def _describe(self, n: int) -> Form:
         return _Clipping(Bounds(*(jnp.broadcast_to(x, n) for x in (self.lower, self.upper))))
 
@@ -46,3 +50,6 @@ class _Clipping(Form):
 
     def parts(self) -> Parts:
         return Parts(bounds=self.bounds)
+
+    def softened(self, penalty: Array) -> tuple[Piece, Array]:
+        return Piece(Interval(self.bounds, penalty)), self.is_empty()

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhalpern._engines.pieces import Bending
+from jaxhalpern._linalg.lanes import stored
 from jaxhalpern._plumbing.loops import rarely
+from jaxhalpern._plumbing.numerics import divide, norm
 from jaxhalpern.projections import _cones
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -27,6 +31,33 @@ class SecondOrderCone(BuiltInSet):
     def project(self, x: Array) -> Array:
         """The nearest point of the cone."""
         return _cones.second_order_cone(x, self.slope)
+
+    def _describe(self, n: int) -> Form:
+        return _IceCream(self)
+
+
+class _IceCream(ClosedForm):
+    def _geometry(self, z: Array) -> tuple[Array, Array, Array, Array]:
+        """The normal and the ray of the nearest boundary; z − P(z), as a share of z[:-1] and a
+        last entry; and whether P(z) is on the boundary, but not the apex.
+        """
+        slope, width = self.set.slope, norm(z[:-1])
+        rise, run = jnp.sin(jnp.arctan(slope)), 1 / jnp.hypot(1, slope)
+        side = divide(z[:-1], width)
+        depth, along = stored(run * width - rise * z[-1]), rise * width + run * z[-1]
+        polar, inside = (along <= 0) & (slope > 0), depth < 0
+        share = jnp.where(polar | (slope == 0), 1, jnp.where(inside, 0, divide(run * depth, width)))
+        last = jnp.where(polar, z[-1], jnp.where(inside, 0, -rise * depth))
+        frame = jnp.stack([jnp.append(run * side, -rise), jnp.append(rise * side, run)])
+        return frame, share, last, ~(polar | inside)
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        _, share, last, _ = self._geometry(z)
+        return stiffness * jnp.append(share * z[:-1], last)
+
+    def bending(self, z: Array, stiffness: Array) -> Bending:
+        frame, share, _, curved = self._geometry(z)
+        return Bending(share[None], frame, jnp.where(curved, jnp.stack([1 - share, -share]), 0))
 
 
 class PSDCone(BuiltInSet):
@@ -58,6 +89,11 @@ class PSDCone(BuiltInSet):
 
 class _Semidefinite(ClosedForm):
     secures = True
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        Z = z.reshape(2 * [_cones.matrix_order(len(z), "PSDCone")])
+        below = self.set.min_eigenvalue * jnp.eye(len(Z), dtype=z.dtype) - Z
+        return stiffness * (((Z - Z.T) / 2).ravel() - _cones.psd_cone(below.ravel()))
 
     def secured(self, x: Array) -> Array:
         floor = self.set.min_eigenvalue

@@ -17,11 +17,12 @@ from jaxhalpern._engines.parts import Bounds, Counts, Sites, count, dense, tight
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._layout import Layout
 from jaxhalpern.sets._sparse import densified
-from jaxhalpern.sets._stack import Stack, likeness, stack
+from jaxhalpern.sets._stack import Change, likeness, stack
 
 _MOST_SWEEPS = 8
 
@@ -91,6 +92,16 @@ class Family(eqx.Module):
         """The number of sets, counting each member of a stack."""
         return sum(stack.size for stack in self.stacks)
 
+    @property
+    def is_soft(self) -> bool:
+        """Whether some set is only a cost."""
+        return any(stack.kind.is_soft for stack in self.stacks)
+
+    @property
+    def projects(self) -> bool:
+        """Whether every set has a projection."""
+        return all(stack.kind.projects for stack in self.stacks)
+
     def steps(self, x: Float[Array, " n"]) -> list[Float[Array, "m n"]]:
         """The steps from `x` to its projections, for each stack."""
         return [s.map(lambda form: form.project(x) - x) for s in self.stacks]
@@ -134,6 +145,10 @@ class Family(eqx.Module):
         """For each stack its `Parts`, or None if it is not made of such."""
         return [stack.map(lambda form: form.parts()) for stack in self.stacks]
 
+    def pieces(self) -> list[list[Stack]]:
+        """For each stack, the stacks of its pieces. The bounds are not among them."""
+        return [stack.split(lambda form: form.pieces()) for stack in self.stacks]
+
     def bounds(self) -> Bounds | None:
         """The tightest bounds on the coordinates, if there are any."""
         return tightest_bounds([p for p in self.parts() if p is not None], self.n, self.dtype)
@@ -169,6 +184,11 @@ class Family(eqx.Module):
         shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
         return None if any(parts is None for parts in shapes) else count(shapes)
 
+    def without_parts(self) -> str:
+        """The names of the sets that have no parts, for a message."""
+        names = {stack.name for stack in self.stacks if self.only([stack]).counts is None}
+        return " or ".join(sorted(names))
+
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
         return Family((), tuple(stacks), self.n, self.dtype)
@@ -187,11 +207,16 @@ def _longest(steps: Float[Array, "m n"]) -> Float[Array, " n"]:
 
 
 def family(
-    sets: Any, anchor_shape: tuple[int, ...], dtype: jnp.dtype, layout: Layout | None = None
+    sets: Any,
+    anchor_shape: tuple[int, ...],
+    dtype: jnp.dtype,
+    layout: Layout | None = None,
+    change: Change | None = None,
 ) -> Family:
     """Prepare sets for points of this shape and dtype. A `Family` is returned as it is.
 
-    Sparse matrices stay so only if the sets' `layout` is given.
+    Sparse matrices stay so only if the sets' `layout` is given. With a `change`, the points are
+    in its coordinates.
     """
     if isinstance(sets, Family):
         return sets
@@ -204,7 +229,7 @@ def family(
     sets, stacks, sites, first = densified(sets) if layout is None else sets, [], [], 0
     for _, alike in itertools.groupby(sets, likeness):
         group = list(alike)
-        if (new := stack(group, anchor_shape)).size:
+        if (new := stack(group, anchor_shape, change)).size:
             stacks.append(new)
             if layout is not None:
                 sites.append(layout.of_stack(first, len(group), new.size))

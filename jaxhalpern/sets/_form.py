@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.pieces import Capped, Piece, Target, row_pieces
 from jaxhalpern._plumbing.numerics import norm
 
 
-class Form(eqx.Module):
+class Form(Target):
     """One set, made ready for points of n coordinates.
 
     A form is built once for each solve, outside the batch and the loop. It may hold
@@ -26,9 +27,22 @@ class Form(eqx.Module):
         """Whether the projection itself can fail to converge."""
         return False
 
+    @property
+    def projects(self) -> bool:
+        """Whether it has a projection."""
+        return True
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether it is only a cost."""
+        return False
+
     @abc.abstractmethod
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The point of the set that is nearest to `x`."""
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        return stiffness * (z - self.project(z))
 
     def cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The step from `x` onto a halfspace that holds the set, and is cheap to find."""
@@ -54,9 +68,39 @@ class Form(eqx.Module):
         """The set as linear and quadratic constraints, if it is made of those."""
         return None
 
+    def pieces(self) -> list[Piece]:
+        """The set as targets behind affine maps, but for the bounds among its parts."""
+        parts = self.parts()
+        return [Piece(self)] if parts is None or parts.quadric is not None else row_pieces(parts)
+
+    def softened(self, penalty: Array) -> tuple[Piece, Bool[Array, ""]]:
+        """The cost `penalty` times the distance, and whether that is infinite everywhere."""
+        return Piece(Capped(self, penalty)), self.is_empty()
+
     def local(self) -> tuple["Form", Int[Array, " k"] | None]:
         """The set on the coordinates that it constrains, and those (None for all)."""
         return self, None
+
+
+class WithoutProjection(Form):
+    """A set that is known by its cuts and its pieces."""
+
+    name: str = eqx.field(static=True)
+
+    @property
+    def projects(self) -> bool:
+        return False
+
+    def project(self, x: Array) -> Array:
+        raise no_projection(self.name)
+
+
+def no_projection(name: str) -> TypeError:
+    """The error for asking such a set for its projection."""
+    return TypeError(
+        f"{name} has no projection of its own, which is needed here. Use jaxhalpern.project with "
+        "the default method, method=None. Halpern(A3PM()) also takes Preimage and Sublevel."
+    )
 
 
 class ClosedForm(Form):

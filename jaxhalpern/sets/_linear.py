@@ -2,20 +2,25 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._engines.active_set.subproblem import Problem, prepare
 from jaxhalpern._engines.constraints import Rows, contradictory, of_rows
+from jaxhalpern._engines.maps import linear
 from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.pieces import Interval, Piece
 from jaxhalpern._engines.status import Status, scale_of
+from jaxhalpern._linalg.matrices import times
+from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import epsilon
+from jaxhalpern._plumbing.numerics import divide, epsilon, sqrt
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
-from jaxhalpern.sets._form import ClosedForm, Form
+from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._sparse import SparseMatrix, densified, is_sparse
 
 
@@ -26,6 +31,10 @@ class _Linear(BuiltInSet):
         """A layer learns every entry of a sparse matrix, if a dense method can take that."""
         shape = next(iter(self._arrays().values())).shape
         return densified(self) if len(shape) < 2 or fits(shape[-2], 0, shape[-1]) else self
+
+    def _distances(self, n: int) -> int | None:
+        matrix = next(iter(self._arrays().values()))
+        return None if isinstance(self, Halfspace) and not is_sparse(matrix) else matrix.shape[-2]
 
 
 class Halfspace(_Linear):
@@ -54,7 +63,7 @@ class Halfspace(_Linear):
 
     def _describe(self, n: int) -> Form:
         if isinstance(self.a, SparseMatrix):
-            return _SparseRows(self, Parts(rows=_linear.rows_of(self.a.matrix(), -jnp.inf, self.b)))
+            return _SparseRows(_linear.rows_of(self.a.matrix(), -jnp.inf, self.b), self)
         return _OneRow(_linear.rows_of(self.a[None], -jnp.inf, self.b))
 
 
@@ -83,7 +92,7 @@ class Polyhedron(_Linear):
     def _describe(self, n: int) -> Form:
         if isinstance(self.A, SparseMatrix):
             rows = _linear.rows_of(self.A.matrix(), self.lower, self.upper)
-            return _SparseRows(self, Parts(rows=rows))
+            return _SparseRows(rows, self)
         rows = _linear.rows_of(self.A, self.lower, self.upper)
         return _ManyRows(rows, prepare(of_rows(constant(rows))) if len(rows.A) else None)
 
@@ -111,19 +120,18 @@ class Affine(_Linear):
     def _describe(self, n: int) -> Form:
         if isinstance(self.A, SparseMatrix):
             rows = _linear.rows_of(self.A.matrix(), self.b, self.b)
-            return _SparseRows(self, Parts(equations=rows))
+            return _SparseRows(rows, self)
         rows = _linear.rows_of(self.A, self.b, self.b)
         return _Equations(rows, _linear.pseudoinverse(rows))
 
 
-class _SparseRows(ClosedForm):
-    """Only the dual method meets this form. The others are given a dense matrix."""
+def pairable(set: AbstractSet) -> AbstractSet:
+    """The rows of a sparse `Halfspace` cannot be paired with another stack."""
 
-    def distance(self, x: Array) -> Array:
-        assert self.constraints is not None
-        A, lower, upper = next(rows for rows in self.constraints[1:3] if rows is not None)
-        values = A.times(x)
-        return jnp.max(jnp.abs(values - Bounds(lower, upper).clip(values)))
+    def is_halfspace(node: Any) -> bool:
+        return isinstance(node, Halfspace)
+
+    return jax.tree.map(lambda x: densified(x) if is_halfspace(x) else x, set, is_leaf=is_halfspace)
 
 
 class _RowForm(Form):
@@ -137,6 +145,40 @@ class _RowForm(Form):
 
     def parts(self) -> Parts:
         return Parts(rows=self.rows)
+
+    def softened(self, penalty: Array) -> tuple[Piece, Array]:
+        A, lower, upper = self.rows
+        penalty = jnp.broadcast_to(penalty, len(A))
+        # The lengths are 1 or 0, but their derivative is not 0.
+        squares = A.with_values(A.values**2) if isinstance(A, Sparse) else A**2
+        lengths, hard = sqrt(times(squares, jnp.ones(A.shape[1], A.dtype))), penalty == jnp.inf
+        caps = jnp.where(hard, jnp.inf, divide(jnp.where(hard, 0, penalty), lengths))
+        bounds = Bounds(jnp.where(caps > 0, lower, -jnp.inf), jnp.where(caps > 0, upper, jnp.inf))
+        return Piece(Interval(bounds, caps), linear(A)), contradictory(Rows(A, *bounds))
+
+
+class _SparseRows(_RowForm):
+    """Only the default method meets this form. The others are given a dense matrix."""
+
+    set: _Linear
+
+    def project(self, x: Array) -> Array:
+        return self.set.project(x)
+
+    def _excess(self, x: Array) -> Array:
+        values = self.rows.A.times(x)
+        return values - Bounds(*self.rows[1:]).clip(values)
+
+    def cut(self, x: Array) -> Array:
+        excess = self._excess(x)
+        farthest = jnp.arange(len(excess)) == jnp.argmax(jnp.abs(excess))
+        return -self.rows.A.transposed_times(jnp.where(farthest, excess, 0))
+
+    def distance(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(self._excess(x)))
+
+    def parts(self) -> Parts:
+        return Parts(equations=self.rows) if isinstance(self.set, Affine) else super().parts()
 
 
 class _OneRow(_RowForm):

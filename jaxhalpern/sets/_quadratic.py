@@ -4,20 +4,23 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.constraints import (
     Constraints,
+    Quadrics,
     normalised,
     of_quadric,
 )
 from jaxhalpern._engines.parts import Parts, Quadric
+from jaxhalpern._engines.pieces import Bending, Level, Piece
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import Parameter, working_dtype
 from jaxhalpern._plumbing.faults import Fault
-from jaxhalpern._plumbing.numerics import divide, dot
+from jaxhalpern._plumbing.numerics import divide, dot, norm
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -45,7 +48,28 @@ class Ball(BuiltInSet):
 
     def _describe(self, n: int) -> Form:
         ball = Quadric(jnp.broadcast_to(self.center, n), self.radius)
-        return ClosedForm(self, Parts(quadric=ball))
+        return _Round(self, Parts(quadric=ball))
+
+
+class _Round(ClosedForm):
+    def _share(self, z: Array) -> tuple[Array, Array, Array]:
+        """z − center, the share of it that is z − P(z), and whether z is not inside."""
+        offset, radius = z - self.set.center, self.set.radius
+        outside = norm(offset) >= radius
+        return (
+            offset,
+            jnp.where(outside, 1 - divide(jnp.where(outside, radius, 0), norm(offset)), 0),
+            outside,
+        )
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        offset, share, _ = self._share(z)
+        return stiffness * share * offset
+
+    def bending(self, z: Array, stiffness: Array) -> Bending:
+        offset, share, outside = self._share(z)
+        normal = divide(offset, norm(offset))
+        return Bending(share[None], normal[None], jnp.where(outside, 1 - share, 0)[None])
 
 
 class Ellipsoid(BuiltInSet):
@@ -160,3 +184,11 @@ class _Diagonalised(Form):
 
     def parts(self) -> Parts:
         return Parts(quadric=self.given)
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(Level(jax.tree_util.Partial(_level), (self.normal.quadrics,)))]
+
+
+def _level(x: Array, quadrics: Quadrics) -> Array:
+    (offset,), (radius,) = quadrics.offsets(x)
+    return jnp.sum(offset * dot(quadrics.Q[0], offset)) - radius**2

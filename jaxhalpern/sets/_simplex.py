@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.numerics import divide
 from jaxhalpern.projections import _simplex
 from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._base import BuiltInSet
@@ -63,3 +65,27 @@ class L1Ball(BuiltInSet):
         if self.center is None:
             return _simplex.l1_ball(x, self.radius)
         return _simplex.centered_l1_ball(x, self.radius, self.center)
+
+    def _describe(self, n: int) -> Form:
+        return _Thresholded(self)
+
+
+class _Thresholded(ClosedForm):
+    def _excess(self, z: Array) -> tuple[Array, Array]:
+        """z − P(z), and the signs of P(z) − center, which are NaN inside the ball."""
+        offset, radius = z - (0 if self.set.center is None else self.set.center), self.set.radius
+        inside = jnp.sum(jnp.abs(offset)) < radius
+        level, support = _simplex.threshold(jnp.abs(offset), jnp.where(inside, 0, radius))
+        signs = jnp.where(support & (radius > 0), jnp.sign(offset), 0)
+        excess = jnp.where(signs != 0, signs * level, offset)
+        return jnp.where(inside, 0, excess), jnp.where(inside, jnp.nan, signs)
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        return stiffness * self._excess(z)[0]
+
+    def bending(self, z: Array, stiffness: Array) -> Bending:
+        signs = self._excess(z)[1]
+        normal = jnp.where(jnp.isnan(signs), 0, signs)
+        return Bending(
+            (signs == 0).astype(z.dtype), normal[None], divide(1, jnp.sum(normal**2))[None]
+        )

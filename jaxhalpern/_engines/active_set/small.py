@@ -2,6 +2,9 @@
 
 `attempt` is the method of `search`, with the same frame and none of its safeguards. So it reports
 success only with a plain certificate, and leaves every doubtful case to that.
+
+A soft row has a *cap* on its multiplier. One that reaches it keeps that force as its *base*, and
+then acts as the opposite inequality, whose multiplier takes the force back.
 """
 
 import functools
@@ -13,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.constraints import Constraints, Rows
-from jaxhalpern._engines.status import Limits
+from jaxhalpern._engines.status import Limits, cost_rounding
 from jaxhalpern._linalg.lanes import label_of, ranks
 from jaxhalpern._plumbing.kernel import has_kernels
 from jaxhalpern._plumbing.loops import while_loop
@@ -27,9 +30,12 @@ _SHARPEST = 1e6  # corner that an inactive row could hide within its rounding
 
 def suits(constraints: Constraints) -> bool:
     """Whether these constraints go through a kernel."""
-    k, n = constraints.rows.A.shape
-    fits = n <= _MOST_DIMENSIONS and k <= _MOST_ROWS and k * n <= _MOST_ENTRIES
-    return fits and not constraints.curved and has_kernels()
+    return fits(*constraints.rows.A.shape) and not constraints.curved
+
+
+def fits(k: int, n: int) -> bool:
+    """Whether k rows in n dimensions do."""
+    return n <= _MOST_DIMENSIONS and k <= _MOST_ROWS and k * n <= _MOST_ENTRIES and has_kernels()
 
 
 class Question(NamedTuple):
@@ -40,6 +46,7 @@ class Question(NamedTuple):
     limits: Limits  # without `max_steps`: a kernel must read all that it is given
     weights: Float[Array, " #k"]
     multipliers: Float[Array, " k"]  # of a warm start
+    caps: Float[Array, " k"] | None = None
 
 
 class Answer(NamedTuple):
@@ -60,6 +67,17 @@ class _Basis(NamedTuple):
     sign: Float[Array, ""]
     raised: Float[Array, ""]  # the entering row's multiplier
     pivots: Int[Array, ""]
+    caps: Float[Array, " n"] | None
+    base: Float[Array, " k"] | None
+
+
+def _turned(rows: Rows, base: Array | None) -> Rows:
+    """With the opposite inequality for each row that has a base."""
+    if base is None:
+        return rows
+    lower = jnp.where(base > 0, rows.upper, jnp.where(base < 0, -jnp.inf, rows.lower))
+    upper = jnp.where(base < 0, rows.lower, jnp.where(base > 0, jnp.inf, rows.upper))
+    return Rows(rows.A, lower, upper)
 
 
 def _mix(weights: Array, vectors: Array) -> Array:
@@ -122,7 +140,7 @@ def _by_row(rows: Int[Array, " n"], amounts: Array, k: int) -> Float[Array, " k"
     )
 
 
-def _exchange(rows: Rows, basis: _Basis) -> _Basis:
+def _exchange(rows: Rows, caps: Array | None, basis: _Basis) -> _Basis:
     """Raise the entering row's multiplier, until the row holds or another one leaves."""
     frame, occupied, row = basis.frame, basis.rows >= 0, basis.entering
     normal = basis.sign * _at(rows.A, row)
@@ -131,11 +149,26 @@ def _exchange(rows: Rows, basis: _Basis) -> _Basis:
 
     noise = epsilon(z) ** 0.75
     full = jnp.where(zz > noise**2, (jnp.sum(normal * basis.point) - bound) / zz, jnp.inf)
-    first, slot = _best(jnp.where(r > noise, -jnp.maximum(basis.multipliers, 0) / r, -jnp.inf))
+    ratios = jnp.where(r > noise, -jnp.maximum(basis.multipliers, 0) / r, -jnp.inf)
+    if basis.caps is not None:
+        ratios = jnp.where(r < -noise, jnp.maximum(basis.caps - basis.multipliers, 0) / r, ratios)
+    first, slot = _best(ratios)
     enters, t = full <= -first, jnp.minimum(full, -first)
     places = jnp.arange(len(z), dtype=jnp.int32)
     slot = jnp.where(enters, jnp.max(jnp.where(occupied, 0, places)), slot)
-    here = places == slot
+    here, done = places == slot, enters
+    if caps is not None and basis.caps is not None:
+        cap = _at(caps, row)
+        spent = cap - basis.raised < t
+        t, enters = jnp.where(spent, cap - basis.raised, t), enters & ~spent
+        here, done = here & ~spent, enters | spent
+        topped = jnp.where(enters | (_at(r, slot) > 0), -1, _at(basis.rows, slot))
+        force = jnp.where(spent, basis.sign * cap, _at(basis.signs * basis.caps, slot))
+        changed = jnp.arange(len(caps), dtype=jnp.int32) == jnp.where(spent, row, topped)
+        basis = basis._replace(
+            caps=jnp.where(here, cap, basis.caps), base=basis.base + jnp.where(changed, force, 0)
+        )
+        z, occupied = jnp.where(zz > noise**2, z, 0), occupied & ~spent
 
     def leave() -> Array:
         unit = _at(frame, slot)
@@ -144,31 +177,30 @@ def _exchange(rows: Rows, basis: _Basis) -> _Basis:
         return jnp.where(here[:, None], unit[None], frame - overlaps[:, None] * unit[None])
 
     raised = basis.raised + t
-    return _Basis(
+    return basis._replace(
         frame=lax.cond(enters, lambda: _entered(frame, slot, entry), leave),
         rows=jnp.where(here, jnp.where(enters, row, -1), basis.rows),
         signs=jnp.where(here, basis.sign, basis.signs),
         multipliers=jnp.where(here, jnp.where(enters, raised, 0), basis.multipliers - t * r),
         point=basis.point - t * z,
-        entering=jnp.where(enters, -1, row),
-        sign=basis.sign,
-        raised=jnp.where(enters, 0, raised),
+        entering=jnp.where(done, -1, row),
+        raised=jnp.where(done, 0, raised),
         pivots=basis.pivots + 1,
     )
 
 
 def attempt(question: Question) -> Answer:
     """Project the anchor. An equation counts as two inequalities."""
-    rows, anchor, limits, weights, warm = question
+    rows, anchor, limits, weights, warm, caps = question
     n, columns, eps = len(anchor), rows.A.T, epsilon(anchor)
     weights, slack = weights * jnp.where(warm != 0, _FAVOUR, 1), 8 * eps * jnp.max(jnp.abs(anchor))
 
     def price(basis: _Basis) -> _Basis:
-        values = _mix(basis.point, columns)
-        excess = jnp.maximum(values - rows.upper, rows.lower - values)
+        values, (_, lower, upper) = _mix(basis.point, columns), _turned(rows, basis.base)
+        excess = jnp.maximum(values - upper, lower - values)
         row = _worst((excess - (slack + 8 * eps * jnp.max(jnp.abs(basis.point)))) * weights)
         place = jnp.maximum(row, 0)
-        sign = jnp.where(_at(values, place) > _at(rows.upper, place), 1, -1).astype(anchor.dtype)
+        sign = jnp.where(_at(values, place) > _at(upper, place), 1, -1).astype(anchor.dtype)
         waits = basis.entering >= 0
         return basis._replace(
             entering=jnp.where(waits, basis.entering, row),
@@ -177,13 +209,15 @@ def attempt(question: Question) -> Answer:
 
     zeros, none, frame = jnp.zeros_like(anchor), jnp.int32(-1), jnp.eye(n, dtype=anchor.dtype)
     slots = jnp.full(n, none), zeros, zeros
-    empty = _Basis(frame, *slots, anchor, none, zeros[0], zeros[0], jnp.int32(0))
+    soft = (None, None) if caps is None else (zeros, jnp.zeros_like(caps))
+    empty = _Basis(frame, *slots, anchor, none, zeros[0], zeros[0], jnp.int32(0), *soft)
+    most = 8 * n + 16 + (0 if caps is None else 4 * len(caps))
     basis = while_loop(
-        lambda basis: (basis.entering >= 0) & (basis.pivots < 8 * n + 16),
-        lambda basis: price(_exchange(rows, basis)),
+        lambda basis: (basis.entering >= 0) & (basis.pivots < most),
+        lambda basis: price(_exchange(_turned(rows, basis.base), caps, basis)),
         price(empty),
     )
-    return _certify(rows, anchor, limits, basis)
+    return _certify(_turned(rows, basis.base), anchor, limits, basis)
 
 
 def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer:
@@ -197,11 +231,21 @@ def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer
     def length(vector: Array) -> Array:
         return jnp.sqrt(jnp.sum(vector**2))
 
+    pushed = 0 if basis.base is None else jnp.sum(basis.base[:, None] * rows.A, 0)
+    imbalance = (anchor - x - pushed) - jnp.sum(forces[:, None] * normals, 0)
+    if basis.base is not None:  # large forces have blurred the path, but not the face
+        r, _, along, _ = _entry(basis.frame, occupied, imbalance)
+        moved = basis.multipliers + r
+        x, imbalance = x + along, moved - jnp.clip(moved, 0, basis.caps)
+        correction = eps**0.25 * (correction + along)  # more than such a step leaves
+
     size = length(x)
     scale, noise = jnp.maximum(length(anchor), size), 2 * eps * size
-    imbalance = length(anchor - x - jnp.sum(forces[:, None] * normals, 0))
     sharpness = length(jnp.where(occupied[:, None], basis.frame, 0).ravel())
-    error = imbalance + length(correction) + sharpness * noise + eps * length(forces)
+    rounding = eps * length(forces)
+    if basis.base is not None:
+        rounding = jnp.maximum(rounding - cost_rounding(length(basis.base), limits.usual(scale)), 0)
+    error = length(imbalance) + length(correction) + sharpness * noise + rounding
 
     multipliers = _by_row(basis.rows, forces, len(rows.A))
     values = _mix(x, rows.A.T)
@@ -211,7 +255,7 @@ def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer
     solved = (basis.entering < 0) & (error <= jnp.minimum(allowed, limits.tolerance(scale)))
     # The squares must have stayed in range.
     solved &= (missed < 0) & (scale > eps**2) & (scale < eps**-2)
-    return Answer(x, multipliers, solved)
+    return Answer(x, multipliers if basis.base is None else multipliers + basis.base, solved)
 
 
 class _Face(NamedTuple):

@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.dual import lagrangian
 from jaxhalpern._engines.dual.lagrangian import Entries, Problem
-from jaxhalpern._engines.dual.structure import Structure, gather, quadrics, size_of
+from jaxhalpern._engines.dual.structure import Structure, gather, levels_of, quadrics
 from jaxhalpern._engines.parts import Parts, Quadric, Sites
 from jaxhalpern._engines.status import default_rtol
 from jaxhalpern._linalg.matrices import times
 from jaxhalpern._linalg.saddle import solve_saddle
 from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
-from jaxhalpern._plumbing.numerics import dot, epsilon, magnitude, norm
+from jaxhalpern._plumbing.numerics import epsilon, magnitude, norm
 
 Root = tuple[Float[Array, " n"], Float[Array, " k+b+c"]]
 
@@ -85,18 +85,6 @@ def _face(structure: Structure, x: Array, multipliers: Array) -> _Face:
     return _Face(free, active, at_lower, jnp.maximum(levels, least))
 
 
-def _levels(quadric: Quadric, indices: Array | None, x: Array) -> Float[Array, " m"]:
-    """½(‖x − center‖²_Q − radius²), in the units of the structure."""
-    size = size_of(quadric)
-    offset = ((x[None] if indices is None else x[indices]) - quadric.center) / size[:, None]
-    if quadric.thin_factor is not None:
-        offset = dot(offset[:, None], quadric.thin_factor)[:, 0]
-    plain = quadric.Q is None or quadric.thin_factor is not None
-    slope = offset if plain else dot(offset[:, None], jnp.asarray(quadric.Q))[:, 0]
-    radius = jnp.where(jnp.isfinite(quadric.radius), quadric.radius, 0) / size
-    return (jnp.sum(offset * slope, 1) - radius**2) / 2
-
-
 def _equations(root: Root, data: _Data) -> Root:
     (A, lower, upper), face = data.structure.rows, data.face
     targets = jnp.where(face.at_lower, lower, upper)
@@ -104,7 +92,7 @@ def _equations(root: Root, data: _Data) -> Root:
 
     def value(root: Root) -> Array:
         x = jnp.where(face.free, root[0], data.bounds)
-        levels = [times(A, x) - targets, *(_levels(*pair, x) for pair in data.quadrics)]
+        levels = [times(A, x) - targets, *(levels_of(*pair, x) for pair in data.quadrics)]
         penalty = jnp.where(face.active, root[1] * jnp.concatenate(levels), 0)
         return jnp.sum((x - data.anchor) ** 2) / 2 + jnp.sum(penalty)
 

@@ -24,6 +24,7 @@ from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.normal import Normal, System, analyse
 from jaxhalpern._linalg.sparse.matrix import Sparse, in_full, joined
 from jaxhalpern._linalg.sparse.normal import SparseNormal, factor_entries
+from jaxhalpern._linalg.tall import Tall
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, length_in, norm
 
 
@@ -65,7 +66,8 @@ def prepare(structure: Structure) -> Problem:
         columns = sparse.squares.transposed_times(jnp.ones(len(matrix), matrix.dtype))
         return Problem(structure, sparse.rows, sparse, columns)
     weighted = structure.bounds is not None or structure.curved
-    normal = analyse(matrix, structure.equations, weighted)
+    tall = len(structure.rows.A) > 2 * matrix.shape[1]
+    normal = Tall(matrix) if tall else analyse(matrix, structure.equations, weighted)
     return Problem(structure, matrix, normal, jnp.sum(matrix**2, 0))
 
 

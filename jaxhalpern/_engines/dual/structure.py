@@ -114,6 +114,18 @@ def size_of(quadric: Quadric) -> Float[Array, " m"]:
     return binade(jnp.sqrt(magnitude(jnp.diagonal(quadric.Q, axis1=1, axis2=2))))
 
 
+def levels_of(quadric: Quadric, indices: Array | None, x: Array) -> Float[Array, " m"]:
+    """½(‖x − center‖²_Q − radius²), in the units of the structure."""
+    size = size_of(quadric)
+    offset = ((x[None] if indices is None else x[indices]) - quadric.center) / size[:, None]
+    if quadric.thin_factor is not None:
+        offset = dot(offset[:, None], quadric.thin_factor)[:, 0]
+    plain = quadric.Q is None or quadric.thin_factor is not None
+    slope = offset if plain else dot(offset[:, None], jnp.asarray(quadric.Q))[:, 0]
+    radius = jnp.where(jnp.isfinite(quadric.radius), quadric.radius, 0) / size
+    return (jnp.sum(offset * slope, 1) - radius**2) / 2
+
+
 def _orthogonal_factor(Q: Float[Array, "m n n"]) -> Float[Array, "m n n"]:
     """One with orthogonal columns, for which a diagonal preconditioner is nearly exact.
 

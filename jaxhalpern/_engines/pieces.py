@@ -1,0 +1,148 @@
+"""Any set as pieces: an affine map of the point must lie in a target, or below a function's 0."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._engines.maps import Map, linear
+from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._plumbing.numerics import divide, norm
+
+
+class Bending(NamedTuple):
+    """The Jacobian of z − P(z), as diag(diagonal) + Σ weight·vector·vectorᵀ."""
+
+    diagonal: Float[Array, " #k"]
+    vectors: Float[Array, "r k"]
+    weights: Float[Array, " r"]
+
+
+def diagonal(entries: Float[Array, " #k"], k: int) -> Bending:
+    """With no vectors."""
+    return Bending(entries, jnp.zeros((0, k), entries.dtype), entries[:0])
+
+
+class Target(eqx.Module):
+    """A closed convex set, or a cost of leaving one, as a spring of some stiffness meets it."""
+
+    separable: ClassVar[bool] = False  # each entry may have a stiffness of its own
+
+    @abc.abstractmethod
+    def force(self, z: Float[Array, " k"], stiffness: Float[Array, " #k"]) -> Float[Array, " k"]:
+        """stiffness·(z − P(z)), where P is the projection, or the cost's proximal map.
+
+        The stiffness multiplies rounding, which does no harm in the normal directions. So a
+        formula that has none in the others is better than that difference.
+        """
+
+    def bending(self, z: Float[Array, " k"], stiffness: Float[Array, " #k"]) -> Bending | None:
+        """None leaves this to automatic differentiation, which finds no structure."""
+        return None
+
+    @property
+    def is_cost(self) -> bool:
+        """Whether its force may have a limit."""
+        return False
+
+    def limit(self) -> Float[Array, " #k"]:
+        """The largest force of a cost."""
+        raise NotImplementedError
+
+
+class Interval(Target):
+    """Bounds on each entry. With `caps`, each entry may leave them at that price."""
+
+    bounds: Bounds
+    caps: Float[Array, " k"] | None = None
+
+    separable = True
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        force = stiffness * (z - self.bounds.clip(z))
+        return force if self.caps is None else Bounds(-self.caps, self.caps).clip(force)
+
+    def bending(self, z: Array, stiffness: Array) -> Bending:
+        held: Bool[Array, " k"] = (z >= self.bounds.upper) | (z <= self.bounds.lower)
+        if self.caps is not None:
+            held &= jnp.abs(self.force(z, stiffness)) < self.caps
+        return diagonal(held.astype(z.dtype), len(z))
+
+    @property
+    def is_cost(self) -> bool:
+        return self.caps is not None
+
+    def limit(self) -> Array:
+        return jnp.asarray(self.caps)
+
+
+class Fixed(Interval):
+    """Bounds that are equal, so that every entry is always held."""
+
+    def bending(self, z: Array, stiffness: Array) -> Bending:
+        return diagonal(jnp.ones(1, z.dtype), len(z))
+
+
+class Capped(Target):
+    """`cap` times the distance to a set."""
+
+    set: Target
+    cap: Float[Array, ""]
+
+    def _share(self, force: Array) -> Float[Array, ""]:
+        over = norm(force) >= self.cap
+        return jnp.where(over, divide(jnp.where(over, self.cap, 0), norm(force)), 1)
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        force = self.set.force(z, stiffness)
+        return self._share(force) * force
+
+    def bending(self, z: Array, stiffness: Array) -> Bending | None:
+        if (inner := self.set.bending(z, stiffness)) is None:
+            return None
+        force = self.set.force(z, stiffness)
+        share = self._share(force)
+        vectors = jnp.concatenate([inner.vectors, divide(force, norm(force))[None]])
+        weights = jnp.append(inner.weights, -(share < 1).astype(z.dtype))
+        return Bending(share * inner.diagonal, vectors, share * weights)
+
+    @property
+    def is_cost(self) -> bool:
+        return True
+
+    def limit(self) -> Array:
+        return self.cap[None]
+
+
+class Level(eqx.Module):
+    """The constraints function(z, *arguments) ≤ 0."""
+
+    function: Callable[..., Array]
+    arguments: Any
+
+    def __call__(self, z: Float[Array, " k"]) -> Float[Array, " p"]:
+        """The function's values."""
+        return jnp.ravel(self.function(z, *self.arguments)).astype(z.dtype)
+
+
+class Piece(NamedTuple):
+    """One constraint or cost on map(x)."""
+
+    target: Target | Level
+    map: Map = Map()
+
+    def behind(self, first: Map) -> "Piece":
+        """The same piece, as a condition on the argument of another map."""
+        return self._replace(map=self.map.after(first))
+
+
+def row_pieces(parts: Parts) -> list[Piece]:
+    """The equations and the rows. Bounds are not pieces, as all sets' bounds become one."""
+    return [
+        Piece(kind(Bounds(*rows[1:])), linear(rows.A)._replace(indices=parts.indices))
+        for kind, rows in ((Fixed, parts.equations), (Interval, parts.rows))
+        if rows is not None and len(rows.A)
+    ]

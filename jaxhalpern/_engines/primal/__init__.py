@@ -1,0 +1,1 @@
+"""Newton's method on an augmented Lagrangian, for any sets that are made of pieces."""

@@ -1,0 +1,102 @@
+"""The derivative of the answer, by the implicit rule on (x − anchor + ∇cᵀy, y − λ) = 0.
+
+With E = ∇force/s, the Jacobian is K = [G, ∇cᵀ; −sE∇c, I − E], where G = I + Σy∇²c. Replacing its
+last block by I leaves the Hessian H to solve with, and refinement makes up for that as the method
+of multipliers does. It also converges for dependent constraints, to the step of least squares.
+Kᵀ(u, v) = (f, g) is K(u, w) = (f, −sE·g), with w = −sE·v.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.primal.hessian import Hessian, Springs, curvature, response
+from jaxhalpern._engines.primal.levels import Aids
+from jaxhalpern._engines.primal.newton import usual_stiffness
+from jaxhalpern._engines.primal.problem import Problem
+from jaxhalpern._engines.primal.state import Memory
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
+
+Root = tuple[Float[Array, " n"], Float[Array, " K+L"]]
+
+_MOST_ROUNDS = 200
+
+
+class _Data(NamedTuple):
+    anchor: Float[Array, " n"]
+    problem: Problem
+    prepared: tuple[Problem, Hessian]
+    aids: Aids
+    stiffness: Float[Array, " K+L"]
+
+
+class _Round(NamedTuple):
+    u: Float[Array, " n"]
+    w: Float[Array, " K+L"]
+    left: Root  # of the right side
+    moved: Float[Array, ""]
+    running: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def differentiable(
+    problem: Problem, prepared: tuple[Problem, Hessian], anchor: Array, value: Array, memory: Memory
+) -> Array:
+    """`value`, with its derivative in the anchor and the problem. `prepared` is constant."""
+    known, at = prepared[0], prepared[0].local(memory.point, memory.aids)
+    weights = known.weights(at, jnp.maximum(norm(constant(anchor)), norm(at.x)))
+    usual = usual_stiffness(value) ** 0.8
+    stiffness = weights * jnp.clip(memory.stiffness / 100, usual, 100 * usual)
+    data = _Data(anchor, problem, prepared, memory.aids, stiffness)
+    x, _ = implicit(_equations, _inverse, (memory.point, memory.multipliers), data)
+    return value + (x - constant(x))
+
+
+def _equations(root: Root, data: _Data) -> Root:
+    (x, y), problem = root, data.problem
+    values, pull_back = jax.vjp(lambda x: problem.values(x, data.aids), x)
+    forces = problem.force(values + y / data.stiffness, data.stiffness)
+    return x - data.anchor + pull_back(y)[0], y - forces
+
+
+def _inverse(root: Root, data: _Data) -> tuple[Linear, Linear]:
+    (x, y), (problem, hessian), s = root, data.prepared, data.stiffness
+    at, eps = problem.local(x, data.aids), epsilon(x)
+    springs = Springs(at, data.aids, at.values + y / s, s, y)
+    solve, respond = (
+        hessian.solver(problem, springs, jnp.ones((), x.dtype)),
+        response(problem, springs),
+    )
+    bend = curvature(problem, springs)
+
+    def refined(right: Root) -> Root:
+        unit = jnp.maximum(norm(right[0]), norm(right[1] / jnp.sqrt(s)))
+        f, h = (divide(part, unit) for part in right)
+
+        def improve(last: _Round) -> _Round:
+            du = solve(last.left[0] - problem.transposed_times(at, last.left[1]))
+            dw = last.left[1] + respond(problem.times(at, du))
+            u, w = last.u + du, last.w + dw
+            left = f - u - bend(u) - problem.transposed_times(at, w), respond(dw) / s
+            # The first change of u is small even if the multipliers are far from done.
+            moved = norm(du) + jnp.where(last.rounds == 0, jnp.inf, 0)
+            goal = eps**0.75 * (norm(f) + norm(u))
+            running = (moved > goal) & (last.rounds < _MOST_ROUNDS)
+            running &= (moved < last.moved) | (moved > eps**0.5 * (norm(f) + norm(u)))
+            return select(last.running, _Round(u, w, left, moved, running, last.rounds + 1), last)
+
+        start = _Round(0 * f, 0 * h, (f, h), jnp.inf * unit, unit > 0, jnp.int32(0))
+        end = repeat(lambda last: last.running, improve, start)
+        failed = (end.rounds > _MOST_ROUNDS) & (end.moved > eps**0.5 * (norm(f) + norm(end.u)))
+        return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, unit * part), end[:2])
+
+    def transposed(right: Root) -> Root:
+        u, w = refined((right[0], -respond(right[1])))
+        rest = right[1] - problem.times(at, u)
+        return u, rest - respond(rest) / s - (2 * w - respond(w) / s) / s
+
+    return refined, transposed

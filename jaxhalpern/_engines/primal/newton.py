@@ -1,0 +1,226 @@
+"""A step of the semismooth Newton method on the augmented Lagrangian.
+
+After a full step the multipliers are updated too, by their own linearisation, and the stiffness
+rises. Near the answer that is Newton's method on the optimality conditions, with a regularisation
+that vanishes. So dependent constraints do no harm, and the last steps converge superlinearly.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxhalpern._engines.primal.hessian import Hessian, Springs, response
+from jaxhalpern._engines.primal.problem import Problem
+from jaxhalpern._engines.primal.search import Search, search
+from jaxhalpern._engines.primal.state import (
+    FIRST_STIFFNESS,
+    Memory,
+    Progress,
+    State,
+    begin,
+    first_gap,
+    is_defined,
+    nudged,
+    size_of,
+)
+from jaxhalpern._engines.primal.verdict import Errors, is_concave, measure, refutes
+from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status
+from jaxhalpern._linalg.lanes import stored
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import (
+    all_finite,
+    binade,
+    divide,
+    epsilon,
+    length_in,
+    norm,
+    select,
+)
+
+_GROWTH = 10  # of the stiffness, at an update of the multipliers
+_ALLOWED = 6  # times the tolerance: the estimates are generous, and rounding may need the room
+_PATIENCE, _GIVING_UP = 4, 60  # steps without a lesser error
+_CLOSING = 0.03  # of the walls' gap
+_JUMP = 1e-3  # of a gradient's length: a change of slope that shows a kink
+
+
+def usual_stiffness(like: Array) -> float:
+    """The most, unless the residual falls slowly. Its rounding blurs the weak constraints."""
+    return 1e7 if like.dtype == jnp.float64 else 1e3
+
+
+def run(
+    problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, progress: Progress
+) -> Progress:
+    """Go on until there is an outcome, or no step is left."""
+    end = repeat(
+        lambda state: _is_live(limits, state),
+        lambda state: select(
+            _is_live(limits, state), _step(problem, hessian, anchor, limits, state), state
+        ),
+        begin(problem, anchor, progress),
+    )
+    memory = Memory(end.y, end.stiffness, end.at.x, end.aids)
+    return Progress(end.at.x, memory, end.residual, end.status, end.steps)
+
+
+def _is_live(limits: Limits, state: State) -> Bool[Array, ""]:
+    return (state.status == RUNNING) & (state.steps < limits.max_steps)
+
+
+def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old: State) -> State:
+    live, eps, stiffness = _is_live(limits, old), epsilon(anchor), old.stiffness * old.weights
+    # The rounding of these is amplified, and cancels only if all their users see the same.
+    z = stored(old.at.values + old.y / stiffness)
+    forces = stored(problem.force(z, stiffness))
+    springs = Springs(old.at, old.aids, z, stiffness, forces)
+    gradient = old.at.x - anchor + problem.transposed_times(old.at, forces)
+    step = hessian.solve(problem, springs, old.caution, jnp.where(live, -gradient, 0))
+    broke = ~all_finite(step)
+    step = jnp.where(broke, 0, step)
+    image, descent = problem.times(old.at, step), -jnp.sum(gradient * step)
+    reactions = response(problem, springs)(image)
+    # The rounding of z, and of the gradient's terms, along the step.
+    blur = jnp.abs(z) + norm(old.at.x) / jnp.sqrt(old.weights * len(step))
+    noise = norm(jnp.abs(blur * reactions) + jnp.abs(forces * image)) + norm(
+        (anchor - old.at.x) * step
+    )
+    found = search(problem, springs, step, image, descent, 8 * eps * noise, live & ~broke)
+
+    at = problem.local(old.at.x + found.length * step, old.aids)
+    full = found.found & (found.length == 1)
+    y = jnp.where(full, forces + reactions, found.forces)
+    scale = size_of(problem, anchor, at, old.weights)
+    errors = measure(problem, anchor, at, y, old.weights, scale)
+    shifts = jnp.sum((y - old.y) ** 2 / stiffness)
+    update = full | (found.found & (descent <= 0.01 * shifts))
+    settled, sound, error = _judge(limits, errors, norm(step), scale, old.idle)
+    slow = errors.residual > old.residual / 4
+    blurred = errors.residual <= 16 * errors.noise
+    usual = usual_stiffness(anchor)
+    # The Hessian has the forces for multipliers, and the stiffness amplifies their nonlinearity.
+    nonlinear, change = (
+        length_in(binade(scale), (y - other) * lax.rsqrt(old.weights))
+        for other in (found.forces, old.y)
+    )
+    room = jnp.minimum((errors.forces + errors.costs) / 10, change / 2)
+    raised = (
+        jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH) * old.stiffness
+    )
+    raised = jnp.where(slow, raised, jnp.minimum(raised, jnp.maximum(usual, old.stiffness)))
+    raised = jnp.where(blurred, old.stiffness / jnp.where(old.idle > 0, 10, 1), raised)
+    better = error < 0.9 * old.least
+    new = State(
+        at=at,
+        aids=old.aids,
+        y=jnp.where(update, y, old.y),
+        weights=jnp.where(update, problem.weights(at, scale), old.weights),
+        stiffness=jnp.where(update, jnp.clip(raised, FIRST_STIFFNESS, 1 / eps), old.stiffness),
+        residual=jnp.where(update, errors.residual, old.residual),
+        least=jnp.where(better, error, old.least),
+        idle=jnp.where(better, 0, old.idle + 1),
+        caution=jnp.where(broke, 16 * old.caution, jnp.maximum(old.caution / 2, 1)),
+        status=old.status,
+        steps=old.steps + 1,
+    )
+    suspect = live & update & slow & ~blurred & ~jnp.any(old.aids.bent > 0)
+    suspect &= old.stiffness >= usual**0.6  # until then, even a good run is slow
+    empty = rarely(
+        suspect, lambda: refutes(problem, at, y - old.y, old.weights, scale), jnp.array(False)
+    )
+    done, concave = update & settled, jnp.array(False)
+    if problem.levels.p:
+        concave = is_concave(problem, old.at, at) & (old.aids.gap == 0)
+    if problem.levels.cuts:
+        new, changed = _aided(
+            problem, anchor, limits, old, new, found, step, update, done, errors.noise, scale
+        )
+        done &= ~changed
+    status = first_status(
+        (concave, Status.INVALID_INPUT),
+        (empty, Status.INFEASIBLE),
+        (done & sound, Status.CONVERGED),
+        (done | (new.idle > _GIVING_UP) | ~is_defined(new.at), Status.STALLED),
+    )
+    return select(is_defined(new.at), new, old)._replace(status=status, steps=new.steps)
+
+
+def _judge(
+    limits: Limits, errors: Errors, step: Array, scale: Array, idle: Array
+) -> tuple[Array, Array, Array]:
+    """Whether to stop, whether the point is then within the tolerance, and its error.
+
+    Large multipliers that nearly cancel show a sharp corner, which amplifies a shift of the sets.
+    """
+    eps, usual, tolerance = epsilon(scale), limits.usual(scale), limits.tolerance(scale)
+    sharpness = jnp.maximum(divide(errors.forces, scale + errors.costs), 1)
+    shift = sharpness * jnp.maximum(errors.residual, errors.noise)
+    rounding = 4 * eps * (errors.forces + errors.costs)
+    allowed = _ALLOWED * usual + cost_rounding(errors.costs, usual)
+    sound = (shift + jnp.minimum(step, errors.imbalance) <= allowed) & (
+        errors.imbalance <= allowed + rounding
+    )
+    # error² ≤ ‖y − y*‖·residual, with room for a y* that is far larger than y.
+    enough = jnp.maximum(divide(tolerance**2, 100 * (scale + errors.forces)), 4 * errors.noise)
+    enough = jnp.maximum(enough, 1e-5 * tolerance)
+    close = (errors.residual <= enough) & (
+        errors.imbalance <= jnp.maximum(tolerance / 2, 8 * eps * scale + rounding)
+    )
+    stuck = (idle >= _PATIENCE) & (errors.residual <= jnp.maximum(64 * errors.noise, usual / 100))
+    return (
+        close | (stuck & (sound | (idle >= 3 * _PATIENCE))),
+        sound,
+        errors.residual + errors.imbalance,
+    )
+
+
+def _aided(
+    problem: Problem,
+    anchor: Array,
+    limits: Limits,
+    old: State,
+    new: State,
+    found: Search,
+    step: Array,
+    update: Array,
+    settled: Array,
+    noise: Array,
+    scale: Array,
+) -> tuple[State, Bool[Array, ""]]:
+    """Raise or move the walls and the cuts, and say whether they have changed."""
+    levels, aids, p, defined = problem.levels, old.aids, problem.levels.p, is_defined(new.at)
+    x = jnp.where(defined, new.at.x, nudged(new.at.x, scale))
+    jumps = (found.high.slopes - found.low.slopes)[:p]
+    kinks = (jumps > _JUMP * norm(old.at.gradients[:p]) * norm(step)) & found.jumps()
+    gap = aids.gap
+    if levels.bounds is not None:
+        outside = jnp.any(levels.inside(x, aids) != x) & (
+            jnp.max(jnp.abs(step)) <= jnp.maximum(gap, 64 * noise)
+        )
+        least = limits.usual(scale) * 1e-3 / len(x) ** 0.5
+        gap = jnp.where(update & outside, jnp.minimum(jnp.maximum(_CLOSING * gap, least), gap), gap)
+        gap = jnp.where(found.undefined & (gap == 0), first_gap(x, anchor), gap)
+        gap = jnp.where(gap > 0.9 * aids.gap, jnp.maximum(gap, aids.gap), gap)
+    aids = aids._replace(gap=gap, kinked=jnp.where(kinks, 1, aids.kinked))
+    first, y = problem.split(new.y)
+    due = _is_live(limits, old) & jnp.any(aids.kinked > 0) & (update | jnp.any(kinks))
+    aids, y, changed = rarely(
+        due,
+        lambda: levels.revised(x, aids, y, 4 * noise, limits.usual(scale), settled),
+        (aids, y, jnp.array(False)),
+    )
+    changed |= (gap != old.aids.gap) | jnp.any(kinks) | ~defined
+
+    def anew() -> State:
+        at = problem.local(x, aids)
+        return new._replace(
+            at=at,
+            aids=aids,
+            y=jnp.concatenate([first, y]),
+            weights=problem.weights(at, scale),
+            stiffness=jnp.minimum(new.stiffness, usual_stiffness(x) ** 0.7),
+            residual=jnp.inf * scale,
+            least=jnp.inf * scale,
+        )
+
+    return rarely(changed, anew, new), changed

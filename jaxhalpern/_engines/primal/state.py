@@ -1,0 +1,143 @@
+"""What a run carries, and where it begins."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.primal.levels import Aids
+from jaxhalpern._engines.primal.problem import Local, Problem
+from jaxhalpern._engines.status import RUNNING, Status
+from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.numerics import all_finite, epsilon, magnitude, norm, select
+
+FIRST_STIFFNESS = 10.0
+_FIRST_GAP = 0.01  # of the mean entry
+
+
+class Memory(NamedTuple):
+    """What a warm start and the derivative need. All zeros is the cold start."""
+
+    multipliers: Float[Array, " K+L"]
+    stiffness: Float[Array, ""]  # over the constraints' weights
+    point: Float[Array, " n"]  # the value, before it is put on its bounds
+    aids: Aids
+
+
+class Progress(NamedTuple):
+    """A run, as its caller sees it."""
+
+    value: Float[Array, " n"]
+    memory: Memory
+    residual: Float[Array, ""]  # how far the constraints would have to shift for it to be exact
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class State(NamedTuple):
+    """One anchor, within a run."""
+
+    at: Local
+    aids: Aids
+    y: Float[Array, " K+L"]
+    weights: Float[Array, " K+L"]
+    stiffness: Float[Array, ""]
+    residual: Float[Array, ""]  # when the multipliers were last updated
+    least: Float[Array, ""]  # of the errors so far
+    idle: Int[Array, ""]  # steps since then
+    caution: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def blank(problem: Problem) -> Memory:
+    """The cold start."""
+    zeros = jnp.zeros(problem.terms.n, problem.terms.offsets.dtype)
+    return Memory(jnp.zeros(problem.size, zeros.dtype), zeros[0], zeros, problem.levels.none(zeros))
+
+
+def size_of(problem: Problem, anchor: Array, at: Local, weights: Array) -> Float[Array, ""]:
+    """The length that tolerances refer to. If x and the anchor are 0, that of the violation."""
+    size = jnp.maximum(norm(anchor), norm(at.x))
+    return jnp.where(
+        size > 0, size, magnitude(jnp.maximum(at.values, -at.values) * jnp.sqrt(weights))
+    )
+
+
+def begin(problem: Problem, anchor: Array, progress: Progress) -> State:
+    """Start a run. If no point of the functions' domain is found, it has STALLED."""
+    memory, bounds, one = progress.memory, problem.terms.bounds, jnp.ones((), anchor.dtype)
+    x = progress.value if bounds is None else bounds.clip(progress.value)
+    at, aids, defined = _in_domain(problem, x, memory.aids, first_gap(x, anchor))
+    scale = jnp.maximum(norm(anchor), norm(at.x))
+    aids = aids.parked(problem.levels.inside(at.x, aids))
+    return State(
+        at=at,
+        aids=aids,
+        y=memory.multipliers,
+        weights=problem.weights(at, scale),
+        stiffness=jnp.maximum(memory.stiffness, FIRST_STIFFNESS),
+        residual=jnp.inf * one,
+        least=jnp.inf * one,
+        idle=jnp.int32(0),
+        caution=one,
+        status=jnp.where(
+            defined | (progress.status != RUNNING), progress.status, jnp.int32(Status.STALLED)
+        ),
+        steps=progress.steps,
+    )
+
+
+def first_gap(x: Array, anchor: Array) -> Float[Array, ""]:
+    """Between the walls and the bounds."""
+    mean = jnp.maximum(jnp.mean(jnp.abs(x)), jnp.mean(jnp.abs(anchor)) / 100)
+    return _FIRST_GAP * jnp.where(mean > 0, mean, 1)
+
+
+def nudged(x: Array, unit: Array) -> Float[Array, " n"]:
+    """Off a kink, where a gradient may be NaN."""
+    return x + 4 * epsilon(x) * unit * _draws(x)
+
+
+def _draws(like: Array) -> np.ndarray:
+    return np.random.default_rng(0).uniform(1, 2, len(like)).astype(like.dtype)
+
+
+def is_defined(at: Local) -> Bool[Array, ""]:
+    """Whether the functions and their gradients are finite."""
+    return all_finite(at.values) & all_finite(at.gradients)
+
+
+def _in_domain(
+    problem: Problem, x: Array, aids: Aids, gap: Array
+) -> tuple[Local, Aids, Bool[Array, ""]]:
+    """The first of some guesses at which the functions have a value and a gradient."""
+    if problem.levels.cuts == 0:
+        return problem.local(x, aids), aids, jnp.array(True)
+    unit, n = magnitude(x), len(x)
+    ones, order = jnp.ones_like(x), int(n**0.5)
+    identity = jnp.pad(jnp.eye(order, dtype=x.dtype).ravel(), (0, n - order**2))
+    guesses = jnp.stack(
+        [
+            x,
+            x,  # with walls
+            nudged(x, unit),
+            jnp.abs(x) + unit * _draws(x) / 10,
+            *(ones / (2 * n), ones, 0 * ones, -ones, identity),
+        ]
+    )
+
+    def attempt(last: tuple[Array, Local, Aids]) -> tuple[Array, Local, Aids]:
+        index, guess = last[0], guesses[last[0]]
+        walled = aids._replace(gap=jnp.where(index > 0, gap, aids.gap))
+        return select(wanted(last), (index + 1, problem.local(guess, walled), walled), last)
+
+    def wanted(last: tuple[Array, Local, Aids]) -> Array:
+        return ~is_defined(last[1]) & (last[0] < len(guesses))
+
+    nowhere = Local(
+        x, jnp.full(problem.size, jnp.nan, x.dtype), jnp.zeros((len(problem.levels), n), x.dtype)
+    )
+    _, at, aids = repeat(wanted, attempt, (jnp.int32(0), nowhere, aids))
+    return at._replace(x=jnp.where(is_defined(at), at.x, x)), aids, is_defined(at)

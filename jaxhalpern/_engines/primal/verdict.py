@@ -1,0 +1,83 @@
+"""How far a point and its multipliers are from the answer, and whether there is none."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._engines.primal.problem import Local, Problem
+from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, length_in, norm
+
+
+class Errors(NamedTuple):
+    """x is the exact projection of an anchor `imbalance` away, onto sets shifted by `residual`.
+
+    Neither depends on the stiffness, whose rounding is therefore not in them.
+    """
+
+    imbalance: Float[Array, ""]
+    residual: Float[Array, ""]
+    noise: Float[Array, ""]  # the likely rounding of the residual
+    forces: Float[Array, ""]  # the length of the hard constraints' multipliers
+    costs: Float[Array, ""]  # that of the soft ones'
+
+
+def measure(
+    problem: Problem, anchor: Array, at: Local, y: Array, weights: Array, scale: Array
+) -> Errors:
+    """With a stiffness for which each y/s is at most as large as the points are."""
+    lengths, soft = jnp.sqrt(weights), problem.soft_part(y)
+    stiffness = weights * jnp.maximum(divide(problem.pooled(y) / lengths, scale), 1)
+    z = at.values + y / stiffness
+    shifts = (problem.force(z, stiffness) - y) / stiffness * lengths
+    length = functools.partial(length_in, binade(scale))
+    binds = (y != 0) | (shifts != 0)
+    # A row's value has the rounding of its terms, which are about x over the root of n.
+    sizes = jnp.abs(z) * lengths + norm(at.x) / len(at.x) ** 0.5
+    return Errors(
+        imbalance=norm(at.x - anchor + problem.transposed_times(at, y)),
+        residual=length(shifts),
+        noise=epsilon(y) * jnp.hypot(length(jnp.where(binds, sizes, 0)), norm(at.x)),
+        forces=length((y - soft) / lengths),
+        costs=length(soft / lengths),
+    )
+
+
+def refutes(
+    problem: Problem, at: Local, ray: Array, weights: Array, scale: Array
+) -> Bool[Array, ""]:
+    """Whether multipliers that grow along `ray` prove that the hard sets do not meet.
+
+    A point far along the ray gives a normal λ and a point of contact P of each set. Any feasible
+    step δ then has λ·(c(x) − P) + (∇cᵀλ)·δ ≤ 0, since c is convex where λ ≥ 0.
+    """
+    eps, lengths, bounds = epsilon(ray), jnp.sqrt(weights), problem.terms.bounds
+    ray -= problem.soft_part(ray)
+    far = scale / eps**0.6 * divide(ray / weights, norm(ray / lengths))
+    normals = problem.force(at.values + far, weights)
+    normals -= problem.soft_part(normals)
+    total = norm(normals / lengths)
+    normals, contact = divide(normals, total), normals / weights - far
+    # A level's point of contact is 0, which the far point would only blur.
+    contact = jnp.concatenate([problem.split(contact)[0], problem.split(at.values)[1]])
+    gap = jnp.sum(normals * contact) - 4 * eps * (
+        total + norm(jnp.where(normals != 0, at.values * lengths, 0))
+    )
+    reach = horizon(scale)
+    if bounds is not None:
+        reach = jnp.fmin(reach, norm(jnp.maximum(bounds.upper - at.x, at.x - bounds.lower)))
+    return gap > (norm(problem.transposed_times(at, normals)) + eps) * reach
+
+
+def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:
+    """Whether a function lies below one of its tangents, by far more than rounding."""
+    p, step = problem.levels.p, new.x - old.x
+    before, after = (problem.split(at.values)[1][:p] for at in (old, new))
+    first, last = (dot(at.gradients[:p], step) for at in (old, new))
+    steepness = norm(old.gradients[:p]) + norm(new.gradients[:p])
+    margin = epsilon(step) ** 0.5 * steepness * (norm(old.x) + norm(new.x))
+    below = jnp.maximum(first - (after - before), (after - before) - last)
+    sizes = epsilon(step) ** 0.5 * (jnp.abs(before) + jnp.abs(after))
+    # The slopes have no hidden rounding, as the values do if large terms cancel in them.
+    return jnp.any((first - last > margin) | (below > 100 * (margin + sizes)))

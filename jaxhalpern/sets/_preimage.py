@@ -1,0 +1,69 @@
+"""A set behind an affine map."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._engines.maps import Map
+from jaxhalpern._plumbing.faults import Fault
+from jaxhalpern.projections._linear import AFFINE
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._compound import Compound, stack_lengths
+from jaxhalpern.sets._form import Form, no_projection
+from jaxhalpern.sets._linear import pairable
+from jaxhalpern.sets._mapped import Mapped
+from jaxhalpern.sets._sparse import SparseMatrix
+
+
+class Preimage(Compound):
+    """The points for which A x + b lies in `set`.
+
+    Args:
+        set: Any set, of points with k coordinates. If it is a stack, and so is `A` or `b`,
+            they are paired.
+        A: Shape `(k, n)`, or `(m, k, n)` for a stack. It may be sparse.
+        b: A number, or shape `(k,)` or `(m, k)`.
+    """
+
+    A: Float[Array, "*m k n"]
+    b: Float[Array, "..."]
+
+    _parameters = AFFINE
+    _has_rows = True
+
+    def __init__(self, set: AbstractSet, A: Any, b: Any = 0) -> None:
+        self._hold(set, A, b)
+        if len(self.A.shape) > 2 or self.b.ndim > 1:
+            with jax.ensure_compile_time_eval():
+                self.set = pairable(set)
+
+    def project(self, x: Array) -> Array:
+        """There is no such formula: use `jaxhalpern.project`."""
+        raise no_projection(self._name)
+
+    def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
+        marks, shape = super()._stacked(anchor_shape), self.A.shape
+        try:
+            marks = marks._around(self.set._stacked(shape[-2:-1]))
+        except ValueError as error:
+            raise ValueError(
+                f"Preimage: A of shape {shape} passes {shape[-2]} coordinates on to {error}"
+            ) from None
+        if len(lengths := stack_lengths(self, marks)) > 1:
+            raise ValueError(
+                f"{self._name}: A of shape {shape}, b of shape {self.b.shape} and the set are "
+                f"stacks of the lengths {sorted(lengths)}, but are paired, and so need the same."
+            )
+        return marks
+
+    def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
+        return self.set._fit(xp, self.A.shape[-2])
+
+    def _describe(self, n: int) -> Form:
+        A = self.A.matrix() if isinstance(self.A, SparseMatrix) else self.A
+        inner = self.set._describe(len(A))
+        return Mapped(self._name, inner, Map(A, jnp.broadcast_to(self.b, len(A))))
