@@ -13,6 +13,7 @@ from tqdm import tqdm
 import jaxhalpern as jh
 from benchmarks.harness import figure, interleaved, report, seconds, table
 from benchmarks.problems import lengths
+from benchmarks.reference import clarabel_solver
 from benchmarks.workload_peers import with_gradient
 
 BOUND = 5.0
@@ -79,17 +80,7 @@ def clarabel(work, tolerance=None):
     (G, h, zeros, signs, sizes), n = conic(work), work.anchors.shape[1]
     cones = [clarabel.ZeroConeT(zeros), clarabel.NonnegativeConeT(signs)]
     cones += map(clarabel.SecondOrderConeT, sizes)
-    settings, width = clarabel.DefaultSettings(), G.shape[1]
-    settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
-    if tolerance:
-        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    P = sparse.diags(1.0 * (np.arange(width) < n), format="csc")
-    solver = clarabel.DefaultSolver(P, np.zeros(width), G.tocsc(), h, cones, settings)
-
-    def solve(anchor):
-        solver.update(q=np.pad(-anchor, (0, width - n)))
-        return solver.solve().x[:n]
-
+    solve = clarabel_solver(G, h, cones, tolerance, n)
     return lambda: np.array([solve(anchor) for anchor in work.anchors])
 
 

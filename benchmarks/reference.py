@@ -15,19 +15,22 @@ def conic_form(centers, Q, radii):
     return G.reshape(-1, Q.shape[-1]), h.reshape(-1)
 
 
-def clarabel_solver(G, h, cones, tolerance=None):
-    """A function from an anchor to its projection onto h − G x in `cones`."""
-    settings, n = clarabel.DefaultSettings(), G.shape[1]
+def clarabel_solver(G, h, cones, tolerance=None, n=None):
+    """A function from an anchor to its projection onto h − G x in `cones`.
+
+    Variables beyond the first n are auxiliary.
+    """
+    settings, width, n = clarabel.DefaultSettings(), G.shape[1], n or G.shape[1]
     settings.verbose, settings.presolve_enable = False, False
     settings.chordal_decomposition_enable = False
     if tolerance:
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    identity = sparse.identity(n, format="csc")
-    solver = clarabel.DefaultSolver(identity, np.zeros(n), sparse.csc_matrix(G), h, cones, settings)
+    P = sparse.diags(1.0 * (np.arange(width) < n), format="csc")
+    solver = clarabel.DefaultSolver(P, np.zeros(width), sparse.csc_matrix(G), h, cones, settings)
 
     def solve(anchor):
-        solver.update(q=-anchor)
-        return np.array(solver.solve().x)
+        solver.update(q=np.pad(-anchor, (0, width - n)))
+        return np.array(solver.solve().x[:n])
 
     return solve
 

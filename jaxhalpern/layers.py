@@ -76,7 +76,7 @@ class ProjectionLayer(eqx.Module):
             )
         self._sets = tuple(map(_stored, sets, self._learn))
         limits = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
-        given = {name: float(limit) for name, limit in limits.items() if limit is not None}
+        given: dict[str, Any] = {k: float(x) for k, x in limits.items() if x is not None}
         optional = {"metric": None if metric is None else as_floats(metric, "metric")}
         optional["smoothing"] = checked_smoothing(smoothing, float)
         given |= {name: value for name, value in optional.items() if value is not None}

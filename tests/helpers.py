@@ -24,6 +24,31 @@ def close(actual, expected, atol=1e-8):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=atol, equal_nan=False)
 
 
+def check_derivative(function, data, rng, step=1e-6, atol=1e-6, reference=None):
+    """Both modes against central differences, along a random change of all the data."""
+    change = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), data)
+
+    @jax.jit
+    def both(data, change):
+        value, push = jax.linearize(function, data)
+        pulled = jax.linear_transpose(push, data)(jax.numpy.cos(value))[0]
+        return (
+            value,
+            push(change),
+            sum(jax.tree.leaves(jax.tree.map(jax.numpy.vdot, pulled, change))),
+        )
+
+    def moved(by):
+        point = jax.tree.map(lambda leaf, change: leaf + by * change, data, change)
+        return both(point, change)[0] if reference is None else reference(point)
+
+    value, tangent, pulled = both(jax.tree.map(lambda leaf: leaf + np.float64(0), data), change)
+    expected = (moved(step) - moved(-step)) / (2 * step)
+    close(tangent, expected, atol)
+    close(pulled, np.vdot(np.cos(value), expected), atol * np.size(value) ** 0.5)
+    return value, tangent
+
+
 def accuracy(method, size=1.0):
     """What a method's default tolerance promises, for an anchor of this length."""
     return size * (3e-3 if isinstance(method, jh.Halpern | jh.Dykstra) else 1e-8)

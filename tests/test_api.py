@@ -30,16 +30,22 @@ Newton()
 PSDCone(min_eigenvalue=0.0)
 Polyhedron(A, upper, lower=-inf)
 Power(exponent)
+Preimage(set, A, b=0)
+Soft(set, penalty)
+Sublevel(g, *parameters)
 ProjectionLayer(sets=(), method=None, *, learn=False, rtol=None, atol=None, \
-max_steps=None, throw=True, axis=-1)
+max_steps=None, throw=True, axis=-1, metric=None, smoothing=0)
 RestartedHalpern()
 SecondOrderCone(slope=1.0)
 Simplex(total=1.0)
 ThreePM()
-keep_params_in(sets, method=None, *, rtol=None, atol=0, max_steps=None, throw=True, axis=None)
-project(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, throw=True, axis=-1)
+keep_params_in(sets, method=None, *, rtol=None, atol=0, max_steps=None, throw=True, axis=None, \
+metric=None)
+project(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, throw=True, \
+axis=-1, metric=None, smoothing=0)
 record(x, sets, method=None, *, at, observe=None, until=None, progress=False)
-solve(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, axis=-1)
+solve(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, axis=-1, \
+metric=None, smoothing=0)
 affine(x, A, b)
 ball(x, center, radius)
 box(x, lower, upper)
@@ -102,6 +108,10 @@ LEAVES = [
     (jh.SecondOrderCone(3), [3]),
     (jh.PSDCone(3), [3]),
     (jh.Block(jh.Ball(V, 3), [4, 5]), [V, 3, [4, 5]]),
+    (jh.Preimage(jh.Ball(V, 3), M, 4), [V, 3, M, 4]),
+    (jh.Soft(jh.Ball(V, 3), 4), [V, 3, 4]),
+    (jh.Sublevel(np.dot, V, 3.0), [V, 3]),
+    (jh.ProjectionLayer(metric=V, smoothing=3), [np.float64(x).view(np.uint64) for x in (V, 3)]),
     (jh.ProjectionLayer(jh.Ball(V, 3)), [np.float64(x).view(np.uint64) for x in (V, 3)]),
     (
         jh.ProjectionLayer(

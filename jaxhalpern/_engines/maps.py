@@ -22,7 +22,7 @@ class Map(NamedTuple):
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         """z."""
         x = x if self.indices is None else x[self.indices]
-        if self.A is not None:
+        if self.b is not None:
             return times(self.A, x) + self.b
         return x if self.scale is None else self.scale * x
 

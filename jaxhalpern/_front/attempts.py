@@ -90,13 +90,15 @@ def pulled(
     size = jnp.maximum(size, new.violation)
     due = new.converged & (unsettled | (loose & (reach > 2 * _GENTLE * size))) & (size > 0)
     length = jnp.minimum(jnp.where(unsettled & known, _FIRM, _GENTLE) * size, distance)
-    # At a cone's apex each pull would only leave smaller rounding.
-    apex = (plan.pulls > 1) & (size <= rtol * reach)
+    # At a cone's apex each pull would only leave smaller rounding, if it does not fail.
+    failed = again & ~new.converged
+    needless = failed & ~_is_loose(limits, old, before)
+    retreats = failed & ~needless & (before <= rtol * distance) & jnp.any(plan.point != 0)
+    apex, due = retreats | ((plan.pulls > 1) & (size <= rtol * reach)), due | retreats
     point = jnp.where(apex, 0, x + divide(anchor - x, distance) * length)
 
     memory = method._amplified(new._memory, jnp.where(again, divide(distance, reach), 1))
     found = dataclasses.replace(new, _memory=select(again & (reach == 0), old._memory, memory))
-    needless = again & ~new.converged & ~_is_loose(limits, old, before)
-    found = select(needless, dataclasses.replace(old, steps=new.steps), found)
+    found = select(needless | retreats, dataclasses.replace(old, steps=new.steps), found)
     share, due = jnp.full_like(plan.share, 1 / _FIRM), due & (plan.pulls < _MOST_PULLS)
     return plan._replace(point=point, share=share, pulls=plan.pulls + 1, due=due), found

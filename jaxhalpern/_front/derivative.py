@@ -20,6 +20,7 @@ from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern._plumbing.vmaps import replace_failed
 from jaxhalpern.methods._base import Differentiator
 from jaxhalpern.sets._family import Family
+from jaxhalpern.sets._stack import Change
 
 
 @eqx.filter_custom_jvp
@@ -58,7 +59,7 @@ def _differentiable(task: Task, x: Array, solution: Solution, good: Array) -> Ar
     method, sets = task._replace(sets=given, change=change).choice(x.shape, working_dtype(x))
     attach, footprint = method._differentiator(sets), method._footprint(sets)
     if smoothing is not None:
-        attach, footprint = _smoothed(attach, sets, smoothing)
+        attach, footprint = _smoothed(attach, sets, change, smoothing)
     anchors = jnp.vectorize(
         functools.partial(stopped, bounds=constant(sets.bounds())), signature="(n)->(n)"
     )(x.astype(sets.dtype))
@@ -75,12 +76,16 @@ def _differentiable(task: Task, x: Array, solution: Solution, good: Array) -> Ar
     return values.reshape(x.shape).astype(x.dtype)
 
 
-def _smoothed(exact: Differentiator, sets: Family, mu: Array) -> tuple[Differentiator, int]:
+def _smoothed(
+    exact: Differentiator, sets: Family, change: Change | None, mu: Array
+) -> tuple[Differentiator, int]:
     """The barrier's derivative, unless a traced μ is 0, and its footprint."""
     smooth, footprint = smoother(sets.parts(), sets.sites, sets.n, sets.dtype)
 
     def attach(anchor: Array, value: Array, memory: Any) -> Array:
         smoothed = smooth(anchor, value, jnp.where(mu > 0, mu, 1))
+        if change is not None:  # the way back acts on the value, but must move with the minimiser
+            smoothed += constant(change.forward)(change.back(constant(smoothed) - value))
         return jnp.where(mu > 0, smoothed, exact(anchor, value, memory))
 
     return attach, footprint

@@ -125,9 +125,11 @@ def in_metric(
         x = jnp.where(good, sets.secured(exact, bounds), x)
         return x, sets.violation(x)
 
-    blur = jnp.where(kept, 0, 16 * epsilon(u) * _each(sizes, jnp.abs(known)))
+    blur = 16 * epsilon(u) * _each(sizes, jnp.abs(known))
+    if metric.ndim == 2:  # the bounds were rows, which hold only to the tolerance
+        blur += limits.usual(norm(known))[..., None] * stretch / (4 * x.shape[-1] ** 0.5)
     value, violation = jnp.vectorize(restored, signature="(n),(n),()->(n),()")(
-        value, blur, found.converged
+        value, jnp.where(kept, 0, blur), found.converged
     )
     value = (value + (moving - constant(moving))).astype(x.dtype)
     violation = jnp.where(found.status == Status.INVALID_INPUT, jnp.nan, violation)

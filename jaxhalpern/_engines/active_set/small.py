@@ -157,7 +157,8 @@ def _exchange(rows: Rows, caps: Array | None, basis: _Basis) -> _Basis:
     places = jnp.arange(len(z), dtype=jnp.int32)
     slot = jnp.where(enters, jnp.max(jnp.where(occupied, 0, places)), slot)
     here, done = places == slot, enters
-    if caps is not None and basis.caps is not None:
+    if caps is not None:
+        assert basis.caps is not None and basis.base is not None
         cap = _at(caps, row)
         spent = cap - basis.raised < t
         t, enters = jnp.where(spent, cap - basis.raised, t), enters & ~spent

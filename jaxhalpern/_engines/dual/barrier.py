@@ -70,7 +70,7 @@ class _Data(NamedTuple):
     anchor: Float[Array, " n"]
     sides: _Sides
     problem: Problem  # constant
-    products: Float[Array, "2 N"]  # of each price and its slack: μ, as nearly as it was reached
+    products: Float[Array, "2 N"]  # of each price and its slack: μ, or 0 if there is no limit
 
 
 def _signs(like: Array) -> Float[Array, "2 1"]:
@@ -80,7 +80,7 @@ def _signs(like: Array) -> Float[Array, "2 1"]:
 def smoother(
     stacks: Sequence[Parts], sites: Sequence[Sites] | None, n: int, dtype: jnp.dtype
 ) -> tuple[Callable[[Array, Array, Array], Array], int]:
-    """A function that gives an anchor's projection the derivative for some μ, and its footprint."""
+    """The differentiable minimiser for an anchor, its projection and μ, and its footprint."""
     structure = gather(stacks, sites, n, dtype)
     boxes = [(stack.bounds, stack.indices) for stack in stacks if stack.bounds is not None]
     sides, problem = (
@@ -88,14 +88,13 @@ def smoother(
         lagrangian.prepare(constant(structure)),
     )
 
-    def attach(anchor: Array, value: Array, mu: Array) -> Array:
+    def minimiser(anchor: Array, value: Array, mu: Array) -> Array:
         anchor = _unmasked(anchor, problem.structure, value, mu)
         root, products = _minimise(constant(sides), problem, constant(anchor), value, mu)
-        x = implicit(_equations, _inverse, root, _Data(anchor, sides, problem, products))[0]
-        return value + (x - constant(x))
+        return implicit(_equations, _inverse, root, _Data(anchor, sides, problem, products))[0]
 
     quick, factorised = lagrangian.footprints(structure)
-    return attach, quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
+    return minimiser, quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
 
 
 def _unmasked(anchor: Array, structure: Structure, x: Array, mu: Array) -> Array:
@@ -247,7 +246,7 @@ def _minimise(
 
         # What the derivative sees of a side is how far it gives, between 0 and 1.
         gives = jnp.max(jnp.abs(1 / (1 + ratios) - slacks / (slacks + prices)), initial=0)
-        done = (old.target <= mu) & (length > 0.9) & (gives <= 3 * eps**0.3)
+        done = ~first & (old.target <= mu) & (length > 0.9) & (gives <= 3 * eps**0.3)
         done &= jnp.max(jnp.abs(change[0])) <= 3 * eps**0.3 * (magnitude(x) + mu**0.5)
         broke = ~jnp.isfinite(jnp.sum(x) + gap)
         new = _State(
@@ -276,4 +275,7 @@ def _minimise(
         jnp.int32(0),
     )
     end = repeat(lambda state: state.running, step, start)
-    return end.root, end.root[1] * end.slacks
+    # Of a price and its slack, the larger is known to more digits.
+    (x, prices, multipliers), products = end.root, jnp.where(finite, mu, 0)
+    prices = jnp.where(prices > end.slacks, prices, products / end.slacks)
+    return (x, prices, multipliers), products

@@ -107,7 +107,7 @@ class Levels(eqx.Module):
             return _values(self.stacks, x)
         cuts = cond(
             anywhere(jnp.any(aids.kinked > 0)),
-            lambda: jax.vmap(lambda *cut: self._cut(*cut, x))(*aids[2:]),
+            lambda: jax.vmap(self._cut, (0, 0, 0, None))(*aids[2:], x),
             lambda: -jnp.ones_like(aids.bent),
         )
         return jnp.concatenate([jnp.where(aids.kinked > 0, -1, self.functions(x, aids)), cuts])

@@ -33,6 +33,7 @@ from jaxhalpern._plumbing.numerics import (
     divide,
     epsilon,
     length_in,
+    magnitude,
     norm,
     select,
 )
@@ -53,15 +54,30 @@ def run(
     problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, progress: Progress
 ) -> Progress:
     """Go on until there is an outcome, or no step is left."""
+    start, inside = begin(problem, anchor, progress), jnp.array(False)
+    if problem.levels.cuts:  # steps would only creep to an anchor that lies on a kink
+        inside = (start.status == RUNNING) & _is_answer(problem, anchor, start)
+        start = select(
+            inside, start._replace(y=0 * start.y, status=jnp.int32(Status.CONVERGED)), start
+        )
     end = repeat(
         lambda state: _is_live(limits, state),
         lambda state: select(
             _is_live(limits, state), _step(problem, hessian, anchor, limits, state), state
         ),
-        begin(problem, anchor, progress),
+        start,
     )
     memory = Memory(end.y, end.stiffness, end.at.x, end.aids)
-    return Progress(end.at.x, memory, end.residual, end.status, end.steps)
+    return Progress(
+        jnp.where(inside, anchor, end.at.x), memory, end.residual, end.status, end.steps
+    )
+
+
+def _is_answer(problem: Problem, anchor: Array, start: State) -> Bool[Array, ""]:
+    """Whether the run starts at the anchor, but for a nudge, and that lies in the sets."""
+    there = jnp.max(jnp.abs(start.at.x - anchor)) <= 16 * epsilon(anchor) * magnitude(anchor)
+    values = problem.values(anchor, problem.levels.none(anchor))
+    return there & jnp.all(problem.force(values, start.weights) == 0)
 
 
 def _is_live(limits: Limits, state: State) -> Bool[Array, ""]:

@@ -1,0 +1,230 @@
+"""Preimage and Sublevel, against closed forms, planted answers and Clarabel."""
+
+import clarabel
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.scipy.special import logsumexp
+from scipy import sparse
+
+import jaxhalpern as jh
+from benchmarks import curved, general
+from benchmarks.problems import lengths, stacked
+from benchmarks.reference import clarabel_solver
+from tests.helpers import check_derivative, close
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+CONE = jh.Preimage(jh.SecondOrderCone(), [[2, 0], [0, 1]], [0, 1])
+DISC = jh.Preimage(jh.PSDCone(), [[1, 0], [0, 1], [0, 1], [-1, 0]], [1, 0, 0, 1])
+ENTROPY = jh.Sublevel(general.entropy, -0.8 * np.log(0.8) - 0.2 * np.log(0.2))
+CASES = {
+    "turnover": ((3, 1), jh.L1Ball(1, center=(1, 1)), (2, 1)),
+    "cone": ([(2, 0), (0, -5)], CONE, [(0.8, 0.6), (0, -1)]),
+    "variation": (
+        (0, 3, 0),
+        jh.Preimage(jh.L1Ball(2), np.diff(np.eye(3), axis=0)),
+        np.r_[2, 5, 2] / 3,
+    ),
+    "matrix": ((3, 4), DISC, (0.6, 0.8)),
+    "smooth": ((1, 1), jh.Sublevel(logsumexp), -np.log([2, 2])),
+    "kink": ((3, 2), jh.Sublevel(lambda x: jnp.max(jnp.abs(x)) - 1), (1, 1)),
+    "domain": ((1, 0), [jh.Simplex(), ENTROPY], (0.8, 0.2)),
+}
+
+
+@pytest.mark.parametrize(("anchor", "sets", "expected"), CASES.values(), ids=CASES)
+def test_small_cases_in_float32(anchor, sets, expected):
+    close(jh.project(np.float32(anchor), sets), expected, 2e-5)
+
+
+def quadratic(x, sign, constant):
+    return sign * jnp.sum(x**2) + constant
+
+
+def test_a_sublevel_set_that_is_empty_or_not_convex_fails_alone():
+    signs, constants = np.array([1.0, 1, -1, 1]), np.array([-0.5, 1, 9, np.nan])
+    solution = jax.vmap(lambda *p: jh.solve([1.0, 1], jh.Sublevel(quadratic, *p)))(signs, constants)
+    assert [jh.Status(s).name[:3] for s in solution.status] == ["CON", "INF", "INV", "INV"]
+    close(solution.value[0], [0.5, 0.5])
+
+
+def test_cones_that_miss_a_box():
+    solution = jax.vmap(lambda top: jh.solve([2.0, 0], [CONE, jh.Box(-9, top)]))(np.r_[-1.1, 0])
+    assert solution.status.tolist() == [jh.Status.INFEASIBLE, jh.Status.CONVERGED]
+    close(solution.value[1], [0, 0])
+
+
+def _by_clarabel(kind, problem):
+    """The conic forms have variables of their own, after x."""
+    (A, b), (lower, upper), data = problem.rows, problem.box, problem.data
+    n, eye = len(lower), np.eye(len(lower))
+    if kind == "cones":
+        G, h = -np.concatenate(np.roll(data[0], 1, 1)), np.roll(data[1], 1, 1).ravel()
+        cones = [clarabel.SecondOrderConeT(4)] * 6
+    elif kind == "matrix":
+        i, j = np.tril_indices(4)
+        scale = np.where(i == j, 1, 2**0.5)
+        G, h = -scale[:, None] * data[0][4 * i + j], scale * data[1][4 * i + j]
+        cones = [clarabel.PSDTriangleConeT(4)]
+    elif kind == "variation":
+        D, t = np.diff(eye, axis=0), eye[1:, 1:]
+        G = np.block([[D, -t], [-D, -t], [np.zeros(n), np.ones(n - 1)]])
+        h, cones = np.r_[np.zeros(2 * n - 2), data[0]], [clarabel.NonnegativeConeT(2 * n - 1)]
+    else:  # a sum of the new variables t is bounded, and each is in a cone of three entries
+        k = len(data[0]) if kind == "log-sum-exp" else n
+        t, x, zero = np.eye(k, n + k, n), np.eye(k, n + k), np.zeros((k, n + k))
+        if kind == "log-sum-exp":
+            rows, shifts, total = [np.pad(data[0], ((0, 0), (0, k))), zero, t], [data[1], 1, 0], 1
+            cones = [clarabel.ExponentialConeT()] * k
+        elif kind == "entropy":
+            rows, shifts, total = [-t, x, zero], [0, 0, 1], -data[0]
+            cones = [clarabel.ExponentialConeT()] * k + [clarabel.ZeroConeT(1)]
+        else:
+            rows, shifts, total = [t, zero, x], [0, data[2], -data[0]], data[2]
+            cones = [clarabel.PowerConeT(1 / data[1])] * k
+        shifts = np.stack([np.broadcast_to(shift, k) for shift in shifts], 1).ravel()
+        G, h = np.vstack([t.sum(0), *-np.stack(rows, 1)]), np.r_[total, shifts]
+        if kind == "entropy":
+            G, h = np.vstack([G, x.sum(0)]), np.r_[h, 1]
+        cones = [clarabel.NonnegativeConeT(1), *cones]
+    linear = np.pad(np.concatenate([A, eye, -eye]), ((0, 0), (0, G.shape[1] - n)))
+    G, h = np.concatenate([linear, G]), np.r_[b, upper, -lower, h]
+    cones = [clarabel.NonnegativeConeT(len(linear)), *cones]
+    return clarabel_solver(G, h, cones, 1e-10, n)(problem.anchor)
+
+
+@pytest.mark.parametrize(
+    "kind", ["cones", "matrix", "variation", "log-sum-exp", "entropy", "p-norm"]
+)
+def test_planted_answers_in_few_steps(rng, kind):
+    problems = [general.generate(rng, kind, 12) for _ in range(24)]
+    status, errors, steps = general.trial(kind, stacked(problems), np.float64)
+    assert not status.any() and errors.max() <= 1 and np.median(steps) <= 30
+    for problem in problems[:3]:
+        close(_by_clarabel(kind, problem), problem.answer, 2e-4)
+
+
+@pytest.mark.parametrize("kind", ["norm at 0", "maximum of norms", "elastic net"])
+def test_kinks_give_the_answer_or_say_that_they_do_not(rng, kind):
+    problems = stacked([general.generate(rng, kind, 5) for _ in range(24)])
+    status, errors, _ = general.trial(kind, problems, np.float64)
+    assert status.max() <= jh.Status.STALLED and errors[status == 0].max() <= 10
+    assert np.mean(status == 0) >= 0.85
+
+
+@pytest.mark.parametrize("make", [curved.socp, curved.qcqp])
+def test_workloads_against_clarabel(rng, make):
+    work = make(rng, n=36, batch=4)
+    close(jh.project(work.anchors, work.sets()), curved.clarabel(work, 1e-11)(), 2e-5)
+
+    def project(work):
+        return jh.project(work.anchors, work.sets(), throw=False)
+
+    check_derivative(project, work, rng, step=1e-7, atol=2e-5)
+
+
+def test_the_jacobian_on_a_cone_and_at_its_apex():
+    jacobians = jax.vmap(jax.jacrev(lambda x: jh.project(x, CONE)))(np.array([[2.0, 0], [0, -5]]))
+    close(jacobians, [[[0.2, 0.4], [0.4, 0.8]], np.zeros((2, 2))])
+
+
+@pytest.mark.parametrize("kind", ["cones", "matrix", "entropy", "maximum"])
+def test_derivatives_in_all_parameters(rng, kind):
+    """In 24 dimensions, some of the cones are at their apex."""
+    problems = stacked(
+        [general.generate(rng, kind, 24 if kind == "cones" else 6) for _ in range(4)]
+    )
+    if kind == "matrix":  # a change must keep the matrices symmetric
+        swap = np.arange(16).reshape(4, 4).T.ravel()
+
+    def project(p):
+        if kind == "matrix":
+            p = p._replace(data=tuple((part + part[swap]) / 2 for part in p.data))
+        return jh.project(p.anchor, p.sets(kind), throw=False)
+
+    check_derivative(jax.vmap(project), problems, rng, atol=1e-4)
+
+
+def test_a_long_sparse_preimage(rng):
+    n = 400
+    x = np.repeat(rng.normal(size=20), 20)
+    D = sparse.eye_array(n - 1, n, k=1, format="csr") - sparse.eye_array(n - 1, n)
+    signs = np.where(D @ x == 0, rng.uniform(-0.9, 0.9, n - 1), np.sign(D @ x))
+    data = x + 0.3 * signs @ D, np.abs(D @ x).sum()
+
+    def project(data):
+        return jh.project(data[0], jh.Preimage(jh.L1Ball(data[1]), D), throw=False)
+
+    close(check_derivative(project, data, rng)[0], x)
+
+
+def test_released_cones_beside_rows_take_few_steps(rng):
+    n = 300
+    anchors, E = rng.normal(size=(3, n)), rng.normal(size=(4, n))
+    for curved_set in (jh.L1Ball(5), jh.SecondOrderCone(2)):
+        sets = [curved_set, jh.Affine(E, np.ones(4)), jh.Box(-0.3, 2)]
+        solution = jh.solve(anchors, sets)
+        assert solution.converged.all() and solution.steps.max() <= 40
+        close(solution.value, jh.project(anchors, sets, jh.RestartedHalpern()), 1e-7)
+
+
+def test_blocks_and_stacks():
+    discs = jh.Block(jh.Sublevel(quadratic, 1.0, -1.0), [[0, 1], [2, 3]])
+    cones = jh.Block(CONE, [[4, 5], [7, 6]])
+    found = jh.project([3.0, 4, 0, 2, 2, 0, -5, 0], [discs, cones])
+    close(found, [0.6, 0.8, 0, 1, 0.8, 0.6, -1, 0])
+
+
+def test_a_preimage_of_rows_is_a_polyhedron(rng):
+    A, anchors = rng.normal(size=(6, 4)), 3 * rng.normal(size=(5, 4))
+    found = jh.solve(anchors, jh.Preimage(jh.Box(-1, 2), A, 0.5))
+    close(found.value, jh.project(anchors, jh.Polyhedron(A, 1.5, -1.5)))
+    assert found.steps.max() == 1
+
+
+def test_a3pm_needs_only_cuts():
+    sets = [jh.Sublevel(quadratic, 1.0, -0.25), CONE]
+    close(jh.project([2.0, -1], sets, jh.Halpern(jh.A3PM())), jh.project([2.0, -1], sets), 7e-3)
+
+
+@pytest.mark.parametrize(
+    "method", [jh.Newton(), jh.RestartedHalpern(), jh.Dykstra(), jh.Halpern(jh.MAP())]
+)
+def test_other_methods_name_one_that_can(method):
+    with pytest.raises(TypeError, match="method=None"):
+        jh.solve([2.0, 0], [CONE, jh.Box(0, 1)], method)
+
+
+def test_wrong_input():
+    with pytest.raises(ValueError, match="passes 3 coordinates"):
+        jh.solve([2.0, 0], jh.Preimage(jh.Ball([0, 0], 1), np.ones((3, 2))))
+    with pytest.raises(TypeError, match="must be one set"):
+        jh.Preimage([jh.Box(0, 1)], np.eye(2))
+    with pytest.raises(TypeError, match="as a parameter"):
+        jax.grad(lambda r: jh.project([2.0], jh.Sublevel(lambda x: x - r))[0])(1.0)
+
+
+def test_layers_and_parameters():
+    sets = [jh.Sublevel(quadratic, 1.0, -0.25), CONE]
+    layer = jh.ProjectionLayer(sets, learn=[True, False])
+    loss, slopes = eqx.filter_value_and_grad(lambda layer: layer(jnp.array([0.0, 3]))[1])(layer)
+    close([loss, *jax.tree.leaves(slopes)], [0.5, -0.25, -1])
+
+    keep, params = jh.keep_params_in(sets), {"a": jnp.zeros(1), "b": jnp.zeros(())}
+    state, update = keep.init(params), jax.jit(keep.update)
+    for _ in range(2):
+        updates, state = update({"a": -params["a"], "b": 3 - params["b"]}, state, params)
+        params = optax.apply_updates(params, updates)
+        close([params["a"][0], params["b"]], [0, 0.5])
+    assert state.solution.steps <= 3
+
+
+def test_far_anchors_and_scales():
+    anchors = np.array([[3e6, 4e6], [3e-6, 4e-6], [3, 4]], np.float32)
+    found = jh.project(anchors, DISC)
+    close(found[::2], [[0.6, 0.8]] * 2, 1e-4)
+    assert np.array_equal(found[1], anchors[1]) and lengths(found).max() <= 1 + 1e-5
