@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,20 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
+
+# In JAX 0.10, XLA's older code generator compiles three times as fast. Later ones lack the flag.
+_FLAGS = os.environ.get("XLA_FLAGS", "") + " --xla_flags_reset --xla_cpu_use_fusion_emitters="
+
+
+def _compile_quickly(quickly):
+    jax.config.update("jax_disable_most_optimizations", quickly)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quickly)  # for notebooks and subprocesses
+    if jax.__version_info__[:2] == (0, 10):
+        os.environ["XLA_FLAGS"] = _FLAGS + str(not quickly).lower()
+
+
+_compile_quickly(False)
 
 
 @pytest.fixture
@@ -18,9 +33,9 @@ def rng():
 @pytest.fixture(scope="module")
 def quick_compilation():
     """For tests of the interface. Those of the numerics run the code that users get."""
-    jax.config.update("jax_disable_most_optimizations", True)
+    _compile_quickly(True)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    _compile_quickly(False)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -116,7 +116,6 @@ def sharded_stack(rng, axis_type, operator):
 
 
 def main():
-    jax.config.update("jax_disable_most_optimizations", True)
     rng = np.random.default_rng(0)
     anchors = np.float32(rng.normal(size=(600, 2)))
     if len(sys.argv) > 1:
