@@ -2,14 +2,22 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
+PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test oldest lint docs benchmark
 
 demo: $(VENV)/has-library
 	$(BIN)/python -m jaxhalpern
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python $(PYTEST)
+
+# The tests, with each direct dependency at its lower bound.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check uv
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable '.[test]'
+	.venv-oldest/bin/python $(PYTEST)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check

@@ -4,14 +4,18 @@ theme:
   font: false
 nav:
   - Start: index.md
+  - examples.md
   - sets.md
+  - general.md
   - sparse.md
+  - fast.md
   - methods.md
   - statuses.md
   - derivatives.md
   - training.md
   - paper.md
   - performance.md
+  - accuracy.md
   - migrating.md
   - api.md
   - contributing.md

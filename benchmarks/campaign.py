@@ -92,7 +92,7 @@ def trial(problems, method, dtype, max_steps=None):
             (answers <= problems.box[0]) | (answers >= problems.box[1]), answers, anchors
         )
     tolerance = rtol * np.maximum(lengths(anchors), lengths(answers))
-    errors = lengths(solution.value - answers) / tolerance
+    errors = lengths(np.float64(solution.value) - answers) / tolerance
     if problems.box is not None and method is None:
         loose = violations(jax.tree.map(np.float64, problems), np.float64(solution.value))
         errors = np.maximum(errors, loose / (rtol * lengths(answers)))

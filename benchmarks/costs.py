@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhalpern as jh
+from benchmarks import instances
 from benchmarks.harness import figure, interleaved, report, table
-from jaxhalpern import _instances
 
 ROUNDS = 9
 
 
 def instance(kind, m, n, batch):
     rng = np.random.default_rng(0)
-    make = _instances.ellipsoids if kind is jh.Ellipsoid else _instances.polyhedron
+    make = instances.ellipsoids if kind is jh.Ellipsoid else instances.polyhedron
     sets = kind(*make(rng, m, n))
     return jnp.asarray(20 * rng.normal(size=(batch, n))), sets
 

@@ -11,19 +11,19 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxhalpern as jh
+from benchmarks import instances
 from benchmarks.harness import figure, interleaved, report, seconds, table
 from benchmarks.reference import nearest
-from jaxhalpern import _instances
 
 ELLIPSOIDS = [(10, 10), (20, 10), (20, 20), (20, 100)]
 POLYHEDRA = [(10, 10, 20), (10, 10, 10), (10, 10, 5), (10, 10, 3), (20, 20, 20), (100, 100, 20)]
 NAMES = ["A3PM", "ThreePM", "MAP", "Cimmino", "SCCRM", "CRM", "Dykstra", "default"]
 
 
-def instances(as_code, quick):
+def cases(as_code, quick):
     """The table, name, sets, number of sets, anchor, answer and exponents of each instance."""
     for theta, (m, n) in itertools.product((0.01, 1), ELLIPSOIDS[: 1 if quick else None]):
-        data = _instances.ellipsoids(np.random.default_rng(0), m, n, theta, frobenius=as_code)
+        data = instances.ellipsoids(np.random.default_rng(0), m, n, theta, frobenius=as_code)
         anchor = np.full(n, 20.0)
         answer = nearest(anchor, ellipsoids=data)
         yield f"ellipsoids, θ = {theta}", (m, n), jh.Ellipsoid(*data), m, anchor, answer, (1, 0.5)
@@ -94,7 +94,7 @@ def main():
     as_code, cap = options.protocol == "code", 0.1 if options.quick else options.cap
     eps, results = 0.1 if as_code else 0.01, {}
     for kind, size, sets, count, anchor, answer, exponents in tqdm(
-        list(instances(as_code, options.quick))
+        list(cases(as_code, options.quick))
     ):
         until = jax.tree_util.Partial(within, answer, eps)
         for exponent in exponents:

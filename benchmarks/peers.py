@@ -9,11 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks import contestants
+from benchmarks import contestants, instances
 from benchmarks.contestants import Problem
 from benchmarks.harness import figure, interleaved, report, table
 from benchmarks.reference import nearest
-from jaxhalpern import _instances
 
 OURS, OURS_32 = "jaxhalpern", "jaxhalpern, float32"
 ELLIPSOIDS = [(10, 10, 1024), (20, 20, 1024), (20, 100, 128)]
@@ -31,9 +30,9 @@ def cases():
     for kind, m, n, batch, gradient in works:
         rng = np.random.default_rng(0)
         if kind == "ellipsoids":
-            problem = Problem(ellipsoids=_instances.ellipsoids(rng, m, n))
+            problem = Problem(ellipsoids=instances.ellipsoids(rng, m, n))
         else:
-            problem = Problem(rows=_instances.polyhedron(rng, m, n), gradient=gradient)
+            problem = Problem(rows=instances.polyhedron(rng, m, n), gradient=gradient)
         name = f"{kind} {m} × {n}, batch {batch}" + ", gradient" * gradient
         yield name, problem, 20 * rng.normal(size=(batch, n))
 

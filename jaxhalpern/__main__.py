@@ -1,44 +1,58 @@
 """`python -m jaxhalpern`: a demonstration, and a check of the installation."""
 
+import statistics
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxhalpern as jh
-from jaxhalpern._instances import ellipsoids
 
-_SETS, _DIMENSION, _ANCHORS = 10, 10, 256
+_ASSETS, _SECTORS, _BATCH = 500, 10, 128
+_MOST_IN_ASSET, _MOST_IN_SECTOR = 0.02, 0.115
+
+
+def _timed(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    function, times = jax.jit(function), []
+    for _ in range(6):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - began)
+    each = 1e6 * statistics.median(times[1:]) / _BATCH
+    print(f"{name:<15} first call {times[0]:4.1f} s, then {each:4.0f} µs a portfolio", flush=True)
+    return jax.device_get(result)
 
 
 def main() -> int:
-    """Project a batch with two methods. Return 0 if both converge and they agree."""
+    """Turn scores into portfolios. Return 0 if all converge and keep the limits."""
     rng = np.random.default_rng(0)
-    sets = jh.Ellipsoid(*ellipsoids(rng, _SETS, _DIMENSION))
-    anchors = jax.numpy.asarray(20 * rng.normal(size=(_ANCHORS, _DIMENSION)))
+    sectors = rng.integers(_SECTORS, size=_ASSETS) == np.arange(_SECTORS)[:, None]
+    sets = [jh.Simplex(), jh.Box(0, _MOST_IN_ASSET), jh.Polyhedron(sectors, _MOST_IN_SECTOR)]
+    scores, returns = jax.device_put(0.02 * rng.normal(size=(2, _BATCH, _ASSETS)))
     print(f"jaxhalpern {jh.__version__}, JAX {jax.__version__}, device {jax.devices()[0]}")
-    print(f"{_ANCHORS} anchors onto {_SETS} ellipsoids in {_DIMENSION} dimensions, {anchors.dtype}")
-    row = "{:<18}{:>11}{:>12}{:>11}{:>10}{:>12}".format
-    print("\n" + row("method", "converged", "mean steps", "violation", "compile", "run"))
+    print(
+        f"{_BATCH} portfolios of {_ASSETS} assets in {scores.dtype}: no short positions, at most "
+        f"{_MOST_IN_ASSET:.0%} in an asset and {_MOST_IN_SECTOR:.1%} in a sector.\n",
+        flush=True,
+    )
 
-    solutions = []
-    for name, method in {"default (Newton)": None, "Halpern (A3PM)": jh.Halpern()}.items():
-        began = time.perf_counter()
-        solve = jax.jit(jh.solve).lower(anchors, sets, method).compile()
-        ready = time.perf_counter()
-        solution = jax.device_get(jax.block_until_ready(solve(anchors, sets, method)))
-        times = f"{ready - began:.1f} s", f"{1e3 * (time.perf_counter() - ready):.1f} ms"
-        converged = f"{solution.converged.sum()}/{_ANCHORS}"
-        steps, violation = f"{solution.steps.mean():.1f}", f"{solution.violation.max():.1e}"
-        print(row(name, converged, steps, violation, *times))
-        solutions.append(solution)
+    def profit(scores: jax.Array, sets: Any) -> jax.Array:
+        return (jh.solve(scores, sets).value * returns).sum()
 
-    exact, rough = solutions
-    apart = np.linalg.norm(exact.value - rough.value, axis=1) / np.linalg.norm(anchors, axis=1)
-    print(f"\nThe two differ by at most {apart.max():.1e} of an anchor's length.")
-    # Halpern's default tolerance is 1e-3, and its error estimate is good to a factor of 3.
-    return 0 if exact.converged.all() and rough.converged.all() and apart.max() <= 3e-3 else 1
+    solution = _timed("projection", jh.solve, scores, sets)
+    gradient = _timed("with gradient", jax.grad(profit), scores, sets)
+    weights = solution.value.astype(float)
+    budget, sector = np.abs(weights.sum(1) - 1).max(), (weights @ sectors.T).max()
+    print(
+        f"\n{solution.converged.sum()}/{_BATCH} converged, in at most {solution.steps.max()} steps."
+        f"\nThe weights lie in [{weights.min():g}, {weights.max():.2g}], and sum to 1 within "
+        f"{budget:.0e}. The largest sector has {sector:.3%}."
+    )
+    feasible = max(budget, sector - _MOST_IN_SECTOR) < 1e-4
+    return 0 if solution.converged.all() and feasible and np.isfinite(gradient).all() else 1
 
 
 if __name__ == "__main__":

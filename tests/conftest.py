@@ -22,7 +22,7 @@ def _compile_quickly(quickly):
         os.environ["XLA_FLAGS"] = _FLAGS + str(not quickly).lower()
 
 
-_compile_quickly(False)
+_compile_quickly(True)
 
 
 @pytest.fixture
@@ -30,12 +30,12 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """For tests of the interface. Those of the numerics run the code that users get."""
-    _compile_quickly(True)
-    yield
+@pytest.fixture
+def optimised():
+    """Compile the code that users get, whose rounding differs. Other tests skip that work."""
     _compile_quickly(False)
+    yield
+    _compile_quickly(True)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import optimize, sparse
 
 import jaxhalpern as jh
-from jaxhalpern import _instances
+from benchmarks import instances
 
 ROWS, EVERYWHERE = PartitionSpec("batch"), PartitionSpec()
 
@@ -105,7 +105,7 @@ def learned_radius(anchors):
 
 
 def sharded_stack(rng, axis_type, operator):
-    mesh, sets = mesh_of(axis_type), jh.Ellipsoid(*_instances.ellipsoids(rng, 8, 3))
+    mesh, sets = mesh_of(axis_type), jh.Ellipsoid(*instances.ellipsoids(rng, 8, 3))
 
     def function(x, sets):
         return jh.solve(x, sets, jh.Halpern(operator), rtol=0, max_steps=50).value

@@ -13,8 +13,6 @@ from benchmarks.campaign import EXACT, SLOW
 from tests.helpers import close, output_of, start_python
 from tests.stored import chain
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
 
 

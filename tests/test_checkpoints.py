@@ -10,8 +10,6 @@ import jaxhalpern as jh
 from tests.helpers import ROOT, accuracy, close
 from tests.stored import CHAINS, KEPT, LAYERS, PRECISIONS, anchor, chain
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 every_precision = pytest.mark.parametrize("precision", PRECISIONS)
 
 

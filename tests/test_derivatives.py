@@ -12,8 +12,6 @@ from benchmarks.problems import matrix
 from benchmarks.reference import nearest
 from tests.helpers import close
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 BOTH = pytest.mark.parametrize(
     "method", [jh.Newton(), jh.RestartedHalpern()], ids=["newton", "restarted"]
 )

@@ -14,8 +14,6 @@ from benchmarks import paper
 from jaxhalpern import plot
 from tests.helpers import ROOT, close, output_of, start_python
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -42,6 +40,8 @@ def test_notebooks(path):
 
     notebook = nbformat.read(path, 4)
     stored = pictures()
+    for cell in notebook.cells:  # a short training run
+        cell.source = cell.source.replace("128, 3000", "8, 30")
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("MPLBACKEND")
         NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()
@@ -49,7 +49,7 @@ def test_notebooks(path):
 
 
 def test_demonstration():
-    assert output_of(start_python("-m", "jaxhalpern")).count("256/256") == 2
+    assert "128/128 converged" in output_of(start_python("-m", "jaxhalpern"))
 
 
 def test_the_pictures_show_the_data():

@@ -55,6 +55,7 @@ def test_workloads_against_daqp_from_near_and_far(rng, name):
     [(campaign.LAYERS[1], np.float32), (campaign.LAYERS[4], np.float64)],
     ids=["rows", "quadrics"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_no_status_is_wrong(rng, shape, dtype):
     for level in ("easy", "medium", "hard"):
         hardness = campaign.LEVELS[level]
@@ -126,6 +127,7 @@ def test_second_derivative_on_a_ball_within_a_box(rng):
     close(jax.jit(jax.hessian(ours))(2.0), 12 * np.sum(direction**3))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_bad_samples_spoil_no_other_and_no_shared_matrix(rng):
     work = workloads.birkhoff(rng, 9, batch=6)
     E, anchors = work.shared["E"], work.anchors

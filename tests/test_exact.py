@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks import campaign
+from benchmarks import campaign, instances
 from benchmarks.problems import KINDS, generate, lengths, stacked
-from jaxhalpern import _instances
 from tests import plain
 from tests.helpers import close, data_files
 
@@ -29,6 +28,7 @@ def solve_each(problem):
         (np.float32, 1e2, 1e-4),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_planted(rng, dtype, condition, bound):
     kinds = ["planted", "degenerate", "scaled"] * 40
     problems = stacked([generate(rng, kind, *SHAPE, condition) for kind in kinds])
@@ -44,6 +44,7 @@ def test_planted(rng, dtype, condition, bound):
     ("method", "shape"),
     [("default", (40, 8, 4)), ("default", (10, 25, 0)), ("RestartedHalpern", (6, 4, 3))],
 )
+@pytest.mark.usefixtures("optimised")
 def test_no_status_is_wrong(rng, method, shape):
     for level in ("easy", "medium"):
         problems = [generate(rng, kind, *shape, *campaign.LEVELS[level]) for kind in KINDS * 8]
@@ -93,7 +94,7 @@ def test_many_rows_beside_a_cone_do_not_crawl(rng):
 
 
 def test_large_batch_in_chunks_with_a_warm_start(rng):
-    (A, b), anchors = _instances.polyhedron(rng, 60, 5), 20 * rng.normal(size=(3, 67, 5))
+    (A, b), anchors = instances.polyhedron(rng, 60, 5), 20 * rng.normal(size=(3, 67, 5))
     sets = jh.Polyhedron(A, b)
     cold = jh.solve(anchors, sets)
     close(cold.value, np.apply_along_axis(plain.onto_rows, -1, anchors, A, b))
@@ -102,7 +103,7 @@ def test_large_batch_in_chunks_with_a_warm_start(rng):
 
 @pytest.mark.parametrize("method", [jh.Newton(), jh.RestartedHalpern(), jh.Dykstra()])
 def test_a_warm_start_changes_the_work_and_not_the_answer(rng, method):
-    sets, other = (jh.Ellipsoid(*_instances.ellipsoids(rng, 4, 5)) for _ in range(2))
+    sets, other = (jh.Ellipsoid(*instances.ellipsoids(rng, 4, 5)) for _ in range(2))
     anchors, rtol = 20 * rng.normal(size=(16, 5)), 1e-8
     cold = jh.solve(anchors, sets, method, rtol=rtol)
     moved = jh.solve(anchors * 1.0001, sets, method, rtol=rtol)

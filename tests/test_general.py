@@ -16,8 +16,6 @@ from benchmarks.problems import lengths, stacked
 from benchmarks.reference import clarabel_solver
 from tests.helpers import check_derivative, close
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 CONE = jh.Preimage(jh.SecondOrderCone(), [[2, 0], [0, 1]], [0, 1])
 DISC = jh.Preimage(jh.PSDCone(), [[1, 0], [0, 1], [0, 1], [-1, 0]], [1, 0, 0, 1])
 ENTROPY = jh.Sublevel(general.entropy, -0.8 * np.log(0.8) - 0.2 * np.log(0.2))

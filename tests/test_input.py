@@ -11,8 +11,6 @@ from scipy import sparse
 import jaxhalpern as jh
 from tests.helpers import accuracy, close, compilations, every_method
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 A, ANCHOR, ANSWER = [[1, 1], [-1, 0]], [2, 4], [0, 1]
 
 
@@ -129,7 +127,7 @@ WRONG_CALLS = {
     "Newton cannot take L1Ball.*RestartedHalpern": lambda: jh.solve([1], jh.L1Ball(), jh.Newton()),
     "too large.*RestartedHalpern": lambda: jh.solve(np.zeros(10**5), jh.Box(0, 1), jh.Newton()),
     "made dense.*method=None": lambda: jh.solve(
-        np.zeros(10**5), [jh.Affine(sparse.eye(10**5), 0), jh.L1Ball()]
+        np.zeros(10**5), [jh.Affine(sparse.eye(10**5), 0), jh.L1Ball()], jh.RestartedHalpern()
     ),
 }
 

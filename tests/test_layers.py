@@ -1,5 +1,6 @@
 import pickle
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,6 @@ import pytest
 
 import jaxhalpern as jh
 from tests.helpers import close, output_of, start_python
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def sets(size=1.0):
@@ -53,6 +52,19 @@ def test_gradient_reaches_the_network_and_learned_sets_alone():
     weight, _, _, radius = jax.tree.leaves(gradient)
     close(weight, np.zeros((2, 2)))
     close(radius, 4, 1e-7)
+
+
+def test_a_training_step_is_traced_once():
+    @eqx.filter_jit
+    @chex.assert_max_traces(1)
+    def step(layer):
+        gradient = eqx.filter_grad(lambda layer: jnp.sum(layer(jnp.array([3.0, 4])) ** 2))(layer)
+        return eqx.apply_updates(layer, jax.tree.map(lambda slope: -slope / 4, gradient))
+
+    layers = [jh.ProjectionLayer(jh.Ball(0, size), learn=[True]) for size in (1, 0.5)]
+    stepped = step(step(layers[0])), step(layers[1])
+    chex.assert_trees_all_equal_shapes_and_dtypes(*layers, *stepped)
+    close(stepped[1].sets[0].radius, 0.25)
 
 
 def test_sets_at_each_call():

@@ -11,8 +11,6 @@ import jaxhalpern as jh
 from benchmarks import workloads
 from tests.helpers import close
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_nested_maps_over_anchors_and_bounds(rng):
     anchors, caps = rng.normal(size=(3, 70, 2, 4)), rng.uniform(size=(3, 70))

@@ -11,8 +11,6 @@ from scipy.optimize import isotonic_regression
 import jaxhalpern as jh
 from tests.helpers import check_derivative, close
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_small_cases():
     close(

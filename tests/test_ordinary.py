@@ -79,7 +79,9 @@ def test_far_anchors_end_inside_a_polytope_or_a_halfspace(rng):
     A, anchors = rng.normal(size=(30, 5)), np.float32(1e7 * rng.normal(size=(32, 5)))
     value = jh.project(anchors, jh.Polyhedron(A, 1))
     assert np.max(np.float64(value) @ A.T) < 1 + 1e-3
-    assert jh.project(np.float32([3e7, 4e7]), jh.Halfspace([3, 4], -1)) @ np.array([3, 4]) < -0.999
+    assert (
+        jh.project(np.float32([3e7, 4e7]), jh.Halfspace([3, 4], -1)) @ np.float32([3, 4]) < -0.999
+    )
 
 
 @exact_methods

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
+from benchmarks import instances, rates
 from benchmarks.problems import lengths, matrix
-from jaxhalpern import _instances, rates
 from tests import plain
 from tests.helpers import close
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 OPERATORS = [jh.MAP(), jh.Cimmino(), jh.ThreePM(), jh.A3PM(), jh.SCCRM(), jh.CRM()]
 CONDITION = 9
@@ -160,7 +158,7 @@ def test_rate_constants_and_step_counts():
 
 
 def test_record_stops_on_a_condition_and_shows_progress(rng, capfd):
-    sets, anchors = jh.Ellipsoid(*_instances.ellipsoids(rng, 3, 4)), 20 * rng.normal(size=(2, 1, 4))
+    sets, anchors = jh.Ellipsoid(*instances.ellipsoids(rng, 3, 4)), 20 * rng.normal(size=(2, 1, 4))
     path = np.asarray(jh.record(anchors, sets, jh.Halpern(), at=range(201)).history)
     assert capfd.readouterr().err == ""
     limit = 1.05 * lengths(path[-1]).max()

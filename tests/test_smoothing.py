@@ -11,8 +11,6 @@ from scipy import sparse
 import jaxhalpern as jh
 from tests.helpers import check_derivative, close, compilations
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_one_bound_and_a_schedule():
     both = jax.jit(

@@ -12,8 +12,6 @@ from benchmarks import options, workloads
 from benchmarks.problems import lengths
 from tests.helpers import check_derivative, close
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_weak_strong_and_infinite_penalties():
     def project(penalty):
@@ -85,6 +83,7 @@ def test_against_explicit_slacks(rng, n, k, m):
 
 @pytest.mark.parametrize("kernel", [True, False])
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+@pytest.mark.usefixtures("optimised")
 def test_contradictory_safety_filters(rng, monkeypatch, kernel, dtype, atol):
     """Without the kernel, as on a GPU."""
     if not kernel:

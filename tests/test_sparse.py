@@ -170,6 +170,7 @@ def test_blocks_pass_through_jit_with_any_indices(rng):
     close(solution.value[:, second], isotonic(anchors[:, second]), 1e-9)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_long_chain_in_a_layer_and_in_float32(rng):
     n = 30_000
     anchors = np.float32(np.linspace(0, 3000, n) + rng.normal(size=(2, n)))

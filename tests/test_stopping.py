@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
+from benchmarks import instances
 from benchmarks.campaign import SLOW, trial
 from benchmarks.problems import generate, lengths
 from benchmarks.reference import nearest
-from jaxhalpern import _instances
 
 
 @pytest.mark.parametrize("method", SLOW.values(), ids=SLOW)
 def test_intersections_with_an_interior_and_without_a_point(rng, method):
-    centers, Q, radii = _instances.ellipsoids(rng, 4, 5)
+    centers, Q, radii = instances.ellipsoids(rng, 4, 5)
     anchors = 20 * rng.normal(size=(8, 5))
     answers = [nearest(anchor, ellipsoids=(centers, Q, radii)) for anchor in anchors]
     for rtol in (1e-2, 1e-3):

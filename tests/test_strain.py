@@ -8,6 +8,7 @@ from benchmarks.problems import lengths
 from tests.helpers import close
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_huge_penalty_does_not_hide_the_error(rng):
     sets = [jh.SecondOrderCone(1e-3), jh.Halfspace([-1, 0, 0], -1)]
     solution = jh.solve(np.float32(0.3 * rng.normal(size=(16, 3))), sets)

@@ -77,7 +77,7 @@ def forward(task: Task, x: Float[Array, "*batch n"], init: Solution | None) -> S
     method, sets = task.choice(shape, dtype)
     job = jobs.Job(
         functools.partial(prepare, shape=shape, dtype=dtype, warm=init is not None),
-        Run.solve,
+        compiled(Run.solve),  # a `vmap` around this call then finds it traced
         method._footprint(sets),
     )
     return jobs.run(job, task, (x, init), shape[:-1])

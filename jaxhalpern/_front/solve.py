@@ -1,6 +1,5 @@
 """The entry points: check, solve, differentiate, report."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from jaxhalpern._front.input import checked, checked_init
 from jaxhalpern._front.metric import in_metric
 from jaxhalpern._front.solution import Solution, tally
 from jaxhalpern._plumbing.arrays import is_concrete
-from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.compile import compiled, opaque
 from jaxhalpern._plumbing.mesh import with_automatic_axes
 from jaxhalpern.methods._base import AbstractMethod
 
@@ -118,7 +117,8 @@ def project(
     return raise_failures(value, status) if throw else value
 
 
-_solution = functools.partial(in_metric, solution_of)
+def _solution(*arguments: Any) -> Solution:
+    return in_metric(solution_of, *opaque(arguments))
 
 
 @compiled

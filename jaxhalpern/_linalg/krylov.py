@@ -89,3 +89,56 @@ def preconditioned(
     zero = jnp.zeros_like(right)
     start = _Descent(zero, right, zero, zero[0], enough > 0, jnp.int32(0))
     return unit * repeat(lambda last: last.running, step, start).solution
+
+
+class _Scaled(NamedTuple):
+    solution: Float[Array, "k *lanes"]
+    residual: Float[Array, "k *lanes"]
+    direction: Float[Array, "k *lanes"]
+    energy: Float[Array, "1 *lanes"]  # of the scaled residual
+    steps: Int[Array, ""]
+
+
+def diagonally_scaled(
+    product: Callable[[Array], Array],
+    squares: Float[Array, "k *#lanes"],
+    diagonal: Float[Array, "k *lanes"],
+    right: Float[Array, "k *lanes"],
+    accuracy: Float[Array, "*lanes"],
+    most_steps: Array | int,
+) -> tuple[Float[Array, "k *lanes"], Bool[Array, "*lanes"]]:
+    """Solve (S + diag(diagonal))·u = right, and say whether the relative accuracy was reached.
+
+    S is semidefinite, and given by its `product` and its own diagonal `squares`, in whose dtype
+    the conjugate gradients run. Where `diagonal` is infinite, u is 0.
+    """
+
+    def total(x: Array) -> Array:
+        return jnp.sum(x, 0, keepdims=True)
+
+    dtype, squares = squares.dtype, jnp.maximum(squares, 0)
+    out = diagonal > float(jnp.finfo(dtype).max)
+    diagonal = jnp.where(out, 0, diagonal).astype(dtype) + 4 * epsilon(squares) * squares
+    scaling, right = jnp.where(out, 0, divide(1, squares + diagonal)), jnp.where(out, 0, right)
+    unit = magnitude(right, 0)[None]
+    right = (right / unit).astype(dtype)
+    energy = total(scaling * right**2)
+    enough = accuracy.astype(dtype)[None] ** 2 * energy
+
+    def step(last: _Scaled) -> _Scaled:
+        image = product(last.direction) + diagonal * last.direction
+        curvature = total(last.direction * image)
+        moves = (last.energy > enough) & (curvature > 0)
+        alpha = jnp.where(moves, last.energy, 0) / jnp.where(moves, curvature, 1)
+        residual = last.residual - alpha * image
+        energy = jnp.where(moves, total(scaling * residual**2), last.energy)
+        beta = divide(energy, jnp.where(moves, last.energy, 0))
+        solution = last.solution + alpha * last.direction
+        direction = scaling * residual + beta * last.direction
+        return _Scaled(solution, residual, direction, energy, last.steps + 1)
+
+    start = _Scaled(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
+    end = repeat(
+        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps), step, start
+    )
+    return unit * end.solution.astype(unit.dtype), (end.energy <= enough)[0]

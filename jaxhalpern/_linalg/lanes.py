@@ -3,6 +3,7 @@
 `jax.vmap` puts the batch first, so the innermost loop of every operation runs over a
 few coordinates and does not vectorise. With one problem in each *lane* of the last
 axis, it runs over the batch. An array that all lanes share has a last axis of 1.
+The helpers are jitted, so that each is traced and lowered once for a shape.
 """
 
 import functools
@@ -58,6 +59,7 @@ def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
     return single
 
 
+@jax.jit
 def stored(x: Array) -> Array:
     """`x`, computed once and kept in memory.
 
@@ -69,6 +71,7 @@ def stored(x: Array) -> Array:
     return x / jnp.where(x == x, jnp.ones_like(x), x)
 
 
+@jax.jit
 def inner(a: Float[Array, "... q #lanes"], b: Float[Array, "... q #lanes"]) -> Array:
     """The sum of `a * b` along the axis before the lanes."""
     if not 0 < a.shape[-2] <= SHORT:
@@ -93,6 +96,7 @@ def multiplier(matrix: Float[Array, "p q #lanes"]) -> Callable[[Array], Array]:
     return functools.partial(matvec, matrix)
 
 
+@jax.jit
 def vecmat(
     vector: Float[Array, "p lanes"], matrix: Float[Array, "p q #lanes"]
 ) -> Float[Array, "q lanes"]:
@@ -108,6 +112,7 @@ def vecmat(
     return stored(functools.reduce(operator.add, terms))
 
 
+@jax.jit
 def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
     """The sum in each lane."""
     if not 0 < len(array) <= SHORT:
@@ -115,6 +120,7 @@ def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
     return stored(functools.reduce(operator.add, array))[None]
 
 
+@jax.jit
 def length(vector: Float[Array, "p lanes"], unit: Array) -> Float[Array, "1 lanes"]:
     """The norm in each lane. A `unit` of its rough size, or 0, keeps the squares in range."""
     unit = jnp.where(unit > 0, unit, 1)
@@ -149,6 +155,7 @@ def gather(array: Array, indices: Int[Array, "d lanes"]) -> Array:
     return jnp.take_along_axis(array, indices, 0, mode="promise_in_bounds")
 
 
+@jax.jit
 def pick(array: Array, index: Int[Array, "1 lanes"]) -> Array:
     """`array[index]` in each lane, from `(p, lanes)` or `(p, q, lanes)`."""
     array = array[:, None] if array.ndim == 2 else array

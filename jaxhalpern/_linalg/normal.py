@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_definite, solve_lower, solve_transposed
+from jaxhalpern._linalg.krylov import diagonally_scaled
 from jaxhalpern._linalg.lanes import (
     SHORT,
     across_lanes,
@@ -25,7 +26,6 @@ from jaxhalpern._linalg.lanes import (
     stored,
     vecmat,
 )
-from jaxhalpern._linalg.rough import solve_roughly
 from jaxhalpern._plumbing.loops import cond, while_loop
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
 from jaxhalpern._plumbing.vmaps import only_if
@@ -196,7 +196,7 @@ class _Unweighted(_Dense):
     def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
         first, rest = self.elimination.forward(right)
         own, diagonal = jnp.diagonal(self.rough).T, self._diagonal(system)
-        rest, met = solve_roughly(multiplier(self.rough), own, diagonal, rest, accuracy)
+        rest, met = _roughly(multiplier(self.rough), own, diagonal, rest, accuracy)
         return self.elimination.backward(first, rest), met
 
 
@@ -253,9 +253,20 @@ class _Weighted(_Dense):
             [matvec(self.squares, weights), jnp.sum(own**2 * weights[None], 1)]
         )
         right = jnp.concatenate([*self.elimination.forward(right[:k]), right[k:]])
-        u, met = solve_roughly(product, squares, system.diagonal, right, accuracy)
+        u, met = _roughly(product, squares, system.diagonal, right, accuracy)
         u = jnp.concatenate([self.elimination.backward(u[:e], u[e:k]), u[k:]])
         return unit * u.astype(unit.dtype), met
+
+
+def _roughly(
+    product: Solve, squares: Array, diagonal: Array, right: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    """In float32, which is twice as fast, and in about as many steps as a factorisation costs.
+
+    With the batch last, a product with a shared matrix needs no repacking of that matrix.
+    """
+    accuracy = jnp.maximum(accuracy, 1e-4)  # beyond it float32 would solve for its own rounding
+    return diagonally_scaled(product, squares, diagonal, right, accuracy, 24 + len(right) // 4)
 
 
 @custom_vmap

@@ -28,7 +28,7 @@ def chunk_size(footprint: int) -> int:
     return min(max(budget // footprint, 1), most)
 
 
-def length(items: Any) -> int:
+def _count(items: Any) -> int:
     """The length of the leading axis."""
     return jax.tree.leaves(items)[0].shape[0]
 
@@ -50,14 +50,14 @@ def _shards(count: int) -> int:
 
 
 def _mapped(function: Callable[[Any], Any], chunk: Any) -> Any:
-    if length(chunk) == 1:  # leaves the lanes to an outer `vmap`
+    if _count(chunk) == 1:  # leaves the lanes to an outer `vmap`
         return jax.tree.map(lambda x: x[None], function(take(chunk, 0)))
     return jax.vmap(function)(chunk)
 
 
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`jax.vmap(function)(items)`, on at most about `size` items of each device at a time."""
-    count = length(items)
+    count = _count(items)
     if is_symbolic_dim(count):  # as in an export for any batch size
         return jax.vmap(function)(items)
     if count == 0:

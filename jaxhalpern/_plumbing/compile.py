@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
 Result = TypeVar("Result")
 
@@ -41,6 +42,15 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     call.__name__ = function.__name__
     jitted = jax.jit(call, static_argnums=0)
     return functools.wraps(function)(lambda *args: jitted(*split(args)))
+
+
+def opaque(tree: Result) -> Result:
+    """Hide constant arrays from XLA, which would spend seconds on computing with them itself."""
+
+    def hide(leaf: Any) -> Any:
+        return lax.optimization_barrier(leaf) if isinstance(leaf, jax.Array) and leaf.ndim else leaf
+
+    return jax.tree.map(hide, tree)
 
 
 def as_pytree(function: Any, name: str) -> Any:

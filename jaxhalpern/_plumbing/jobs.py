@@ -19,7 +19,7 @@ from jaxhalpern._plumbing.batch import (
     split_axis,
 )
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.vmaps import all_mapped, map_sparingly, widen
+from jaxhalpern._plumbing.vmaps import all_mapped, map_sparingly, with_axis
 
 
 class Job(NamedTuple):
@@ -62,7 +62,7 @@ def _shared(job: Job, arrays: list[Any], items: Any) -> Any:
 
     @solve.def_vmap
     def mapped(size: int, is_mapped: list[Any], arrays: list[Any], items: Any) -> Any:
-        items = widen(items, is_mapped[1], size)
+        items = with_axis(items, is_mapped[1], size)
         if not any(is_mapped[0]):
             batch = jax.tree.leaves(items)[0].shape[:2]
             return all_mapped(split_axis(solve(arrays, merge_axes(items, batch)), batch))
@@ -99,7 +99,7 @@ def _grouped(job: Job, own: list[Any], shared: list[Any], groups: Any) -> Any:
     def mapped(outer: int, is_mapped: list[Any], *arguments: Any) -> Any:
         shared, own, groups = arguments
         if not any(is_mapped[0]) and all(jax.tree.leaves(is_mapped[1])):
-            own, groups = merge_axes((own, widen(groups, is_mapped[2], outer)), (outer, size))
+            own, groups = merge_axes((own, with_axis(groups, is_mapped[2], outer)), (outer, size))
             return all_mapped(split_axis(_grouped(job, own, shared, groups), (outer, size)))
         varying, fixed = eqx.partition(list(arguments), list(is_mapped))
         each = max(chunk_size(job.footprint) // max(size * count, 1), 1)

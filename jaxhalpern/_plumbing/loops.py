@@ -52,6 +52,7 @@ def while_loop(
     proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
     """`lax.while_loop`."""
+    start, body = varying_like(lambda: start)(start), _traced_once(body)
     retype = varying_like(lambda: (start, body(start)))
     return lax.while_loop(proceed, lambda carry: retype(body(carry)), retype(start))
 
@@ -70,8 +71,15 @@ def scan(
 
 def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
     """`lax.cond`."""
+    chosen, otherwise = _traced_once(chosen), _traced_once(otherwise)
     retype = varying_like(lambda: (condition, chosen(), otherwise()))
     return lax.cond(condition, lambda: retype(chosen()), lambda: retype(otherwise()))
+
+
+def _traced_once(function: Callable[..., Carry]) -> Callable[..., Carry]:
+    """For `varying_like`, which would otherwise double the tracing at each level of nesting."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return jax.jit(lambda *arguments: function(*arguments)) if manual else function
 
 
 def varying_like(values: Callable[[], Any]) -> Callable[[Carry], Carry]:

@@ -19,7 +19,9 @@ def with_automatic_axes(function: Callable[..., Any], x: Array, *others: Any) ->
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
-        return function(x, *others)
+        # Rules for `vmap` run with this set. If it were unset here, they would trace all anew.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(x, *others)
     batch = NamedSharding(mesh, PartitionSpec(*jax.typeof(x).sharding.spec[: x.ndim - 1]))
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(

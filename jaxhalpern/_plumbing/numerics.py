@@ -1,5 +1,9 @@
-"""Products and norms that behave alike on every device and at every scale."""
+"""Products and norms that behave alike on every device and at every scale.
 
+Those that are used all over are jitted, so that each is traced and lowered once for a shape.
+"""
+
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -20,18 +24,21 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+@jax.jit
 def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """A quotient that is 0 where the denominator is, with a finite derivative."""
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
 
 
+@jax.jit
 def sqrt(x: Array) -> Array:
     """The square root of max(x, 0), with derivative 0 at 0. NaN stays NaN."""
     zero = x <= 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def magnitude(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """The largest |entry| along `axis`, or 1 if all are 0: a constant to divide by."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis, initial=0)
@@ -44,17 +51,20 @@ def binade(x: Array) -> Array:
     return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(x.dtype).nmant), x.dtype)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def norm(x: Array, axis: int = -1) -> Array:
     """The Euclidean norm, without overflow or underflow, with derivative 0 at 0."""
     unit = magnitude(x, axis)
     return unit * sqrt(jnp.sum(jnp.square(x / jnp.expand_dims(unit, axis)), axis))
 
 
+@jax.jit
 def all_finite(x: Array) -> Bool[Array, ""]:
     """Whether no entry is NaN or infinite. On a CPU a sum is faster than `jnp.all`."""
     return jnp.sum((x - x).ravel()) == 0
 
 
+@jax.jit
 def length_in(unit: Array, x: Array) -> Array:
     """The norm along the last axis, given a power of 2 within half the dtype's range of it.
 

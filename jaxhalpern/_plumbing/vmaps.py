@@ -1,5 +1,6 @@
 """Code for one problem that learns something of the `jax.vmap` around it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.loops import cond, rarely
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.loops import cond, rarely, while_loop
+from jaxhalpern._plumbing.numerics import select, take
+
+_FEW = 64  # once only one item in this many is unfinished, the others stop paying for its steps
 
 
 def only_if(
@@ -49,7 +53,7 @@ def only_if(
         results = revisit(
             lambda own, due: call(eqx.combine(own, shared), due),
             own,
-            widen(otherwise, is_mapped[2], size),
+            with_axis(otherwise, is_mapped[2], size),
             jnp.broadcast_to(due, size),
             chunk_size(footprint),
         )
@@ -58,7 +62,53 @@ def only_if(
     return choose(due, arrays, otherwise)
 
 
-def widen(tree: Any, is_mapped: Any, size: int) -> Any:
+def until_done(
+    live: Callable[[Any, Any], Bool[Array, ""]],
+    step: Callable[[Any, Any], Any],
+    arguments: Any,
+    state: Any,
+) -> Any:
+    """Repeat `step(arguments, state)` while that is `live`. Under `vmap` the last few go on alone.
+
+    The functions must not close over arrays.
+    """
+    skeleton, arrays = split(arguments)
+    advance = jax.jit(lambda arrays, state: step(skeleton.fill(arrays), state))  # traced once
+
+    def due(arrays: list[Any], state: Any) -> Array:
+        return live(skeleton.fill(arrays), state)
+
+    @custom_vmap
+    def loop(arrays: list[Any], state: Any) -> Any:
+        return while_loop(functools.partial(due, arrays), functools.partial(advance, arrays), state)
+
+    @loop.def_vmap
+    def mapped(size: int, is_mapped: list[Any], arrays: list[Any], states: Any) -> Any:
+        own, shared = eqx.partition(arrays, is_mapped[0])
+        few = 0 if is_symbolic_dim(size) else size // _FEW
+
+        def each(function: Callable[[list[Any], Any], Any], states: Any) -> Any:
+            return jax.vmap(lambda own, s: function(eqx.combine(own, shared), s))(own, states)
+
+        states = while_loop(
+            lambda states: jnp.sum(each(due, states)) > few,
+            functools.partial(
+                each, lambda arrays, s: select(due(arrays, s), advance(arrays, s), s)
+            ),
+            with_axis(states, is_mapped[1], size),
+        )
+
+        def rest(item: Any, _: Array) -> Any:
+            return loop.fun(eqx.combine(item[0], shared), item[1])
+
+        return all_mapped(
+            revisit(rest, (own, states), states, each(due, states), few) if few else states
+        )
+
+    return loop(arrays, state)
+
+
+def with_axis(tree: Any, is_mapped: Any, size: int) -> Any:
     """In a `custom_vmap` rule, give the mapped axis to the leaves that lack it."""
 
     def wide(leaf: Array, mapped: bool) -> Array:

@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
-from jaxhalpern._plumbing.loops import scan, while_loop
+from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import select
+from jaxhalpern._plumbing.vmaps import until_done
 from jaxhalpern.sets._family import Family
 
 Differentiator = Callable[[Array, Array, Any], Array]
@@ -64,9 +65,10 @@ class AbstractMethod(eqx.Module):
 
     def _finish(self, problem: Any, anchor: Array, limits: Limits, state: Any) -> Any:
         """Advance until there is an outcome, or no step is left."""
-        return while_loop(
-            lambda state: (state.status == RUNNING) & (state.steps < limits.max_steps),
-            lambda state: self._advance(problem, anchor, limits, state),
+        return until_done(
+            lambda given, state: (state.status == RUNNING) & (state.steps < given[-1].max_steps),
+            lambda given, state: type(self)._advance(*given, state),  # type: ignore[call-arg]
+            (self, problem, anchor, limits),
             state,
         )
 

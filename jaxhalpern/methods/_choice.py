@@ -1,6 +1,8 @@
 """The method that `method=None` stands for, from types, shapes and sparse patterns alone."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +22,7 @@ from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout
-from jaxhalpern.sets._sparse import FULL, SMALL
+from jaxhalpern.sets._sparse import FEW_COLUMNS, FULL, SMALL
 from jaxhalpern.sets._stack import Change
 
 # A set may have few parameters and a cheap projection, but many entries in an engine's dense
@@ -28,9 +30,29 @@ from jaxhalpern.sets._stack import Change
 _FEW_ENTRIES = 2**16
 _INFLATION = 16
 
-_FEW_DIMENSIONS = 32  # up to here the active-set method is faster, whatever the structure
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
 _DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
+
+
+class _Rule(NamedTuple):
+    sparse: bool  # whether it sees the sets with their matrices kept sparse
+    holds: Callable[[Family], bool]
+    method: type[AbstractMethod]
+    stored: bool = False  # the state of `keep_params_in` has the leaves of the first such rule
+
+
+def _rules() -> list[_Rule]:
+    """The first that holds decides."""
+    return [
+        _Rule(True, _stays_sparse, DualNewton),
+        _Rule(True, _suits_the_primal, PrimalNewton),
+        _Rule(False, _is_direct, Direct, stored=True),
+        _Rule(False, _suits_the_dual, DualNewton),
+        _Rule(False, _suits_the_primal, PrimalNewton),
+        _Rule(False, _suits_the_active_set, Newton, stored=True),
+        _Rule(False, lambda sets: sets.projects, RestartedHalpern, stored=True),
+        _Rule(False, lambda sets: True, PrimalNewton, stored=True),
+    ]
 
 
 def choose(
@@ -45,21 +67,24 @@ def choose(
 
     That is the user's method, unless there is nothing for it to do.
     """
-    if method is None and layout is not None:
-        sparse = family(sets, anchor_shape, dtype, layout, change)
-        if _stays_sparse(sparse):
-            return DualNewton(), sparse
-        if sparse.counts is None and _suits_the_primal(sparse):
-            return PrimalNewton(), sparse
-    dense = family(sets, anchor_shape, dtype, change=change)
+
+    @functools.cache
+    def seen(sparse: bool) -> Family:
+        return family(sets, anchor_shape, dtype, layout if sparse else None, change)
+
     if method is not None:
-        _check(method, dense, change)
-    elif not _is_direct(dense):
-        if _suits_the_dual(dense):
-            return DualNewton(), dense
-        if dense.counts is None and _suits_the_primal(dense):
-            return PrimalNewton(), dense
-    return choose_without_dual(method, dense), dense
+        _check(method, seen(False), change)
+        return Direct() if _is_trivial(seen(False)) else method, seen(False)
+    possible = (rule for rule in _rules() if layout is not None or not rule.sparse)
+    rule = next(rule for rule in possible if rule.holds(seen(rule.sparse)))
+    return rule.method(), seen(rule.sparse)
+
+
+def choose_stored(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
+    """The method whose memory gives the state of `keep_params_in` its leaves."""
+    if method is not None:
+        return Direct() if _is_trivial(sets) else method
+    return next(rule for rule in _rules() if rule.stored and rule.holds(sets)).method()
 
 
 def _check(method: AbstractMethod, sets: Family, change: Change | None) -> None:
@@ -73,23 +98,20 @@ def _check(method: AbstractMethod, sets: Family, change: Change | None) -> None:
         )
 
 
-def choose_without_dual(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
-    """The choice among the other methods. It also fixes what `keep_params_in` stores."""
-    if sets.size == 0 or sets.counts == Counts():
-        return Direct()
-    if method is not None:
-        return method
-    if _is_direct(sets):
-        return Direct()
-    if sets.counts is not None and fits(*sets.counts.dense, sets.n):
-        entries = dense_entries(*sets.counts.dense, sets.n)
-        if entries <= max(_FEW_ENTRIES, _INFLATION * _given(sets)):
-            return Newton()
-    return RestartedHalpern() if sets.projects else PrimalNewton()
+def _is_trivial(sets: Family) -> bool:
+    return sets.size == 0 or sets.counts == Counts()
 
 
 def _is_direct(sets: Family) -> bool:
-    return sets.size == 1 and sets.projects and not sets.stacks[0].kind.iterative
+    alone = sets.size == 1 and sets.projects and not sets.stacks[0].kind.iterative
+    return alone or _is_trivial(sets)
+
+
+def _suits_the_active_set(sets: Family) -> bool:
+    if (counts := sets.counts) is None or not fits(*counts.dense, sets.n):
+        return False
+    affordable = max(_FEW_ENTRIES, _INFLATION * _given(sets))
+    return dense_entries(*counts.dense, sets.n) <= affordable
 
 
 def _given(sets: Family) -> int:
@@ -112,7 +134,9 @@ def _stays_sparse(sets: Family) -> bool:
 
 
 def _suits_the_primal(sets: Family) -> bool:
-    """If the sets have projections, its linear systems must be solved in a few products."""
+    """For sets without parts. If they have projections, its systems must be cheap to solve."""
+    if sets.counts is not None:
+        return False
     if not sets.projects:
         return True
     problem = eqx.filter_eval_shape(problem_for, sets)
@@ -122,7 +146,7 @@ def _suits_the_primal(sets: Family) -> bool:
 def _suits_the_dual(sets: Family) -> bool:
     """Its systems have a row for each constraint but the bounds, so those must be few."""
     counts, n = sets.counts, sets.n
-    if counts is None or counts == Counts() or n <= _FEW_DIMENSIONS:
+    if counts is None or n <= FEW_COLUMNS:
         return False
     if counts.balls > _FEW_BALLS or counts.ellipsoids > _FEW_ELLIPSOIDS:
         return False

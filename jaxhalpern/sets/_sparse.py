@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
 from jaxhalpern._plumbing.arrays import as_floats, check_dense, is_concrete
 
-FEW_COLUMNS = 32  # up to here a matrix is kept dense, for the active-set method
+FEW_COLUMNS = 32  # up to here the active-set method is faster, whatever the structure
 FULL = 4  # so is one that stores at least one in this many of its entries
 SMALL = 2**22  # and, up to this many entries, one whose pattern is traced
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -133,6 +134,7 @@ class View(NamedTuple):
         return slack + 2 * self.pad(noise, 0) if len(noise) else slack
 
 
+@jax.jit
 def view(constraints: Constraints, anchor: Array, x: Float[Array, "n lanes"]) -> View:
     """Evaluate the constraints at `x`."""
     (rows, quadrics), scale = constraints, scale_of(anchor, x)[None]

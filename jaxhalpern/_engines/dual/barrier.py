@@ -195,6 +195,8 @@ def _minimise(
     # The limits give way a little, so that there is an interior.
     room = (eps * mu) ** 0.5 + 16 * eps * magnitude(value)
 
+    last = min(3 * eps**0.3, 5e-3)  # the error is about the square of the last step
+
     def step(old: _State) -> _State:
         (x, prices, multipliers), slacks, first = old.root, old.slacks, old.steps == 0
         h, equations = sides.residuals(x, problem.values(x))
@@ -246,8 +248,8 @@ def _minimise(
 
         # What the derivative sees of a side is how far it gives, between 0 and 1.
         gives = jnp.max(jnp.abs(1 / (1 + ratios) - slacks / (slacks + prices)), initial=0)
-        done = ~first & (old.target <= mu) & (length > 0.9) & (gives <= 3 * eps**0.3)
-        done &= jnp.max(jnp.abs(change[0])) <= 3 * eps**0.3 * (magnitude(x) + mu**0.5)
+        done = ~first & (old.target <= mu) & (length > 0.9) & (gives <= last)
+        done &= jnp.max(jnp.abs(change[0])) <= last * (magnitude(x) + mu**0.5)
         broke = ~jnp.isfinite(jnp.sum(x) + gap)
         new = _State(
             (jnp.where(first, value, x), prices, multipliers),

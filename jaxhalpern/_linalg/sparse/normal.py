@@ -1,19 +1,20 @@
 """The `Normal` of a sparse matrix: by a band if it has one, and else by conjugate gradients."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
+from jaxhalpern._linalg.krylov import diagonally_scaled
 from jaxhalpern._linalg.normal import Normal, Solve, System
 from jaxhalpern._linalg.sparse.band import NARROW
 from jaxhalpern._linalg.sparse.banded import Banded
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.ordering import Ordering, ordering
 from jaxhalpern._linalg.sparse.table import Tabled, squared, tabled
-from jaxhalpern._plumbing.loops import anywhere, cond, repeat
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
+from jaxhalpern._plumbing.loops import anywhere, cond
+from jaxhalpern._plumbing.numerics import dot, epsilon
 
 _QUICK_STEPS, _MOST_STEPS = 100, 5000
 _ACCURATE = 1e-4  # of a solve that stands in for a factorisation: its users refine it
@@ -104,36 +105,12 @@ class SparseNormal(Normal):
         self, system: System, right: Array, accuracy: Any, most_steps: Any
     ) -> tuple[Array, Bool[Array, ""]]:
         """Conjugate gradients, scaled by the diagonal. Also whether they reached the accuracy."""
-        (weights, own, diagonal), k, eps = system, len(self.rows), epsilon(right)
-        squares = jnp.concatenate([self.squares.times(weights), dot(own**2, weights)])
-        out = diagonal == jnp.inf
-        diagonal = jnp.where(out, 0, diagonal) + 4 * eps * squares
-        scaling, right = jnp.where(out, 0, divide(1, squares + diagonal)), jnp.where(out, 0, right)
-        unit = magnitude(right)
-        right /= unit
-        energy = jnp.sum(scaling * right**2)
-        enough = jnp.maximum(accuracy, 100 * eps) ** 2 * energy
+        (weights, own, diagonal), k = system, len(self.rows)
 
-        def step(last: _Descent) -> _Descent:
-            u = last.direction
+        def product(u: Array) -> Array:
             point = weights * (self.rows.transposed_times(u[:k]) + dot(u[k:], own))
-            image = jnp.concatenate([self.rows.times(point), dot(own, point)]) + diagonal * u
-            curvature = jnp.sum(u * image)
-            moves = (last.energy > enough) & (curvature > 0)
-            alpha = jnp.where(moves, divide(last.energy, curvature), 0)
-            residual = last.residual - alpha * image
-            energy = jnp.where(moves, jnp.sum(scaling * residual**2), last.energy)
-            direction = scaling * residual + jnp.where(moves, divide(energy, last.energy), 0) * u
-            return _Descent(last.solution + alpha * u, residual, direction, energy, last.steps + 1)
+            return jnp.concatenate([self.rows.times(point), dot(own, point)])
 
-        start = _Descent(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
-        end = repeat(lambda last: (last.energy > enough) & (last.steps < most_steps), step, start)
-        return unit * end.solution, end.energy <= enough
-
-
-class _Descent(NamedTuple):
-    solution: Float[Array, " k"]
-    residual: Float[Array, " k"]
-    direction: Float[Array, " k"]
-    energy: Float[Array, ""]  # of the scaled residual
-    steps: Int[Array, ""]
+        squares = jnp.concatenate([self.squares.times(weights), dot(own**2, weights)])
+        accuracy = jnp.maximum(accuracy, 100 * epsilon(right))
+        return diagonally_scaled(product, squares, diagonal, right, accuracy, most_steps)

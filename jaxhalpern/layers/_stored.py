@@ -1,6 +1,6 @@
 """The warm start in the state of `keep_params_in`, whose leaves are a part of users' checkpoints.
 
-They are those of the method that `choose_without_dual` picks. If another one runs, its memory is
+They are those of the method that `choose_stored` picks. If another one runs, its memory is
 stored in those leaves, as far as it fits. So a checkpoint of an older release can give a poor
 warm start, which costs steps and changes no answer.
 """
@@ -17,7 +17,7 @@ from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES, working_dtype
 from jaxhalpern._plumbing.compile import compiled
-from jaxhalpern.methods._choice import choose, choose_without_dual
+from jaxhalpern.methods._choice import choose, choose_stored
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout, layout_of
@@ -57,7 +57,7 @@ def _is_only_sparse(sets: Any) -> bool:
 def to_stored(solution: Solution, sets: Any, method: Any) -> Solution:
     """A solution for one anchor, with the leaves of a checkpoint."""
     sets = family(sets, solution.value.shape, working_dtype(solution.value))
-    return _refit(solution, choose_without_dual(method, sets), sets)
+    return _refit(solution, choose_stored(method, sets), sets)
 
 
 @compiled

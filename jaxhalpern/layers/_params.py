@@ -1,131 +1,27 @@
-"""Constraints in training: on a network's outputs with Equinox, on parameters with Optax."""
+"""Constraints on parameters, as an Optax transformation."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxhalpern._engines.status import Status
-from jaxhalpern._front.axes import LAST, Axis, as_axis, point_shape, reshaped
-from jaxhalpern._front.frozen import freeze, freeze_infinities, thaw
-from jaxhalpern._front.input import check_method, checked_smoothing
-from jaxhalpern._front.kept import from_stored, is_stored_as_it_is, to_stored
+from jaxhalpern._front.axes import Axis, point_shape, reshaped
+from jaxhalpern._front.input import check_method
 from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._front.solve import project, raise_failures, solve
-from jaxhalpern._plumbing.arrays import as_floats, working_dtype
+from jaxhalpern._front.solve import raise_failures, solve
+from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern.layers._stored import from_stored, is_stored_as_it_is, to_stored
 from jaxhalpern.methods._base import AbstractMethod
-from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import as_sets
-
-__all__ = ["ProjectionLayer", "keep_params_in"]
-
-
-class ProjectionLayer(eqx.Module):
-    """The last layer of a network whose outputs must lie in an intersection.
-
-    Args:
-        sets: The sets that the layer holds. More can be given at each call.
-        method: As for `solve`, like `rtol`, `atol` and `max_steps`.
-        learn: Whether the sets' parameters are trained: one flag, or one for each set.
-            No optimiser moves a fixed set, not even by weight decay. A learned ellipsoid
-            is held by a factor of Q, a learned radius by a number whose sign is ignored,
-            and infinite bounds stay infinite.
-        throw: As for `project`, like `axis`.
-        metric: As for `solve`, like `smoothing`. Both are fixed. To learn a metric or to
-            schedule the smoothing, pass it to each call.
-    """
-
-    _sets: tuple[AbstractSet, ...]
-    _settings: dict[str, Any]
-    _learn: tuple[bool, ...] = eqx.field(static=True)
-    _throw: bool = eqx.field(static=True)
-    _axis: Axis = eqx.field(static=True, default=LAST)
-
-    def __init__(
-        self,
-        sets: Any = (),
-        method: AbstractMethod | None = None,
-        *,
-        learn: bool | Sequence[bool] = False,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_steps: int | None = None,
-        throw: bool = True,
-        axis: Axis = LAST,
-        metric: Any = None,
-        smoothing: float = 0,
-    ) -> None:
-        sets = as_sets(sets)
-        check_method(method)
-        self._learn = tuple(map(bool, np.ravel(learn))) * (1 if np.ndim(learn) else len(sets))
-        if len(self._learn) != len(sets):
-            raise ValueError(
-                f"ProjectionLayer: learn has {len(self._learn)} flags for {len(sets)} sets. "
-                "Give one flag, or one for each set."
-            )
-        self._sets = tuple(map(_stored, sets, self._learn))
-        limits = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
-        given: dict[str, Any] = {k: float(x) for k, x in limits.items() if x is not None}
-        optional = {"metric": None if metric is None else as_floats(metric, "metric")}
-        optional["smoothing"] = checked_smoothing(smoothing, float)
-        given |= {name: value for name, value in optional.items() if value is not None}
-        self._settings = freeze({"method": method, **given})
-        self._throw, self._axis = throw, as_axis(axis)
-
-    @property
-    def sets(self) -> tuple[AbstractSet, ...]:
-        """The layer's own sets, as they are now."""
-        pairs = zip(thaw(self._sets), self._learn, strict=True)
-        return tuple(set._repaired() if learned else set for set, learned in pairs)
-
-    def __call__(
-        self,
-        x: Any,
-        sets: Any = (),
-        *,
-        init: Solution | None = None,
-        key: Any = None,
-        metric: Any = None,
-        smoothing: Any = None,
-    ) -> Float[Array, "*batch n"]:
-        """Project onto the layer's sets and `sets`. `key` is ignored, as in `equinox.nn`."""
-        options = self._options(metric=metric, smoothing=smoothing)
-        return project(x, (self.sets, sets), init=init, throw=self._throw, **options)
-
-    def solve(
-        self,
-        x: Any,
-        sets: Any = (),
-        *,
-        init: Solution | None = None,
-        metric: Any = None,
-        smoothing: Any = None,
-    ) -> Solution:
-        """Like a call, but with a status for each anchor, and a warm start for the next."""
-        options = self._options(metric=metric, smoothing=smoothing)
-        return solve(x, (self.sets, sets), init=init, **options)
-
-    def _options(self, **given: Any) -> dict[str, Any]:
-        given = {name: value for name, value in given.items() if value is not None}
-        return thaw(self._settings) | given | {"axis": self._axis}
-
-
-def _stored(set: AbstractSet, learned: bool) -> AbstractSet:
-    if not learned:
-        return freeze(set)
-    set = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, set._learnable())
-    return freeze_infinities(set, set._unbounded())
 
 
 class _KeepState(NamedTuple):
@@ -175,12 +71,12 @@ def keep_params_in(
             one = jax.vmap(one)
         return one(points, init)
 
-    def blank(params: chex.ArrayTree) -> Solution:
+    def blank(params: optax.Params) -> Solution:
         shapes = jax.eval_shape(nearest, _points(params, axis)[0], None)
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return dataclasses.replace(zeros, status=zeros.status + jnp.int32(Status.MAX_STEPS))
 
-    def init(params: chex.ArrayTree) -> _KeepState:
+    def init(params: optax.Params) -> _KeepState:
         if _is_placeholder(params):
             return _KeepState(jnp.zeros(()))  # a leaf matches any solution
         if not jax.tree.leaves(params):
@@ -202,8 +98,8 @@ def keep_params_in(
         return changes, dataclasses.replace(solution, value=solution.value.astype(last.value.dtype))
 
     def update(
-        updates: chex.ArrayTree, state: _KeepState, params: chex.ArrayTree | None = None
-    ) -> tuple[chex.ArrayTree, _KeepState]:
+        updates: optax.Updates, state: _KeepState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, _KeepState]:
         if params is None:
             raise ValueError("keep_params_in needs the parameters: update(updates, state, params).")
         if state.solution is None:

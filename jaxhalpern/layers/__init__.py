@@ -1,0 +1,6 @@
+"""Constraints in training: on a network's outputs with Equinox, on parameters with Optax."""
+
+from jaxhalpern.layers._layer import ProjectionLayer
+from jaxhalpern.layers._params import keep_params_in
+
+__all__ = ["ProjectionLayer", "keep_params_in"]
