@@ -77,3 +77,26 @@ def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
         np.ones((batch, n)), np.zeros(batch)
     )
     close([values, slopes], [np.zeros(batch), np.ones(batch)])
+
+
+def test_a_straggler_goes_on_alone(rng):
+    """The other samples are not projected again for each of its 1,000 steps."""
+    anchors, shifts = 3 * rng.normal(size=(128, 2)), np.where(np.arange(128) == 7, 1.0001, 0.5)
+    calls, lens = [], jh.Ball([[0.5, 0], [-0.5, 0]], 1)
+
+    class Counted(jh.AbstractSet):
+        center: jax.Array
+
+        def project(self, x):
+            jax.debug.callback(lambda _: calls.append(1), x)
+            return jh.Ball(self.center, 1).project(x)
+
+    def solve(x, shift):
+        right = shift * np.array([1.0, 0])
+        return jh.solve(x, [Counted(right), jh.Ball(-right, 1)], max_steps=1000)
+
+    solution = jax.block_until_ready(jax.vmap(solve)(anchors, shifts))
+    jax.effects_barrier()
+    assert solution.converged.tolist() == (shifts < 1).tolist() and solution.steps[7] == 1000
+    close(np.delete(solution.value, 7, 0), jh.project(np.delete(anchors, 7, 0), lens), 1e-7)
+    assert 1000 < len(calls) < 128 * 1000 / 4

@@ -43,7 +43,9 @@ class Newton(AbstractMethod):
 
     def _footprint(self, sets: Family) -> int:
         k, m = _counts(sets)
-        return dimension(k, m, sets.n) * sets.n + (k + m) * (sets.n if m else 1)
+        frame = dimension(k, m, sets.n) * sets.n
+        # A pivot is many passes over a small frame, which gain from staying in the inner caches.
+        return max(frame + (k + m) * (sets.n if m else 1), min(10 * frame, 2**12))
 
     def _blank(self, problem: Problem) -> _Memory:
         return _Memory(jnp.zeros(problem.constraints.size, problem.weights.dtype))
