@@ -28,8 +28,7 @@ docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict  # MkDocs is pinned below 2
 
 benchmark: $(VENV)/has-peers
-	$(BIN)/python -m benchmarks.layers $(ARGS)
-	$(BIN)/python -m benchmarks.peers $(ARGS)
+	for name in layers sparse curved options peers startup; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/has-library: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

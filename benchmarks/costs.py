@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhalpern as jh
-from benchmarks import instances
+from benchmarks import contestants, instances
 from benchmarks.harness import figure, interleaved, report, table
 
 ROUNDS = 9
@@ -88,6 +88,22 @@ def calls():
         yield f"One anchor, Ellipsoid 10 × 10: {name}", f"{figure(1e6 * time)} µs"
 
 
+def one_anchor():
+    """A controller's loop, from cold, beside DAQP with its active set cleared."""
+    x, sets = instance(jh.Polyhedron, 200, 10, 200)
+    rows, anchors, project = (np.array(sets.A), np.array(sets.upper)), list(x), jax.jit(jh.project)
+    scan = jax.jit(lambda x, sets: jax.lax.map(lambda x: jh.project(x, sets, throw=False), x))
+    calls = {
+        "DAQP": functools.partial(contestants.daqp(contestants.Problem(rows), cold=True), x),
+        "a jitted call": lambda: [project(anchor, sets).block_until_ready() for anchor in anchors],
+        "a step of lax.scan": functools.partial(scan, x, sets),
+    }
+    found = interleaved(calls, ROUNDS)
+    for name in list(calls)[1:]:
+        time, ratio = figure(1e6 * found[name] / len(x)), found["DAQP"] / found[name]
+        yield f"One anchor, Polyhedron 200 × 10: {name}", f"{time} µs; DAQP / ours {ratio:.2f}×"
+
+
 def flop_rate():
     m, n = 20, 100
     x, sets = instance(jh.Ellipsoid, m, n, 128)
@@ -97,6 +113,19 @@ def flop_rate():
     work = (7 * m * n**2 + n**3 / 3 + 4 * n * m**2) * int(jh.solve(x, sets).steps.sum())
     yield "Ellipsoid 20 × 100: useful arithmetic", f"{figure(work / ours / 1e9)} GFLOP/s"
     yield "A 1,500 × 1,500 matrix product", f"{figure(2 * 1500**3 / product / 1e9)} GFLOP/s"
+
+
+def straggler():
+    """Two unit discs for each of 256 samples. In one, they miss each other by 2e-4."""
+
+    def solve(x, shift):
+        discs = jh.Ball(shift * jnp.array([[1.0, 0], [-1, 0]]), 1)
+        return jh.solve(x, discs, jh.RestartedHalpern()).status
+
+    x, shifts = 3 * np.random.default_rng(0).normal(size=(256, 2)), np.full((2, 256), 0.5)
+    shifts[1, 7] = 1.0001
+    plain, held = times(*(timed(jax.vmap(solve), x, shift) for shift in shifts))
+    yield "RestartedHalpern, 256 samples: one barely empty, over none", f"{held / plain:.1f}×"
 
 
 def growth():
@@ -113,7 +142,8 @@ def growth():
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    rows = [row for part in (million, training, steps, calls, flop_rate, growth) for row in part()]
+    parts = million, training, steps, calls, one_anchor, straggler, flop_rate, growth
+    rows = [row for part in parts for row in part()]
     report("costs", table(["Measure", "Result"], rows))
 
 

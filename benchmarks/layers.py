@@ -74,7 +74,6 @@ def measure(work, rounds):
         "gradient": jitted(peers.with_gradient(project), work),
         "float32": jitted(project, work, np.float32),
     }
-    compile_time = seconds(calls["value"])
     full, holed = with_empty_sample(work)
     status = jax.jit(lambda *work: workloads.each(jh.solve, *work).status)
     calls |= {"full": jitted(status, full), "holed": jitted(status, holed)}
@@ -129,7 +128,6 @@ def measure(work, rounds):
             f"{np.isfinite(results['float32']).all(1).mean():.1%}",
             ratio(["holed"], "full"),
             loop_iterations(calls["value"]),
-            f"{compile_time:.1f} s",
         ],
     ]
 
@@ -137,7 +135,7 @@ def measure(work, rounds):
 HEADERS = [
     ["jaxhalpern", "DAQP", "PIQP", "Moreau", "Faster of DAQP and PIQP / ours"],
     ["With gradient", "Over the value", "Moreau with gradient", "Moreau / ours"],
-    ["float32", "Converged", "With one empty sample", "Loop iterations", "First call"],
+    ["float32", "Converged", "With one empty sample", "Loop iterations"],
 ]
 
 

@@ -74,7 +74,7 @@ def picture(results):
     fig = Figure((8, 4.5), layout="constrained")
     ax = fig.subplots()
     rows = {f"{key[0]} {key[2]}": row for key, row in results.items() if key[1] == 1}
-    for name, marker in zip(NAMES, "os^vDP*X", strict=True):
+    for name, marker in zip(next(iter(rows.values())), "os^vDP*X", strict=False):
         times = [1e3 * row[name][1] if row[name][2] else np.nan for row in rows.values()]
         ax.plot(times, list(rows), marker, label=name)
     ax.set(xscale="log", xlabel="ms to reach ε, with α = 1/k")
@@ -89,23 +89,24 @@ def main():
     parser.add_argument("--protocol", choices=["text", "code"], default="code", help="whose set-up")
     parser.add_argument("--cap", type=float, default=10, help="seconds for each run")
     parser.add_argument("--quick", action="store_true", help="the smallest ellipsoids, for 0.1 s")
+    parser.add_argument("--size", type=int, nargs="*", help="only this instance, such as 10 10 3")
+    parser.add_argument("--methods", nargs="*", choices=NAMES, default=NAMES)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     as_code, cap = options.protocol == "code", 0.1 if options.quick else options.cap
     eps, results = 0.1 if as_code else 0.01, {}
-    for kind, size, sets, count, anchor, answer, exponents in tqdm(
-        list(cases(as_code, options.quick))
-    ):
+    chosen = [case for case in cases(as_code, options.quick) if options.size in (None, [*case[1]])]
+    for kind, size, sets, count, anchor, answer, exponents in tqdm(chosen):
         until = jax.tree_util.Partial(within, answer, eps)
         for exponent in exponents:
             results[kind, exponent, size] = {
                 name: race(anchor, sets, method(name, exponent, count, as_code), until, cap)
-                for name in NAMES
+                for name in options.methods
             }
     parts = [f"Protocol of the {options.protocol}, ε = {eps}, {cap} s a run. Steps (ms)."]
     for (kind, exponent), keys in itertools.groupby(sorted(results), lambda key: key[:2]):
-        rows = [[key[2], *(cell(*results[key][name]) for name in NAMES)] for key in keys]
-        parts += [f"{kind}, α = k^−{exponent}", table(["Size", *NAMES], rows)]
+        rows = [[key[2], *(cell(*result) for result in results[key].values())] for key in keys]
+        parts += [f"{kind}, α = k^−{exponent}", table(["Size", *options.methods], rows)]
     report("paper", *parts, picture=picture(results))
 
 

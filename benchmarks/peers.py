@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import time
 
 import jax
 import numpy as np
@@ -51,24 +50,22 @@ def entrants(problem, peers):
 
 
 def measure(problem, anchors, peers, rounds):
-    """For each solver: µs an anchor, the largest error over ‖anchor‖, the first call's extra s."""
+    """For each solver: µs an anchor, and the largest error over ‖anchor‖."""
     checked = anchors[:CHECKED]
     answers = np.array([nearest(anchor, problem.rows, problem.ellipsoids) for anchor in checked])
-    calls, sizes, errors, firsts = {}, {}, {}, {}
+    calls, sizes, errors = {}, {}, {}
     jax.clear_caches()
     for name, solver in entrants(problem, peers):
         slow = problem.ellipsoids and anchors.shape[1] >= 100 and name not in (OURS, OURS_32)
         batch = checked if slow or name == "Clarabel" else anchors
         batch = jax.device_put(batch.astype(np.float32 if name == OURS_32 else float))
         calls[name], sizes[name] = functools.partial(solver, batch), len(batch)
-        began = time.perf_counter()
         result = jax.block_until_ready(calls[name]())
-        firsts[name] = time.perf_counter() - began
         values = np.asarray(jax.tree.leaves(result)[0])[:CHECKED]
         misses = np.linalg.norm(values - answers, axis=1) / np.linalg.norm(checked, axis=1)
         errors[name] = misses.max()
     times = interleaved(calls, rounds)
-    return {k: (1e6 * t / sizes[k], errors[k], max(firsts[k] - t, 0)) for k, t in times.items()}
+    return {k: (1e6 * t / sizes[k], errors[k]) for k, t in times.items()}
 
 
 def tables(results):
@@ -76,14 +73,13 @@ def tables(results):
     for case, rows in results.items():
         peers = {name: row for name, row in rows.items() if name not in (OURS, OURS_32)}
         best = min(peers, key=peers.get, default=None)
-        cell = {name: f"{figure(t)} ({error:.0e})" for name, (t, error, _) in rows.items()}
+        cell = {name: f"{figure(t)} ({error:.0e})" for name, (t, error) in rows.items()}
         ratio = f"{peers[best][0] / rows[OURS][0]:.3g}×" if best else "no peer"
-        compile_time = f"{rows[OURS][2]:.1f} s"
-        summary.append([case, cell[OURS], cell[OURS_32], best, ratio, compile_time])
+        summary.append([case, cell[OURS], cell[OURS_32], best, ratio])
         details.append([case, *(cell.get(name, "–") for name in contestants.PEERS)])
     return (
         "µs an anchor, and in brackets the largest error over ‖anchor‖.",
-        table(["Work", "float64", "float32", "Fastest peer", "Ratio", "Compile"], summary),
+        table(["Work", "float64", "float32", "Fastest peer", "Ratio"], summary),
         table(["Work", *contestants.PEERS], details),
     )
 

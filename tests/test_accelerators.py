@@ -10,7 +10,7 @@ import pytest
 
 import jaxhalpern as jh
 from benchmarks.campaign import EXACT, SLOW
-from tests.helpers import close, output_of, start_python
+from tests.helpers import ROOT, close, output_of, start_python
 from tests.stored import chain
 
 METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
@@ -85,3 +85,17 @@ def test_two_processes():
         assert "checked on 2 devices" in output_of(second)
     finally:
         second.kill()
+
+
+def test_a_second_process_reads_the_persistent_cache(tmp_path):
+    """With the manual's lines, and outside `jit`, where `project` needs no callback to raise."""
+    settings = re.search(r"```py\n(.*?)```", (ROOT / "docs/fast.md").read_text("utf-8"), re.DOTALL)
+    program = (
+        "import jax, jaxhalpern as jh\n"
+        + settings[1].replace(".jax_cache", tmp_path.as_posix())
+        + "jax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
+        + "jh.project([3.0, 4], jh.Ball(0, 1))"
+    )
+    first, second = (output_of(start_python("-c", program)) for _ in range(2))
+    assert any(tmp_path.glob("*_project*"))
+    assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks import instances, rates
+from benchmarks import instances
 from benchmarks.problems import lengths, matrix
+from jaxhalpern import rates
 from tests import plain
 from tests.helpers import close
 

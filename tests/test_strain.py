@@ -27,7 +27,7 @@ def test_a_halfspace_that_meets_a_cone_at_its_apex(rng, method):
 
 
 def test_a_simplex_on_the_boundary_of_a_ball(rng):
-    anchors = np.float32(rng.normal(size=(300, 6)))
+    anchors = np.float32(rng.normal(size=(3000, 6)))
     close(jh.project(anchors, [jh.Simplex(), jh.L1Ball()]), jh.project(anchors, jh.Simplex()), 2e-4)
 
 

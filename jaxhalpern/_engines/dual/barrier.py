@@ -94,7 +94,7 @@ def smoother(
         return implicit(_equations, _inverse, root, _Data(anchor, sides, problem, products))[0]
 
     quick, factorised = lagrangian.footprints(structure)
-    return minimiser, quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
+    return minimiser, n + quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
 
 
 def _unmasked(anchor: Array, structure: Structure, x: Array, mu: Array) -> Array:
@@ -193,7 +193,7 @@ def _minimise(
     structure, eps, finite = problem.structure, epsilon(value), jnp.isfinite(sides.limits())
     count, k = jnp.maximum(jnp.sum(finite, dtype=mu.dtype), 1), len(structure.rows.A)
     # The limits give way a little, so that there is an interior.
-    room = (eps * mu) ** 0.5 + 16 * eps * magnitude(value)
+    room = (eps * mu) ** 0.5 / 16 + 16 * eps * magnitude(value)
 
     last = min(3 * eps**0.3, 5e-3)  # the error is about the square of the last step
 

@@ -114,17 +114,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     slow = errors.residual > old.residual / 4
     blurred = errors.residual <= 16 * errors.noise
     usual = usual_stiffness(anchor)
-    # The Hessian has the forces for multipliers, and the stiffness amplifies their nonlinearity.
-    nonlinear, change = (
-        length_in(binade(scale), (y - other) * lax.rsqrt(old.weights))
-        for other in (found.forces, old.y)
-    )
-    room = jnp.minimum((errors.forces + errors.costs) / 10, change / 2)
-    raised = (
-        jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH) * old.stiffness
-    )
-    raised = jnp.where(slow, raised, jnp.minimum(raised, jnp.maximum(usual, old.stiffness)))
-    raised = jnp.where(blurred, old.stiffness / jnp.where(old.idle > 0, 10, 1), raised)
+    raised = _next_stiffness(old, errors, y, found.forces, norm(step), scale, slow, blurred)
     better = error < 0.9 * old.least
     new = State(
         at=at,
@@ -159,6 +149,30 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
         (done | (new.idle > _GIVING_UP) | ~is_defined(new.at), Status.STALLED),
     )
     return select(is_defined(new.at), new, old)._replace(status=status, steps=new.steps)
+
+
+def _next_stiffness(
+    old: State,
+    errors: Errors,
+    y: Array,
+    forces: Array,
+    step: Array,
+    scale: Array,
+    slow: Array,
+    blurred: Array,
+) -> Array:
+    """It rises as far as that helps, and falls where its own rounding is in the way."""
+    # The Hessian has the forces for multipliers, and the stiffness amplifies their nonlinearity.
+    nonlinear, change = (
+        length_in(binade(scale), (y - other) * lax.rsqrt(old.weights)) for other in (forces, old.y)
+    )
+    room = jnp.minimum((errors.forces + errors.costs) / 10, change / 2)
+    growth = jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH)
+    most = jnp.where(slow, jnp.inf, jnp.maximum(usual_stiffness(y), old.stiffness))
+    # At a tie, that rounding leaves a residual although neither x nor y moves.
+    tied = (old.idle >= _PATIENCE // 2) & (step <= errors.noise) & (change <= 4 * errors.residual)
+    lowered = old.stiffness / jnp.where(old.idle > 0, _GROWTH, 1)
+    return jnp.where(blurred | tied, lowered, jnp.minimum(growth * old.stiffness, most))
 
 
 def _judge(
