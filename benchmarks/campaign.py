@@ -106,7 +106,7 @@ def summary(status, errors, allowed):
     return {
         "problems": len(status),
         "non-empty converged": f"{converged[~empty].mean():.2%}",
-        "empty proved": f"{infeasible[empty].mean():.1%}",
+        "empty proved": f"{infeasible[empty].mean():.1%}" if empty.any() else "–",
         "worst error / tolerance": f"{errors[converged & ~empty].max(initial=0):.2g}",
         "CONVERGED, but off": int(np.sum(converged & (errors > allowed))),
         "CONVERGED, but empty": int(np.sum(converged & empty)),
