@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.parts import Bounds, Parts
 from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.compile import opaque
 from jaxhalpern._plumbing.numerics import divide
 from jaxhalpern.projections import _simplex
 from jaxhalpern.projections._linear import rows_of
@@ -37,8 +38,8 @@ class Simplex(BuiltInSet):
 
     def _describe(self, n: int) -> Form:
         ones = jnp.ones(n, self.total.dtype)
-        parts = Parts(Bounds(0 * ones, jnp.inf * ones), rows_of(ones[None], self.total, self.total))
-        return ClosedForm(self, parts)
+        row = rows_of(opaque(ones[None]), self.total, self.total)
+        return ClosedForm(self, Parts(Bounds(0 * ones, jnp.inf * ones), row))
 
 
 class L1Ball(BuiltInSet):
