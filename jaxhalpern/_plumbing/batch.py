@@ -25,7 +25,7 @@ _VECTOR = 8  # anchors that a CPU handles with one instruction
 def chunk_size(footprint: int) -> int:
     """How many anchors to take at once on each device."""
     budget, most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    return min(max(budget // footprint, 1), most)
+    return min(max(budget // max(footprint, 1), 1), most)
 
 
 def _count(items: Any) -> int:

@@ -94,7 +94,7 @@ def smoother(
         return implicit(_equations, _inverse, root, _Data(anchor, sides, problem, products))[0]
 
     quick, factorised = lagrangian.footprints(structure)
-    return minimiser, n + quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
+    return minimiser, quick + min(factorised, len(problem.matrix) ** 2, len(problem.matrix) * n)
 
 
 def _unmasked(anchor: Array, structure: Structure, x: Array, mu: Array) -> Array:
