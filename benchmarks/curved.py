@@ -69,7 +69,9 @@ def conic(work):
         G, h = np.concatenate([*G, *-A]), np.concatenate([*h, *b])
         return sparse.csr_matrix(G), h, len(e), 2 * n, [b.shape[1]] * len(b)
     H, g, limits = work.quadratics
-    squares = [sparse.kron(np.eye(n), -np.c_[column]) for column in ([0, 0, 2], [1, 1, 0])]
+    squares = [
+        sparse.kron(sparse.eye_array(n), -np.c_[column]) for column in ([0, 0, 2], [1, 1, 0])
+    ]
     G = sparse.bmat([[np.concatenate(G), None], [g, H], squares], "csr")
     return G, np.concatenate([*h, limits, np.tile([1, -1, 0], n)]), len(e), 2 * n + len(H), [3] * n
 

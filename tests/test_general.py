@@ -46,7 +46,7 @@ def quadratic(x, sign, constant):
 def test_a_sublevel_set_that_is_empty_or_not_convex_fails_alone():
     signs, constants = np.array([1.0, 1, -1, 1]), np.array([-0.5, 1, 9, np.nan])
     solution = jax.vmap(lambda *p: jh.solve([1.0, 1], jh.Sublevel(quadratic, *p)))(signs, constants)
-    assert [jh.Status(s).name[:3] for s in solution.status] == ["CON", "INF", "INV", "INV"]
+    assert [jh.Status(s).name[:3] for s in solution.status.tolist()] == ["CON", "INF", "INV", "INV"]
     close(solution.value[0], [0.5, 0.5])
 
 

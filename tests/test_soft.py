@@ -35,7 +35,7 @@ def test_hard_stays_hard():
 
     solution = jax.vmap(solve)(np.array([1e3, np.inf, 1, -1]), np.array([1.0, 1, -2, 1]))
     assert np.array_equal(solution.value[0], [1, 1])
-    assert [jh.Status(s).name[:3] for s in solution.status] == ["CON", "INF", "INF", "INV"]
+    assert [jh.Status(s).name[:3] for s in solution.status.tolist()] == ["CON", "INF", "INF", "INV"]
 
 
 def test_a_soft_ball(rng):

@@ -51,7 +51,8 @@ def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _solve_definite(matrix: Array, right: Array) -> Array:
     # The transpose is the same matrix, already in LAPACK's order.
-    return cho_solve((lax.linalg.cholesky(matrix.mT, symmetrize_input=False), True), right)
+    # With `lax.linalg.cholesky` here, JAX 0.12 emits a call to LAPACK that XLA cannot find.
+    return cho_solve((jnp.linalg.cholesky(matrix.mT, symmetrize_input=False), True), right)
 
 
 solve_definite = _in_groups(_solve_definite)
