@@ -93,7 +93,9 @@ def pulled(
     # At a cone's apex each pull would only leave smaller rounding, if it does not fail.
     failed = again & ~new.converged
     needless = failed & ~_is_loose(limits, old, before)
-    retreats = failed & ~needless & (before <= rtol * distance) & jnp.any(plan.point != 0)
+    # A far anchor's value is tiny beside it too, but is much longer than its own violation.
+    vanished = (before <= rtol * distance) & (old.violation > _BLURRED * before)
+    retreats = failed & vanished & jnp.any(plan.point != 0)
     apex, due = retreats | ((plan.pulls > 1) & (size <= rtol * reach)), due | retreats
     point = jnp.where(apex, 0, x + divide(anchor - x, distance) * length)
 
