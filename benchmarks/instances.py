@@ -1,4 +1,4 @@
-"""The paper's random problems, for the demonstration and the benchmarks."""
+"""The paper's random problems."""
 
 import numpy as np
 

@@ -17,7 +17,7 @@ from benchmarks import workloads
 from benchmarks.harness import figure, interleaved, report, seconds, table
 from benchmarks.iterations import loop_iterations
 from benchmarks.problems import lengths
-from benchmarks.workloads import jitted
+from benchmarks.workloads import jitted, project
 
 PEERS = {
     "DAQP": [peers.daqp, functools.partial(peers.daqp, cold=True)],
@@ -32,10 +32,6 @@ MOST_FOR_MOREAU = 300_000  # nonzeros; with more it takes seconds for each ancho
 def first(work, count):
     own = {name: array[:count] for name, array in work.own.items()}
     return work._replace(anchors=work.anchors[:count], own=own)
-
-
-def project(*work):
-    return workloads.each(functools.partial(jh.project, throw=False), *work)
 
 
 def best_form(forms, work):

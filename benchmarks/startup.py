@@ -12,13 +12,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-import jaxhalpern as jh
 from benchmarks import instances, workloads
 from benchmarks.harness import report, table
-
-
-def project(*work):
-    return workloads.each(functools.partial(jh.project, throw=False), *work)
+from benchmarks.workloads import project
 
 
 def paper(rng, ellipsoids=None, rows=None, batch=128):

@@ -39,6 +39,10 @@ def each(function, anchors, shared, own):
     return jax.vmap(lambda anchor, own: function(anchor, sets_of(shared | own)))(anchors, own)
 
 
+def project(*work):
+    return each(functools.partial(jh.project, throw=False), *work)
+
+
 def jitted(function, work, dtype=np.float64):
     """A call of `function(*work)`. All numbers are traced, a sparse matrix's stored values too."""
     patterns = {k: BCOO.from_scipy_sparse(v) for k, v in work.shared.items() if sparse.issparse(v)}

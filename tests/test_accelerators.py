@@ -14,6 +14,7 @@ from tests.helpers import ROOT, close, output_of, start_python
 from tests.stored import chain
 
 METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
+METHODS |= {"general": None}
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -24,6 +25,8 @@ def test_lowers_for_cuda_at_full_precision(name):
         sets += [jh.PSDCone(), jh.Affine(np.ones((1, n)), 1), jh.L1Ball(), jh.SecondOrderCone()]
     if name == "bounded":
         sets += [jh.Box(0, 1), jh.Affine(np.ones((1, n)), 1), jh.Ball(0, 1)]
+    if name == "general":
+        sets += [jh.Soft(jh.SecondOrderCone(), 3), jh.Sublevel(jax.nn.logsumexp)]
     if name == "small":
         sets = sets[1:]
     if name == "sparse":
