@@ -75,6 +75,11 @@ def test_far_anchors(rng, method):
         close(value[0], [0.3345, 0.4778, -0.8123], 2e-4)
 
 
+def test_a_value_that_cancels_to_zero_is_not_taken_for_the_answer():
+    close(jh.project(np.float32([2**30, 0]), jh.Halfspace([1, 0], 1)), [1, 0], 1e-5)
+    assert jh.project(np.float32([2**30, 0]), jh.Halfspace([1, 0], 0)).tolist() == [0, 0]
+
+
 def test_far_anchors_end_inside_a_polytope_or_a_halfspace(rng):
     A, anchors = rng.normal(size=(30, 5)), np.float32(1e7 * rng.normal(size=(32, 5)))
     value = jh.project(anchors, jh.Polyhedron(A, 1))

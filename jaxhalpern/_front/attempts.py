@@ -88,6 +88,7 @@ def pulled(
     unsettled = (rtol * reach > _BLURRED * size) | (again & (moved > _MOVED * size))
     loose, known = _is_loose(limits, new, size), _GENTLE * rtol * reach < size
     size = jnp.maximum(size, new.violation)
+    size = jnp.where(again | (size > 0), size, rtol * reach)  # a first 0 may be a cancellation
     due = new.converged & (unsettled | (loose & (reach > 2 * _GENTLE * size))) & (size > 0)
     length = jnp.minimum(jnp.where(unsettled & known, _FIRM, _GENTLE) * size, distance)
     # At a cone's apex each pull would only leave smaller rounding, if it does not fail.
