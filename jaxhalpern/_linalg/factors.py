@@ -18,6 +18,10 @@ from jax.export import is_symbolic_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
+from jaxhalpern._linalg.lanes import stored
+from jaxhalpern._plumbing.loops import cond
+from jaxhalpern._plumbing.numerics import dot
+
 _GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operations
 
 
@@ -49,13 +53,24 @@ def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *matrices: apply(*lax.stop_gradient(matrices))
 
 
-def _solve_definite(matrix: Array, right: Array) -> Array:
-    # The transpose is the same matrix, already in LAPACK's order.
-    # With `lax.linalg.cholesky` here, JAX 0.12 emits a call to LAPACK that XLA cannot find.
-    return cho_solve((jnp.linalg.cholesky(matrix.mT, symmetrize_input=False), True), right)
+@_in_groups
+def solve_definite(matrix: Array, rows: Array, weights: Array, ridge: Array, right: Array) -> Array:
+    """Solve with matrix + rowsᵀ·weights·rows, whose diagonal is raised by the share `ridge`.
+
+    On a CPU that sum stays in the cache, and is not even formed for a right side of zeros.
+    """
+
+    def solve() -> Array:
+        total = matrix + dot(stored((weights * rows).mT), rows)
+        diagonal = jnp.broadcast_to(jnp.eye(total.shape[-1], dtype=bool), total.shape)
+        total *= jnp.where(diagonal, 1 + ridge, 1)
+        # The transpose is the same matrix, already in LAPACK's order.
+        # With `lax.linalg.cholesky` here, JAX 0.12 emits a call to LAPACK that XLA cannot find.
+        return cho_solve((jnp.linalg.cholesky(total.mT, symmetrize_input=False), True), right)
+
+    return cond(jnp.any(right != 0), solve, lambda: right)
 
 
-solve_definite = _in_groups(_solve_definite)
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
 eigh = _in_groups(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
 qr = _in_groups(jnp.linalg.qr)

@@ -305,13 +305,13 @@ def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solv
     return solve
 
 
-def solve_gram(gram: Array, diagonal: Array, caution: Array | float, right: Array) -> Array:
-    """One solve of `factorise_gram`, for a positive diagonal. It copies no factor."""
-    if len(gram) <= SHORT:
-        return factorise_gram(gram, diagonal, caution)(right)
-    raised = (gram + diagonal[None]) * (1 + caution * _ridge(gram))
-    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram)
-    return solve_definite(matrix, right[:, None])[:, 0]
+def solve_once(matrix: Array, rows: Array, weights: Array, caution: Array, right: Array) -> Array:
+    """With a definite matrix + rowsᵀ·diag(weights)·rows, as by `factorise_gram`, but faster."""
+    if len(matrix) <= SHORT:
+        total = matrix + dot(rows.T * weights[None], rows)
+        return factorise_gram(total, jnp.zeros_like(right), caution)(right)
+    ridge = (caution * _ridge(matrix)).reshape(1, 1)
+    return solve_definite(matrix, rows, weights[:, None], ridge, right[:, None])[:, 0]
 
 
 @across_lanes

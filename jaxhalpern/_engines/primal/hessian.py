@@ -22,7 +22,7 @@ from jaxhalpern._engines.primal.problem import Local, Problem
 from jaxhalpern._engines.primal.terms import Term, Terms
 from jaxhalpern._linalg.krylov import preconditioned
 from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
-from jaxhalpern._linalg.normal import Normal, Solve, System, analyse, factorise_gram, solve_gram
+from jaxhalpern._linalg.normal import Normal, Solve, System, analyse, factorise_gram, solve_once
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.normal import SparseNormal, factor_entries, has_cheap_band
 from jaxhalpern._plumbing.loops import anywhere, cond
@@ -94,7 +94,7 @@ def footprint(problem: Problem) -> int:
     """About how many numbers a step handles for one anchor."""
     n, A, own = problem.terms.n, problem.terms.matrix, len(problem.levels) * problem.terms.n
     if is_dense(problem):
-        return n * n // 2 + problem.size + problem.levels.p * n
+        return n * n // 2 + problem.size + 5 * problem.levels.p * n  # copies of the Jacobian
     factor = factor_entries(A) if isinstance(A, Sparse) else min(len(A), n) ** 2
     return 4 * n + 2 * problem.size + factor + own
 
@@ -150,17 +150,18 @@ class Dense(Hessian):
         self.tables = list(map(table, terms.all, self.blocks, terms.split(terms.weights), shapes))
 
     def solver(self, problem: Problem, springs: Springs, caution: Array) -> Solve:
-        return factorise_gram(self._added(problem, springs), jnp.ones_like(springs.at.x), caution)
+        H, *normals = self._parts(problem, springs)
+        return factorise_gram(H + _gram(*normals), jnp.zeros_like(springs.at.x), caution)
 
     def solve(self, problem: Problem, springs: Springs, caution: Array, right: Array) -> Array:
-        return solve_gram(self._added(problem, springs), jnp.ones_like(right), caution, right)
+        return solve_once(*self._parts(problem, springs), caution, right)
 
-    def _added(self, problem: Problem, springs: Springs) -> Float[Array, "n n"]:
-        """H − I."""
+    def _parts(self, problem: Problem, springs: Springs) -> tuple[Array, Array, Array]:
+        """A matrix, and the anchor's own normals and their weights, whose `_gram` makes it H."""
         terms, x = problem.terms, springs.at.x
         n, identity = len(x), jnp.eye(len(x), dtype=x.dtype)
         (z, _), (stiffness, _) = problem.split(springs.z), problem.split(springs.stiffness)
-        H, diagonal, p = jnp.zeros_like(identity), jnp.zeros_like(x), problem.levels.p
+        H, diagonal, p = jnp.zeros_like(identity), jnp.ones_like(x), problem.levels.p
         levels = springs.at.gradients, _level_weights(problem, springs)
         normals, weights = [levels[0][:p]], [levels[1][:p]]
         if len(problem.levels):
@@ -185,9 +186,7 @@ class Dense(Hessian):
             if bending.weights.size:
                 normals.append(_pulled(term, A, bending.vectors, n))
                 weights.append((bending.weights * s[:, :1]).ravel())
-        if sum(map(len, weights)):
-            H += _gram(jnp.concatenate(normals), jnp.concatenate(weights))
-        return H + identity * diagonal[None]
+        return H + identity * diagonal[None], jnp.concatenate(normals), jnp.concatenate(weights)
 
 
 def _gram(rows: Float[Array, "k n"], weights: Float[Array, " k"]) -> Float[Array, "n n"]:

@@ -115,13 +115,13 @@ class Levels(eqx.Module):
     def differentiated(self, aids: Aids, rule: Callable[[Outputs], Array]) -> Array:
         """`rule(outputs)`. Reverse mode through a branch would pay for the aids without any."""
 
-        def bare() -> Array:
-            return rule(lambda x: _values(self.stacks, x))
-
-        if self.cuts == 0:
-            return bare()
-        aided = anywhere(jnp.any(aids.kinked > 0) | (aids.gap > 0))
-        return cond(aided, lambda: rule(lambda x: self.outputs(x, aids)), bare)
+        if self.cuts == 0:  # with no selection, the anchors share a polynomial's coefficients
+            return rule(lambda x: _raw(self.stacks, x))
+        return cond(
+            anywhere(jnp.any(aids.kinked > 0) | (aids.gap > 0)),
+            lambda: rule(lambda x: self.outputs(x, aids)),
+            lambda: rule(lambda x: _values(self.stacks, x)),
+        )
 
     def gradients(self, x: Array, aids: Aids) -> Float[Array, "outputs n"]:
         """Of the outputs."""

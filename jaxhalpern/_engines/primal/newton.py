@@ -111,10 +111,8 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     shifts = jnp.sum((y - old.y) ** 2 / stiffness)
     update = full | (found.found & (descent <= 0.01 * shifts))
     settled, sound, error = _judge(limits, errors, norm(step), scale, old.idle)
-    slow = errors.residual > old.residual / 4
-    blurred = errors.residual <= 16 * errors.noise
-    usual = usual_stiffness(anchor)
-    raised = _next_stiffness(old, errors, y, found.forces, norm(step), scale, slow, blurred)
+    slow, blurred = _pace(old, errors)
+    raised = _next_stiffness(old, errors, y, found.forces, norm(step), scale)
     better = error < 0.9 * old.least
     new = State(
         at=at,
@@ -130,7 +128,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
         steps=old.steps + 1,
     )
     suspect = live & update & slow & ~blurred & ~jnp.any(old.aids.bent > 0)
-    suspect &= old.stiffness >= usual**0.6  # until then, even a good run is slow
+    suspect &= old.stiffness >= usual_stiffness(anchor) ** 0.6  # before, any run is slow
     empty = rarely(
         suspect, lambda: refutes(problem, at, y - old.y, old.weights, scale), jnp.array(False)
     )
@@ -151,17 +149,16 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     return select(is_defined(new.at), new, old)._replace(status=status, steps=new.steps)
 
 
+def _pace(old: State, errors: Errors) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the residual falls slowly, and whether it is blurred by its rounding."""
+    return errors.residual > old.residual / 4, errors.residual <= 16 * errors.noise
+
+
 def _next_stiffness(
-    old: State,
-    errors: Errors,
-    y: Array,
-    forces: Array,
-    step: Array,
-    scale: Array,
-    slow: Array,
-    blurred: Array,
+    old: State, errors: Errors, y: Array, forces: Array, step: Array, scale: Array
 ) -> Array:
     """It rises as far as that helps, and falls where its own rounding is in the way."""
+    slow, blurred = _pace(old, errors)
     # The Hessian has the forces for multipliers, and the stiffness amplifies their nonlinearity.
     nonlinear, change = (
         length_in(binade(scale), (y - other) * lax.rsqrt(old.weights)) for other in (forces, old.y)
@@ -221,7 +218,7 @@ def _aided(
     levels, aids, p, defined = problem.levels, old.aids, problem.levels.p, is_defined(new.at)
     x = jnp.where(defined, new.at.x, nudged(new.at.x, scale))
     jumps = (found.high.slopes - found.low.slopes)[:p]
-    kinks = (jumps > _JUMP * norm(old.at.gradients[:p]) * norm(step)) & found.jumps()
+    kinks = (jumps > _JUMP * old.at.steepness[:p] * norm(step)) & found.jumps()
     gap = aids.gap
     if levels.bounds is not None:
         outside = jnp.any(levels.inside(x, aids) != x) & (

@@ -28,6 +28,7 @@ class Local(NamedTuple):
     x: Float[Array, " n"]
     values: Float[Array, " K+L"]
     gradients: Float[Array, "L n"]  # of the levels' outputs
+    steepness: Float[Array, " L"]  # their lengths
 
 
 class Problem(NamedTuple):
@@ -51,7 +52,8 @@ class Problem(NamedTuple):
 
     def local(self, x: Array, aids: Aids) -> Local:
         """Evaluate the constraints."""
-        return Local(x, self.values(x, aids), self.levels.gradients(x, aids))
+        gradients = self.levels.gradients(x, aids)
+        return Local(x, self.values(x, aids), gradients, norm(gradients))
 
     def times(self, at: Local, step: Float[Array, " n"]) -> Float[Array, " K+L"]:
         """∇c·step."""
@@ -70,7 +72,7 @@ class Problem(NamedTuple):
 
     def weights(self, at: Local, scale: Array) -> Float[Array, " K+L"]:
         """The stiffness at which each constraint is about as stiff as the distance is."""
-        steepness = norm(at.gradients) + divide(jnp.abs(self.split(at.values)[1]), scale)
+        steepness = at.steepness + divide(jnp.abs(self.split(at.values)[1]), scale)
         return jnp.concatenate(
             [self.terms.weights, 1 / jnp.where(steepness > 0, steepness, 1) ** 2]
         )

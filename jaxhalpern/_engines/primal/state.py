@@ -106,7 +106,7 @@ def _draws(like: Array) -> np.ndarray:
 
 def is_defined(at: Local) -> Bool[Array, ""]:
     """Whether the functions and their gradients are finite."""
-    return all_finite(at.values) & all_finite(at.gradients)
+    return all_finite(at.values) & all_finite(at.steepness)
 
 
 def _in_domain(
@@ -136,8 +136,7 @@ def _in_domain(
     def wanted(last: tuple[Array, Local, Aids]) -> Array:
         return ~is_defined(last[1]) & (last[0] < len(guesses))
 
-    nowhere = Local(
-        x, jnp.full(problem.size, jnp.nan, x.dtype), jnp.zeros((len(problem.levels), n), x.dtype)
-    )
+    flat = jnp.zeros((len(problem.levels), n), x.dtype)
+    nowhere = Local(x, jnp.full(problem.size, jnp.nan, x.dtype), flat, flat[:, 0])
     _, at, aids = repeat(wanted, attempt, (jnp.int32(0), nowhere, aids))
     return at._replace(x=jnp.where(is_defined(at), at.x, x)), aids, is_defined(at)

@@ -75,7 +75,7 @@ def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:
     p, step = problem.levels.p, new.x - old.x
     before, after = (problem.split(at.values)[1][:p] for at in (old, new))
     first, last = (dot(at.gradients[:p], step) for at in (old, new))
-    steepness = norm(old.gradients[:p]) + norm(new.gradients[:p])
+    steepness = (old.steepness + new.steepness)[:p]
     margin = epsilon(step) ** 0.5 * steepness * (norm(old.x) + norm(new.x))
     below = jnp.maximum(first - (after - before), (after - before) - last)
     sizes = epsilon(step) ** 0.5 * (jnp.abs(before) + jnp.abs(after))
