@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -77,12 +77,21 @@ class Limits(NamedTuple):
         unset = self.max_steps == DEFAULT_STEPS
         return self._replace(max_steps=jnp.where(unset, default, self.max_steps))
 
+    def only_if(self, due: Bool[Array, ""]) -> "Limits":
+        """These limits, with no step left unless a run is `due`."""
+        return self._replace(max_steps=jnp.where(due, self.max_steps, 0))
+
     def faults(self) -> Iterator[Fault]:
         """Checks of the values."""
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
             yield Fault(~(value >= 0), f"{name} must be a number that is at least 0.")
         negative = (self.max_steps < 0) & (self.max_steps != DEFAULT_STEPS)
         yield Fault(negative, "max_steps must be at least 0.")
+
+
+def is_live(limits: Limits, state: Any) -> Bool[Array, ""]:
+    """Whether a run has no outcome yet, and a step left."""
+    return (state.status == RUNNING) & (state.steps < limits.max_steps)
 
 
 def default_limits(dtype: jnp.dtype, max_steps: int) -> Limits:

@@ -23,7 +23,7 @@ _TESTED = {(0, 10), (0, 12)}
 def has_kernels() -> bool:
     """Whether to use `as_kernel`. Its loop over a sharded batch would gather that batch."""
     alone = jax.device_count() == 1 and not jax.sharding.get_abstract_mesh().manual_axes
-    return alone and jax.__version_info__[:2] in _TESTED
+    return alone and jax.default_backend() == "cpu" and jax.__version_info__[:2] in _TESTED
 
 
 def as_kernel(function: Callable[[Any], Any], argument: Any, elsewhere: Callable[[], Any]) -> Any:

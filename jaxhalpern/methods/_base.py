@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._engines.parts import Bounds
-from jaxhalpern._engines.status import RUNNING, Limits, default_rtol
+from jaxhalpern._engines.status import Limits, default_rtol, is_live
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import until_done
@@ -66,7 +66,7 @@ class AbstractMethod(eqx.Module):
     def _finish(self, problem: Any, anchor: Array, limits: Limits, state: Any) -> Any:
         """Advance until there is an outcome, or no step is left."""
         return until_done(
-            lambda given, state: (state.status == RUNNING) & (state.steps < given[-1].max_steps),
+            lambda given, state: is_live(given[-1], state),
             lambda given, state: type(self)._advance(*given, state),  # type: ignore[call-arg]
             (self, problem, anchor, limits),
             state,

@@ -140,6 +140,13 @@ class _RowForm(Form):
     def cut(self, x: Array) -> Array:
         return _linear.step_to_rows(x, self.rows)
 
+    def _excess(self, x: Array) -> Array:
+        values = times(self.rows.A, x)
+        return values - Bounds(*self.rows[1:]).clip(values)
+
+    def distance(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(self._excess(x)), initial=0)
+
     def is_empty(self) -> Bool[Array, ""]:
         return contradictory(self.rows)
 
@@ -165,17 +172,10 @@ class _SparseRows(_RowForm):
     def project(self, x: Array) -> Array:
         return self.set.project(x)
 
-    def _excess(self, x: Array) -> Array:
-        values = self.rows.A.times(x)
-        return values - Bounds(*self.rows[1:]).clip(values)
-
     def cut(self, x: Array) -> Array:
         excess = self._excess(x)
         farthest = jnp.arange(len(excess)) == jnp.argmax(jnp.abs(excess))
         return -self.rows.A.transposed_times(jnp.where(farthest, excess, 0))
-
-    def distance(self, x: Array) -> Array:
-        return jnp.max(jnp.abs(self._excess(x)))
 
     def parts(self) -> Parts:
         return Parts(equations=self.rows) if isinstance(self.set, Affine) else super().parts()

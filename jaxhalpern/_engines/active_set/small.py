@@ -17,13 +17,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.constraints import Constraints, Rows
 from jaxhalpern._engines.status import Limits, cost_rounding
-from jaxhalpern._linalg.lanes import label_of, ranks
-from jaxhalpern._plumbing.kernel import has_kernels
-from jaxhalpern._plumbing.loops import while_loop
-from jaxhalpern._plumbing.numerics import epsilon
+from jaxhalpern._linalg.lanes import label_of, ranks, stored
+from jaxhalpern._plumbing.kernel import as_kernel, has_kernels
+from jaxhalpern._plumbing.loops import scan, while_loop
+from jaxhalpern._plumbing.numerics import epsilon, gathered
 
-# Beyond these sizes the batched search, whose products are shared, is faster.
-_MOST_DIMENSIONS, _MOST_ENTRIES, _MOST_ROWS = 16, 2560, 320
+# Up to these sizes a kernel took at most half the time of the batched search. With fewer rows than
+# dimensions that search has the smaller frame.
+_MOST_DIMENSIONS, _MOST_ENTRIES, _MOST_ROWS = 32, 2**14, 1024
+_FEW_DIMENSIONS = 16
+_MANY_ROWS = 128  # from which it pays to look for pivots in float32
 _FAVOUR = 1e3  # in the choice of a pivot, for a row that was active before
 _SHARPEST = 1e6  # corner that an inactive row could hide within its rounding
 
@@ -35,18 +38,18 @@ def suits(constraints: Constraints) -> bool:
 
 def fits(k: int, n: int) -> bool:
     """Whether k rows in n dimensions do."""
-    return n <= _MOST_DIMENSIONS and k <= _MOST_ROWS and k * n <= _MOST_ENTRIES and has_kernels()
+    small = n <= _MOST_DIMENSIONS and k <= _MOST_ROWS and k * n <= _MOST_ENTRIES
+    return small and n <= max(k, _FEW_DIMENSIONS) and has_kernels()
 
 
-class Question(NamedTuple):
-    """Unit rows and an anchor, with what steers the pivots."""
-
+class _Question(NamedTuple):
     rows: Rows
     anchor: Float[Array, " n"]
     limits: Limits  # without `max_steps`: a kernel must read all that it is given
     weights: Float[Array, " #k"]
     multipliers: Float[Array, " k"]  # of a warm start
-    caps: Float[Array, " k"] | None = None
+    caps: Float[Array, " k"] | None
+    rough: Float[Array, "n k"] | None  # the rows in float32, which finds most pivots
 
 
 class Answer(NamedTuple):
@@ -118,7 +121,7 @@ class _Entry(NamedTuple):
 def _entry(frame: Array, occupied: Array, normal: Array) -> _Entry:
     coordinates = jnp.sum(frame * normal[None], 1)
     r, free = jnp.where(occupied, coordinates, 0), jnp.where(occupied, 0, coordinates)
-    return _Entry(r, free, jnp.sum(free[:, None] * frame, 0), jnp.sum(free**2))
+    return _Entry(r, free, stored(_mix(free, frame)), jnp.sum(free**2))
 
 
 def _entered(frame: Array, slot: Array, entry: _Entry) -> Array:
@@ -135,9 +138,11 @@ def _entered(frame: Array, slot: Array, entry: _Entry) -> Array:
 
 
 def _by_row(rows: Int[Array, " n"], amounts: Array, k: int) -> Float[Array, " k"]:
-    return _mix(
-        amounts, (jnp.arange(k, dtype=rows.dtype)[None] == rows[:, None]).astype(amounts.dtype)
-    )
+    def put(spread: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        row = jnp.where(slot[0] < 0, k, slot[0])
+        return lax.dynamic_update_index_in_dim(spread, slot[1], row, 0), None
+
+    return scan(put, jnp.zeros(k + 1, amounts.dtype), (rows, amounts))[0][:k]
 
 
 def _exchange(rows: Rows, caps: Array | None, basis: _Basis) -> _Basis:
@@ -190,23 +195,56 @@ def _exchange(rows: Rows, caps: Array | None, basis: _Basis) -> _Basis:
     )
 
 
-def attempt(question: Question) -> Answer:
-    """Project the anchor. An equation counts as two inequalities."""
-    rows, anchor, limits, weights, warm, caps = question
-    n, columns, eps = len(anchor), rows.A.T, epsilon(anchor)
-    weights, slack = weights * jnp.where(warm != 0, _FAVOUR, 1), 8 * eps * jnp.max(jnp.abs(anchor))
+def _length(vector: Array) -> Float[Array, ""]:
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
+def _priced(rows: Rows, columns: Array, weights: Array, slack: Array, basis: _Basis) -> _Basis:
+    """Unless a row is on its way in, choose the most violated, in the dtype of the `columns`."""
+    dtype = basis.point.dtype
+
+    def choose() -> tuple[Array, Array]:
+        x, lower, upper = (part.astype(columns.dtype) for part in (basis.point, *rows[1:]))
+        rounding = (4 if columns.dtype == dtype else 16) * epsilon(x) * _length(basis.point)
+        values, allowed = _mix(x, columns), (slack + rounding).astype(x.dtype)
+        excess = jnp.maximum(values - upper, lower - values)
+        row = _worst((excess - allowed) * weights.astype(x.dtype))
+        place = jnp.maximum(row, 0)
+        return row, jnp.where(_at(values, place) > _at(upper, place), 1, -1).astype(dtype)
+
+    row, sign = lax.cond(basis.entering >= 0, lambda: (basis.entering, basis.sign), choose)
+    return basis._replace(entering=row, sign=sign)
+
+
+def attempt(
+    rows: Rows,
+    anchor: Array,
+    limits: Limits,
+    weights: Array,
+    warm: Array,
+    caps: Array | None = None,
+) -> Answer:
+    """Project the anchor onto unit rows. An equation counts as two inequalities.
+
+    The `weights` and the multipliers of a `warm` start steer the pivots.
+    """
+    halves = len(rows.A) >= _MANY_ROWS and anchor.dtype == jnp.float64
+    rough = rows.A.T.astype(jnp.float32) if halves else None
+    tolerances = limits._replace(max_steps=None)  # type: ignore[arg-type]
+    question = _Question(rows, anchor, tolerances, weights, warm, caps, rough)
+    return as_kernel(_answer, question, lambda: Answer(anchor, warm, jnp.array(False)))
+
+
+def _answer(question: _Question) -> Answer:
+    rows, anchor, limits, weights, warm, caps, rough = question
+    n, columns, slack = len(anchor), rows.A.T, 4 * epsilon(anchor) * _length(anchor)
+    weights *= jnp.where(warm != 0, _FAVOUR, 1)
 
     def price(basis: _Basis) -> _Basis:
-        values, (_, lower, upper) = _mix(basis.point, columns), _turned(rows, basis.base)
-        excess = jnp.maximum(values - upper, lower - values)
-        row = _worst((excess - (slack + 8 * eps * jnp.max(jnp.abs(basis.point)))) * weights)
-        place = jnp.maximum(row, 0)
-        sign = jnp.where(_at(values, place) > _at(upper, place), 1, -1).astype(anchor.dtype)
-        waits = basis.entering >= 0
-        return basis._replace(
-            entering=jnp.where(waits, basis.entering, row),
-            sign=jnp.where(waits, basis.sign, sign),
-        )
+        turned = _turned(rows, basis.base)
+        if rough is not None:
+            basis = _priced(turned, rough, weights, slack, basis)
+        return _priced(turned, columns, weights, slack, basis)
 
     zeros, none, frame = jnp.zeros_like(anchor), jnp.int32(-1), jnp.eye(n, dtype=anchor.dtype)
     slots = jnp.full(n, none), zeros, zeros
@@ -224,15 +262,12 @@ def attempt(question: Question) -> Answer:
 def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer:
     """Correct the point for rounding, and measure the optimality conditions on the true rows."""
     occupied, eps, places = basis.rows >= 0, epsilon(anchor), jnp.maximum(basis.rows, 0)
-    normals, lower, upper = (jnp.stack([_at(array, i) for i in places]) for array in rows)
+    normals, lower, upper = (gathered(array, places) for array in rows)
     shifts = jnp.where(basis.signs > 0, upper, lower) - jnp.sum(normals * basis.point[None], 1)
     correction = jnp.sum(jnp.where(occupied, basis.signs * shifts, 0)[:, None] * basis.frame, 0)
     x, forces = basis.point + correction, basis.signs * jnp.maximum(basis.multipliers, 0)
 
-    def length(vector: Array) -> Array:
-        return jnp.sqrt(jnp.sum(vector**2))
-
-    pushed = 0 if basis.base is None else jnp.sum(basis.base[:, None] * rows.A, 0)
+    pushed = 0 if basis.base is None else jnp.stack([jnp.sum(basis.base * a) for a in rows.A.T])
     imbalance = (anchor - x - pushed) - jnp.sum(forces[:, None] * normals, 0)
     if basis.base is not None:  # large forces have blurred the path, but not the face
         r, _, along, _ = _entry(basis.frame, occupied, imbalance)
@@ -240,13 +275,15 @@ def _certify(rows: Rows, anchor: Array, limits: Limits, basis: _Basis) -> Answer
         x, imbalance = x + along, moved - jnp.clip(moved, 0, basis.caps)
         correction = eps**0.25 * (correction + along)  # more than such a step leaves
 
-    size = length(x)
-    scale, noise = jnp.maximum(length(anchor), size), 2 * eps * size
-    sharpness = length(jnp.where(occupied[:, None], basis.frame, 0).ravel())
-    rounding = eps * length(forces)
+    size = _length(x)
+    scale, noise = jnp.maximum(_length(anchor), size), 2 * eps * size
+    sharpness = _length(jnp.where(occupied[:, None], basis.frame, 0).ravel())
+    rounding = eps * _length(forces)
     if basis.base is not None:
-        rounding = jnp.maximum(rounding - cost_rounding(length(basis.base), limits.usual(scale)), 0)
-    error = length(imbalance) + length(correction) + sharpness * noise + rounding
+        rounding = jnp.maximum(
+            rounding - cost_rounding(_length(basis.base), limits.usual(scale)), 0
+        )
+    error = _length(imbalance) + _length(correction) + sharpness * noise + rounding
 
     multipliers = _by_row(basis.rows, forces, len(rows.A))
     values = _mix(x, rows.A.T)
@@ -295,7 +332,7 @@ def respond(
     start = _Face(jnp.eye(n, dtype=x.dtype), none, jnp.int32(0), priority, _worst(priority))
     face = while_loop(lambda face: (face.entering >= 0) & (face.filled < n), enter, start)
     occupied = face.rows >= 0
-    moves = jnp.stack([_at(shifts, row) for row in jnp.maximum(face.rows, 0)])
+    moves = gathered(shifts, jnp.maximum(face.rows, 0))
     across = jnp.sum(jnp.where(occupied, moves, 0)[:, None] * face.frame, 0)
     reactions, _, along, _ = _entry(face.frame, occupied, force - across)
     return across + along, _by_row(face.rows, reactions, k)

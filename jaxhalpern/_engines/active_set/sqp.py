@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.active_set import small
@@ -27,17 +26,17 @@ from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
 from jaxhalpern._engines.active_set.system import by_row
 from jaxhalpern._engines.constraints import Constraints, contradictory
 from jaxhalpern._engines.status import (
-    RUNNING,
     Limits,
     Status,
     default_limits,
     default_rtol,
     first_status,
+    is_live,
 )
 from jaxhalpern._linalg.lanes import across_lanes, length
-from jaxhalpern._plumbing.kernel import as_kernel
-from jaxhalpern._plumbing.loops import anywhere, cond, while_loop
+from jaxhalpern._plumbing.loops import cond, while_loop
 from jaxhalpern._plumbing.numerics import divide, select
+from jaxhalpern._plumbing.vmaps import only_if
 
 MAX_STEPS = 200
 """Several times what ill-conditioned problems take."""
@@ -72,19 +71,18 @@ def run(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
 
 def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
     """`run`, but a small polyhedron is first tried in one kernel."""
-    rows = problem.constraints.rows
     if not small.suits(problem.constraints):
         return run(problem, anchor, limits, state)
-    tolerances = limits._replace(max_steps=None)  # type: ignore[arg-type]
-    question = small.Question(rows, anchor, tolerances, problem.weights, state.multipliers)
-    unsolved = small.Answer(state.value, state.multipliers, jnp.array(False))
-    value, multipliers, solved = as_kernel(small.attempt, question, lambda: unsolved)
-    live = (state.status == RUNNING) & (state.steps < limits.max_steps)
-    done = State(value, multipliers, jnp.int32(Status.CONVERGED), state.steps + 1)
+    rows, live = problem.constraints.rows, is_live(limits, state)
+    x, multipliers, solved = small.attempt(rows, anchor, limits, problem.weights, state.multipliers)
+    done = State(x, multipliers, jnp.int32(Status.CONVERGED), state.steps + 1)
     state = select(live & solved, done, state)
-    return lax.cond(
-        anywhere(live & ~solved), lambda: run(problem, anchor, limits, state), lambda: state
-    )
+    arguments = problem, anchor, limits, state
+    return only_if(live & ~solved, _run_if, arguments, state, rows.A.size)
+
+
+def _run_if(due: Array, problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
+    return run(problem, anchor, limits.only_if(due), state)
 
 
 def finish(problem: Problem, anchor: Array, multipliers: Array) -> State:
@@ -105,7 +103,7 @@ def _run(shared: tuple[Problem, Limits], anchor: Array, state: State) -> State:
     problem, limits = shared
 
     def live(lanes: _Lanes) -> Bool[Array, "1 lanes"]:
-        return (lanes.result.status == RUNNING) & (lanes.result.steps < limits.max_steps)
+        return is_live(limits, lanes.result)
 
     iterate = Iterate(view(problem.constraints, anchor, state.value), state.multipliers)
     return while_loop(

@@ -14,7 +14,7 @@ from jaxhalpern._engines.dual.emptiness import refutes
 from jaxhalpern._engines.dual.lagrangian import Problem, margin, view
 from jaxhalpern._engines.dual.search import Move, search
 from jaxhalpern._engines.dual.state import State, enough, newton_matrix
-from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
+from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
@@ -24,11 +24,6 @@ _STRAIGHT, _FLAT = 0.25, 0.01  # losses; on a quadratic function Newton's step h
 _CUT_SHORT = 0.1  # after shorter steps along a chain, the active set would change link by link
 _MEMORY = 0.8  # the part of the gain that is kept from step to step
 _STRIKES = {"rough": 3, "exact": 6}
-
-
-def is_live(limits: Limits, state: State) -> Bool[Array, ""]:
-    """Whether the run has no outcome yet, and a step left."""
-    return (state.status == RUNNING) & (state.steps < limits.max_steps)
 
 
 def _direction(

@@ -17,7 +17,7 @@ from jaxhalpern._engines.dual import interior, newton
 from jaxhalpern._engines.dual.lagrangian import Problem, duals_of, footprints
 from jaxhalpern._engines.dual.state import Progress, begin
 from jaxhalpern._engines.dual.verdict import close
-from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import anywhere, mapped_like, repeat, while_loop
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import only_if
@@ -81,7 +81,7 @@ def finish(problem: Problem, anchor: Array, limits: Limits, progress: Progress) 
         most = jnp.where(stage == 2, limits.max_steps, jnp.minimum(most, limits.max_steps))
         within = limits._replace(max_steps=most)
         state = repeat(
-            lambda state: newton.is_live(within, state),
+            lambda state: is_live(within, state),
             lambda state: newton.step(problem, within, state, exact=stage > 0),
             begin(problem, anchor, first),
         )

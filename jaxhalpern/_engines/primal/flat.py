@@ -10,8 +10,7 @@ from jaxhalpern._engines.primal import hessian, newton
 from jaxhalpern._engines.primal.hessian import Hessian
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.state import Progress
-from jaxhalpern._engines.status import RUNNING, Limits, Status
-from jaxhalpern._plumbing.kernel import as_kernel
+from jaxhalpern._engines.status import Limits, Status, is_live
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import only_if
 
@@ -40,13 +39,10 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
         units[:, None] * jnp.concatenate([*copies, jnp.asarray(terms.matrix)]),
         *(units * (terms.join(side) - offsets) for side in zip(*bounds, strict=True)),
     )
-    tolerances = limits._replace(max_steps=None)  # type: ignore[arg-type]
     warm, caps = state.memory.multipliers, terms.limits() / units
-    question = small.Question(rows, anchor, tolerances, jnp.ones(1, anchor.dtype), warm, caps)
-    unsolved = small.Answer(state.value, warm, jnp.array(False))
-    x, forces, solved = as_kernel(small.attempt, question, lambda: unsolved)
+    x, forces, solved = small.attempt(rows, anchor, limits, jnp.ones(1, anchor.dtype), warm, caps)
 
-    live = (state.status == RUNNING) & (state.steps < limits.max_steps)
+    live = is_live(limits, state)
     stiffness = jnp.full_like(state.residual, newton.usual_stiffness(x))
     memory = state.memory._replace(multipliers=units * forces, stiffness=stiffness, point=x)
     done = Progress(x, memory, 0 * stiffness, jnp.int32(Status.CONVERGED), state.steps + 1)
@@ -58,5 +54,4 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
 def _iterate(
     due: Array, problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Progress
 ) -> Progress:
-    limits = limits._replace(max_steps=jnp.where(due, limits.max_steps, 0))
-    return newton.run(problem, H, anchor, limits, state)
+    return newton.run(problem, H, anchor, limits.only_if(due), state)

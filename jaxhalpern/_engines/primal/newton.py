@@ -24,7 +24,7 @@ from jaxhalpern._engines.primal.state import (
     size_of,
 )
 from jaxhalpern._engines.primal.verdict import Errors, is_concave, measure, refutes
-from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status
+from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status, is_live
 from jaxhalpern._linalg.lanes import stored
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
@@ -61,9 +61,9 @@ def run(
             inside, start._replace(y=0 * start.y, status=jnp.int32(Status.CONVERGED)), start
         )
     end = repeat(
-        lambda state: _is_live(limits, state),
+        lambda state: is_live(limits, state),
         lambda state: select(
-            _is_live(limits, state), _step(problem, hessian, anchor, limits, state), state
+            is_live(limits, state), _step(problem, hessian, anchor, limits, state), state
         ),
         start,
     )
@@ -80,12 +80,8 @@ def _is_answer(problem: Problem, anchor: Array, start: State) -> Bool[Array, ""]
     return there & jnp.all(problem.force(values, start.weights) == 0)
 
 
-def _is_live(limits: Limits, state: State) -> Bool[Array, ""]:
-    return (state.status == RUNNING) & (state.steps < limits.max_steps)
-
-
 def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old: State) -> State:
-    live, eps, stiffness = _is_live(limits, old), epsilon(anchor), old.stiffness * old.weights
+    live, eps, stiffness = is_live(limits, old), epsilon(anchor), old.stiffness * old.weights
     # The rounding of these is amplified, and cancels only if all their users see the same.
     z = stored(old.at.values + old.y / stiffness)
     forces = stored(problem.force(z, stiffness))
@@ -230,7 +226,7 @@ def _aided(
         gap = jnp.where(gap > 0.9 * aids.gap, jnp.maximum(gap, aids.gap), gap)
     aids = aids._replace(gap=gap, kinked=jnp.where(kinks, 1, aids.kinked))
     first, y = problem.split(new.y)
-    due = _is_live(limits, old) & jnp.any(aids.kinked > 0) & (update | jnp.any(kinks))
+    due = is_live(limits, old) & jnp.any(aids.kinked > 0) & (update | jnp.any(kinks))
     aids, y, changed = rarely(
         due,
         lambda: levels.revised(x, aids, y, 4 * noise, limits.usual(scale), settled),
