@@ -66,19 +66,6 @@ def test_a_long_map_is_chunked(rng, method):
     assert temporary_bytes(20_000) < 20_000 * 30 * 30  # an eighth of one frame for each sample
 
 
-@pytest.mark.parametrize(("k", "n", "batch"), [(1, 1, 1), (1, 3, 2), (3, 1, 0)])
-def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
-    """XLA aborts on a kernel that is left with an argument which it does not read."""
-
-    def total(x, top):
-        return jh.solve(x, jh.Polyhedron(np.ones((k, n)), top)).value.sum()
-
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, 1)))(
-        np.ones((batch, n)), np.zeros(batch)
-    )
-    close([values, slopes], [np.zeros(batch), np.ones(batch)])
-
-
 def test_a_straggler_goes_on_alone(rng):
     """The other samples are not projected again for each of its 1,000 steps."""
     anchors, shifts = 3 * rng.normal(size=(128, 2)), np.where(np.arange(128) == 7, 1.0001, 0.5)

@@ -30,9 +30,12 @@ def as_kernel(function: Callable[[Any], Any], argument: Any, elsewhere: Callable
     """`function(argument)` on a CPU, and `elsewhere()` on any other platform."""
 
     def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *arguments: set_xla_metadata(
-            jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
-        )
+        def call(*arguments: Any) -> Any:
+            # XLA would copy a constant into the kernel, and so leave that argument unread.
+            result = jax.jit(function)(*lax.optimization_barrier(arguments))
+            return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+        return call
 
     single = custom_vmap(fused(function))
 

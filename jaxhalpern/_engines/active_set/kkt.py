@@ -17,12 +17,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.active_set import small
 from jaxhalpern._engines.active_set.cuts import view
 from jaxhalpern._engines.active_set.metric import metric, span, unit_span
 from jaxhalpern._engines.active_set.search import install
 from jaxhalpern._engines.active_set.system import System, by_row, system
 from jaxhalpern._engines.constraints import Constraints, Rows
+from jaxhalpern._engines.kernels import derivative, polyhedra
 from jaxhalpern._engines.status import scale_of
 from jaxhalpern._linalg.lanes import across_lanes
 from jaxhalpern._plumbing import jobs
@@ -82,11 +82,11 @@ def _chunked_inverse(footprint: int, root: Root, data: _Data) -> Linear:
 
 def _solve_once(given: tuple[Root, _Data], right: Root) -> Root:
     (root, data), rows = given, given[1].constraints.rows
-    if not small.suits(data.constraints):
+    if not polyhedra.suits(data.constraints):
         return _inverse(root, data)(right)
     arguments = rows, *root, _near(scale_of(data.anchor, root[0])), *right
     return as_kernel(
-        lambda each: small.respond(*each), arguments, lambda: _inverse(root, data)(right)
+        lambda each: derivative.respond(*each), arguments, lambda: _inverse(root, data)(right)
     )
 
 

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.active_set import small
 from jaxhalpern._engines.active_set.certificates import (
     Iterate,
     clearance,
@@ -25,6 +24,7 @@ from jaxhalpern._engines.active_set.cuts import view
 from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
 from jaxhalpern._engines.active_set.system import by_row
 from jaxhalpern._engines.constraints import Constraints, contradictory
+from jaxhalpern._engines.kernels import polyhedra, quadrics
 from jaxhalpern._engines.status import (
     Limits,
     Status,
@@ -35,7 +35,7 @@ from jaxhalpern._engines.status import (
 )
 from jaxhalpern._linalg.lanes import across_lanes, length
 from jaxhalpern._plumbing.loops import cond, while_loop
-from jaxhalpern._plumbing.numerics import divide, select
+from jaxhalpern._plumbing.numerics import all_finite, divide, select
 from jaxhalpern._plumbing.vmaps import only_if
 
 MAX_STEPS = 200
@@ -70,15 +70,26 @@ def run(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
 
 
 def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    """`run`, but a small polyhedron is first tried in one kernel."""
-    if not small.suits(problem.constraints):
+    """`run`, but a small problem first goes through one kernel."""
+    if quadrics.suits(problem.constraints):
+        return run(problem, anchor, limits, _approached(problem, anchor, limits, state))
+    if not polyhedra.suits(problem.constraints):
         return run(problem, anchor, limits, state)
     rows, live = problem.constraints.rows, is_live(limits, state)
-    x, multipliers, solved = small.attempt(rows, anchor, limits, problem.weights, state.multipliers)
+    x, multipliers, solved = polyhedra.attempt(
+        rows, anchor, limits, problem.weights, state.multipliers
+    )
     done = State(x, multipliers, jnp.int32(Status.CONVERGED), state.steps + 1)
     state = select(live & solved, done, state)
     arguments = problem, anchor, limits, state
     return only_if(live & ~solved, _run_if, arguments, state, rows.A.size)
+
+
+def _approached(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
+    spare = jnp.where(is_live(limits, state), limits.max_steps - state.steps - 1, 0)
+    guess = quadrics.approach(problem.constraints, anchor, state.value, state.multipliers, spare)
+    near = guess.near & all_finite(jnp.concatenate(guess[:2]))
+    return select(near, State(*guess[:2], state.status, state.steps + guess.steps), state)
 
 
 def _run_if(due: Array, problem: Problem, anchor: Array, limits: Limits, state: State) -> State:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._engines.active_set import small
 from jaxhalpern._engines.constraints import Rows
+from jaxhalpern._engines.kernels import polyhedra
 from jaxhalpern._engines.primal import hessian, newton
 from jaxhalpern._engines.primal.hessian import Hessian
 from jaxhalpern._engines.primal.problem import Problem
@@ -18,7 +18,7 @@ from jaxhalpern._plumbing.vmaps import only_if
 def _suits(problem: Problem) -> bool:
     terms = problem.terms
     flat = len(problem.levels) == 0 and all(term.separable for term in terms.all)
-    return flat and hessian.is_dense(problem) and small.fits(problem.size, terms.n)
+    return flat and hessian.is_dense(problem) and polyhedra.fits(problem.size, terms.n)
 
 
 def footprint(problem: Problem) -> int:
@@ -40,7 +40,9 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
         *(units * (terms.join(side) - offsets) for side in zip(*bounds, strict=True)),
     )
     warm, caps = state.memory.multipliers, terms.limits() / units
-    x, forces, solved = small.attempt(rows, anchor, limits, jnp.ones(1, anchor.dtype), warm, caps)
+    x, forces, solved = polyhedra.attempt(
+        rows, anchor, limits, jnp.ones(1, anchor.dtype), warm, caps
+    )
 
     live = is_live(limits, state)
     stiffness = jnp.full_like(state.residual, newton.usual_stiffness(x))
