@@ -50,6 +50,10 @@ def test_a_sublevel_set_that_is_empty_or_not_convex_fails_alone():
     close(solution.value[0], [0.5, 0.5])
 
 
+def test_a_concave_function_in_many_dimensions():
+    assert jh.solve(np.ones(50), jh.Sublevel(quadratic, -1, 450)).status == jh.Status.INVALID_INPUT
+
+
 def test_cones_that_miss_a_box():
     solution = jax.vmap(lambda top: jh.solve([2.0, 0], [CONE, jh.Box(-9, top)]))(np.r_[-1.1, 0])
     assert solution.status.tolist() == [jh.Status.INFEASIBLE, jh.Status.CONVERGED]

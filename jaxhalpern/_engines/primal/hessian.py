@@ -186,6 +186,8 @@ class Dense(Hessian):
             if bending.weights.size:
                 normals.append(_pulled(term, A, bending.vectors, n))
                 weights.append((bending.weights * s[:, :1]).ravel())
+        if p:  # a concave function must still get the step that reveals it
+            diagonal = jnp.maximum(diagonal, 1 - jnp.diagonal(H))
         return H + identity * diagonal[None], jnp.concatenate(normals), jnp.concatenate(weights)
 
 
