@@ -86,10 +86,11 @@ def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: Stat
 
 
 def _approached(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    spare = jnp.where(is_live(limits, state), limits.max_steps - state.steps - 1, 0)
+    """The kernel's last step, which is short, counts as one with the step that checks it."""
+    spare = jnp.where(is_live(limits, state), limits.max_steps - state.steps, 0)
     guess = quadrics.approach(problem.constraints, anchor, state.value, state.multipliers, spare)
     near = guess.near & all_finite(jnp.concatenate(guess[:2]))
-    return select(near, State(*guess[:2], state.status, state.steps + guess.steps), state)
+    return select(near, State(*guess[:2], state.status, state.steps + guess.steps - 1), state)
 
 
 def _run_if(due: Array, problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
