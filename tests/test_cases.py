@@ -76,6 +76,14 @@ def test_disjoint_and_touching_balls(method):
     assert not touching.converged or np.linalg.norm(touching.value) <= accuracy(method)
 
 
+def test_tangent_balls_hide_no_error(rng):
+    """Their only common point is a double root, which rounding moves by √ε."""
+    anchors = np.c_[rng.normal(size=1000), rng.uniform(0.3, 3, 1000)]
+    found = jh.solve(anchors, jh.Ball([[1, 0], [-1, 0]], 1))
+    errors = np.linalg.norm(found.value, axis=1) / np.linalg.norm(anchors, axis=1)
+    assert errors.max() < 1e-6 and not np.any(found.converged & (errors > 1e-8))
+
+
 @every_method
 def test_one_bad_sample(method):
     def loss(uppers):

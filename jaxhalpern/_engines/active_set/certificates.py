@@ -16,6 +16,7 @@ from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 _RAISED = 10  # how far a boundary that has been moved out may move the answer, over that
 _WARY = 3  # times its likely rounding: the room within which a wall of a wedge is looked at
+_TANGENT = 0.025  # of its angle: a wedge that bends this much within rounding may be a cusp
 _THIN = 10  # times √ε: the sine of a wedge whose tip rounding can hide
 
 
@@ -75,6 +76,11 @@ def judge(
     floor = active.sensitivity(active.by_slot(noise), scale)
     floor += _RAISED * jnp.max(seen.cuts.raised, 0, keepdims=True, initial=0)
     push = eps / 2 * length(forces, scale)
+    if len(new.curvature):
+        # Walls that bend by their wedge's angle within that distance may be tangent. The answer
+        # is then a double root, which is farther away than its linearisation.
+        bend = jnp.minimum(floor * total(new.curvature), push / eps**0.5)
+        floor *= jnp.minimum(1 + divide(bend, _TANGENT * scale) ** 2, 8)
     excess = jnp.where(forces != 0, -jnp.inf, jnp.maximum(-seen.upper, seen.lower))
     missed = jnp.max(excess - 2 * seen.slack(scale), 0, keepdims=True, initial=0)
     feasible = missed <= 4 * (floor + push)
