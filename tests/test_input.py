@@ -151,3 +151,12 @@ def test_new_numbers_do_not_recompile():
     assert first
     assert not later
     close(solution.value, [0.54, 0.72], 0.3)
+
+
+def test_project_and_solve_share_a_compilation():
+    anchors, ball = np.ones((7, 3)), jh.Ball(0, 1)
+    value = jh.project(anchors, ball)
+    with compilations() as later:
+        solution = jh.solve(anchors, ball)
+    assert not later
+    close(solution.value, value)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -112,9 +113,9 @@ def project(
     task, x, shape, metric = checked(
         x, sets, method, rtol, atol, max_steps, axis, metric, smoothing
     )
-    value, status = _project(task, x, checked_init(init, x, shape), metric)
-    value = value.reshape(shape)
-    return raise_failures(value, status) if throw else value
+    solution = _solve(task, x, checked_init(init, x, shape), metric)
+    value = _failures_as_nan(solution.value, solution.status).reshape(shape)
+    return raise_failures(value, solution.status) if throw else value
 
 
 def _solution(*arguments: Any) -> Solution:
@@ -126,12 +127,9 @@ def _solve(task: Task, x: Array, init: Solution | None, metric: Array | None) ->
     return with_automatic_axes(_solution, x, task, init, metric)
 
 
-@compiled
-def _project(
-    task: Task, x: Array, init: Solution | None, metric: Array | None
-) -> tuple[Array, Array]:
-    solution = with_automatic_axes(_solution, x, task, init, metric)
-    return jnp.where(solution.converged[..., None], solution.value, jnp.nan), solution.status
+@jax.jit  # apart from `_solve`, so that `project` and `solve` share one compilation
+def _failures_as_nan(value: Array, status: Int[Array, "*batch"]) -> Array:
+    return jnp.where((status == Status.CONVERGED)[..., None], value, jnp.nan)
 
 
 def raise_failures(value: Array, status: Int[Array, "*batch"]) -> Array:
