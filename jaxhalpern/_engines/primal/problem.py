@@ -18,7 +18,7 @@ from jaxhalpern._engines.pieces import Level
 from jaxhalpern._engines.primal.levels import Aids, Levels
 from jaxhalpern._engines.primal.terms import Terms, gather
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
-from jaxhalpern._plumbing.numerics import divide, dot, norm
+from jaxhalpern._plumbing.numerics import divide, dot, norm, sqrt
 from jaxhalpern._plumbing.stack import Stack
 
 
@@ -53,7 +53,8 @@ class Problem(NamedTuple):
     def local(self, x: Array, aids: Aids) -> Local:
         """Evaluate the constraints."""
         gradients = self.levels.gradients(x, aids)
-        return Local(x, self.values(x, aids), gradients, norm(gradients))
+        squares = dot(gradients**2, jnp.ones_like(x))  # their range bounds the weights anyway
+        return Local(x, self.values(x, aids), gradients, sqrt(squares))
 
     def times(self, at: Local, step: Float[Array, " n"]) -> Float[Array, " K+L"]:
         """∇c·step."""
