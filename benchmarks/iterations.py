@@ -5,8 +5,6 @@ from unittest import mock
 import jax
 from jax import lax
 
-from jaxhalpern._plumbing import batch
-
 
 def loop_iterations(call):
     """The iterations of all `while` loops, nested ones included, on an accelerator's path.
@@ -25,7 +23,7 @@ def loop_iterations(call):
     jax.clear_caches()
     with (
         mock.patch.object(lax, "while_loop", counted),
-        mock.patch.object(batch, "_CPU_CHUNK", batch._ACCELERATOR_CHUNK),
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(lax, "platform_dependent", lambda cpu, default: default()),
     ):
         jax.block_until_ready(call())
