@@ -94,7 +94,7 @@ def footprint(problem: Problem) -> int:
     """About how many numbers a step handles for one anchor."""
     n, A, own = problem.terms.n, problem.terms.matrix, len(problem.levels) * problem.terms.n
     if is_dense(problem):
-        return n * n // 2 + problem.size + 5 * problem.levels.p * n  # copies of the Jacobian
+        return n * n // 2 + problem.size + 2 * problem.levels.p * n  # copies of the Jacobian
     factor = factor_entries(A) if isinstance(A, Sparse) else min(len(A), n) ** 2
     return 4 * n + 2 * problem.size + factor + own
 
