@@ -16,7 +16,7 @@ from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 _RAISED = 10  # how far a boundary that has been moved out may move the answer, over that
 _WARY = 3  # times its likely rounding: the room within which a wall of a wedge is looked at
-_TANGENT = 0.025  # of its angle: a wedge that bends this much within rounding may be a cusp
+_TANGENT = 0.008  # of its angle: a wedge that bends this much within rounding may be a cusp
 _THIN = 10  # times √ε: the sine of a wedge whose tip rounding can hide
 
 
