@@ -110,9 +110,20 @@ def test_planted_answers_in_few_steps(rng, kind):
         close(_by_clarabel(kind, problem), problem.answer, 2e-4)
 
 
+def test_an_apex_does_not_pass_for_an_answer_beside_it(rng):
+    weights, sides = np.array([[0.2, 1, 2, 5]]), rng.normal(size=(96, 4))
+    sides /= np.linalg.norm(weights * sides, axis=1, keepdims=True)
+    answers = 10 ** rng.uniform(-8, -6, (96, 1)) * np.c_[sides, np.full(96, 2)]
+    anchors = answers + np.c_[weights**2 * sides, np.full(96, -0.5)]
+    cone = jh.Sublevel(lambda x: jnp.linalg.norm(weights[0] * x[:-1]) - x[-1] / 2)
+    found = jh.solve(anchors, cone)
+    errors = np.linalg.norm(found.value - answers, axis=1) / np.linalg.norm(anchors, axis=1)
+    assert not np.any(found.converged & (errors > 1e-8))
+
+
 @pytest.mark.parametrize("kind", ["norm at 0", "maximum of norms", "elastic net"])
 def test_kinks_give_the_answer_or_say_that_they_do_not(rng, kind):
-    problems = stacked([general.generate(rng, kind, 5) for _ in range(24)])
+    problems = stacked([general.generate(rng, kind, 5) for _ in range(200)])
     status, errors, _ = general.trial(kind, problems, np.float64)
     assert status.max() <= jh.Status.STALLED and errors[status == 0].max() <= 10
     assert np.mean(status == 0) >= 0.85

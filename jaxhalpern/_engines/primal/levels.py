@@ -161,9 +161,10 @@ class Levels(eqx.Module):
         margins = jnp.maximum(noise, allowed / 100) * norm(gradients)
 
         def review(owner: Array, point: Array, bent: Array) -> tuple[Array, Array, Array]:
-            nearer = base + _TOWARDS * (point - base)
+            nearer, near = base + _TOWARDS * (point - base), norm(point - x) <= allowed
+            other = jnp.where(near, point, nearer), (~near).astype(x.dtype)  # what it may become
             slope = jax.grad(self._cut, 3)
-            tilt = slope(owner, point, bent, x) - slope(owner, nearer, jnp.ones_like(bent), x)
+            tilt = slope(owner, point, bent, x) - slope(owner, *other, x)
             return self._cut(owner, point, bent, x), nearer, norm(tilt)
 
         heights, nearer, tilts = jax.vmap(review)(*aids[2:])
@@ -172,8 +173,9 @@ class Levels(eqx.Module):
         missed = (aids.kinked > 0) & (values - modelled > margins)
         above = jnp.any(mine & (heights[:, None] - values[None] > 4 * margins[None]), 1)
         tilted = settled & ~jnp.any(missed) & (forces * tilts > allowed)
-        # A cut that is as near as the tolerance cannot displace x by more.
-        near, wrong = norm(aids.points - x[None]) <= allowed, above & (aids.bent > 0)
+        # A tangent that is as near as the tolerance cannot displace x by more. A polynomial can:
+        # beside an apex it bends so sharply that it holds x there.
+        near, wrong = norm(aids.points - x[None]) <= allowed, (above | tilted) & (aids.bent > 0)
         moves = (forces > 0) & (tilted | wrong) & ~near
         bent = jnp.where(moves, 1, jnp.where(wrong & near, 0, aids.bent))
 

@@ -100,7 +100,8 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     found = search(problem, springs, step, image, descent, 8 * eps * noise, live & ~broke)
 
     at = problem.local(old.at.x + found.length * step, old.aids)
-    full = found.found & (found.length == 1)
+    # A step within the anchor's rounding has no slope to search, but its multipliers are good.
+    full = (found.found & (found.length == 1)) | (~broke & (norm(step) <= eps * norm(anchor)))
     y = jnp.where(full, forces + reactions, found.forces)
     scale = size_of(problem, anchor, at, old.weights)
     errors = measure(problem, anchor, at, y, old.weights, scale)
