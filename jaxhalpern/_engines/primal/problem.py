@@ -18,7 +18,7 @@ from jaxhalpern._engines.pieces import Level
 from jaxhalpern._engines.primal.levels import Aids, Levels
 from jaxhalpern._engines.primal.terms import Terms, gather
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
-from jaxhalpern._plumbing.numerics import divide, dot, norm, sqrt
+from jaxhalpern._plumbing.numerics import divide, dot, sqrt
 from jaxhalpern._plumbing.stack import Stack
 
 
