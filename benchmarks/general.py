@@ -132,6 +132,8 @@ KINDS = {
     "elastic net": (_elastic, lambda n, *data: jh.Sublevel(elastic, *data)),
 }
 
+KINKED = ("maximum", "norm at 0", "maximum of norms", "elastic net")
+
 
 class Problem(NamedTuple):
     """One set of a kind, beside two rows and a box, some of which are active too."""

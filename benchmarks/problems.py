@@ -14,6 +14,7 @@ import jaxhalpern as jh
 KINDS = ("planted", "degenerate", "thin", "scaled", "empty")
 LAYER_KINDS = (*KINDS, "far", "masked", "boxed-out")
 ORDINARY_KINDS = ("masked", "infinite", "far", "diverged", "bound-heavy")
+DISGUISES = ("zero anchor", "weights", "units", "padded", "rounded equations")
 
 
 class Problem(NamedTuple):
@@ -26,10 +27,13 @@ class Problem(NamedTuple):
     box: tuple | None = None  # lower, upper
     equations: tuple | None = None  # A, b
     balls: tuple | None = None  # centers, radii
+    metric: np.ndarray | None = None  # weights
 
     def sets(self):
         kinds = jh.Polyhedron, jh.Ellipsoid, jh.Box, jh.Affine, jh.Ball
-        return [kind(*data) for kind, data in zip(kinds, self[2:], strict=True) if data is not None]
+        return [
+            kind(*data) for kind, data in zip(kinds, self[2:7], strict=True) if data is not None
+        ]
 
 
 def stacked(problems):
@@ -175,3 +179,51 @@ def generate_layer(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
     return Problem(
         anchor, answer, rows, base.ellipsoids, box, (E * factors[:, None], right * factors), balls
     )
+
+
+def generate_disguised(rng, kind, n, k, m, e, b, boxed, condition=1e2, angle=1e-3):
+    """A polyhedron of `generate_layer` in a metric, in a form that must not change its outcome.
+
+    zero anchor: all is shifted so that the anchor is 0.
+    weights: they span the `condition`.
+    units: so do the squares of the coordinates' units.
+    padded: a third of the rows are 0 and have no bounds, and a third of the coordinates are unused.
+    rounded equations: one is the sum of two others, but for the rounding of its right-hand side.
+    """
+    spare = (n // 3, k // 3) if kind == "padded" else (0, 0)
+    base = generate_layer(
+        rng, "planted", n - spare[0], k - spare[1], m, e, b, boxed, condition, angle
+    )
+    anchor, x, (A, upper, lower), _, box, (E, right), *_ = base
+    pull, weights = anchor - x, np.ones(n)
+    if kind == "zero anchor":
+        upper, lower, right = upper - A @ anchor, lower - A @ anchor, right - E @ anchor
+        x, box = x - anchor, (box[0] - anchor, box[1] - anchor)
+    if kind == "weights":
+        weights = condition ** rng.uniform(-0.5, 0.5, n)
+        pull = pull / weights
+    if kind == "units":
+        units = 2.0 ** np.round(np.log2(condition) * rng.uniform(0, 0.5, n))
+        x, pull, A, E, box = (
+            x * units,
+            pull / units,
+            A / units,
+            E / units,
+            (box[0] * units, box[1] * units),
+        )
+    if kind == "padded":
+        x, pull, E = (np.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, spare[0])]) for v in (x, pull, E))
+        A, box = (
+            np.pad(A, ((0, spare[1]), (0, spare[0]))),
+            (np.r_[box[0], -np.ones(spare[0])], np.r_[box[1], np.ones(spare[0])]),
+        )
+        upper, lower = (
+            np.r_[upper, np.full(spare[1], np.inf)],
+            np.r_[lower, np.full(spare[1], -np.inf)],
+        )
+    if kind == "rounded equations":
+        E, pull = rng.integers(-9, 10, (e, n)).astype(float), 0 * pull
+        E[-1] = E[0] + E[1]
+        pull, right = rng.normal(size=e) @ E / n, E @ x
+    none = np.zeros((0, n)), np.zeros((0, n, n)), np.zeros(0)
+    return Problem(x + pull, x, (A, upper, lower), none, box, (E, right), none[::2], weights)

@@ -1,6 +1,7 @@
 """Answers from independent solvers, refined to rounding in NumPy."""
 
 import clarabel
+import daqp
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
@@ -82,3 +83,61 @@ def nearest(anchor, rows=None, ellipsoids=None):
         if multipliers.min(initial=0) >= 0 and misses.max(initial=balance) <= 1e-12 * scale:
             return answer
     raise RuntimeError("The reference answer does not meet the optimality conditions.")
+
+
+def by_daqp(problem, steps=40):
+    """The answer to one of `problems` in float64, or NaN if none is found from its own answer on.
+
+    Quadrics are replaced by their tangents, in the metric of the Lagrangian, until that settles.
+    Of equations that depend on each other, the later ones are dropped.
+    """
+    anchor, x, (A, upper, lower), (centers, Q, radii), box, equations, balls, weights = problem
+    n, x = len(anchor), np.where(np.isnan(x), anchor, x)
+    E, e = equations or (np.zeros((0, n)), np.zeros(0))
+    kept, M = independent(E), np.diag(np.ones(n) if weights is None else weights)
+    if balls is not None:
+        centers, radii = np.r_[centers, balls[0]], np.r_[radii, balls[1]]
+        Q = np.r_[Q, np.broadcast_to(np.eye(n), (len(balls[1]), n, n))]
+    low, high = box or np.outer([-1, 1], np.full(n, np.inf))
+    G, lower, upper = np.r_[E[kept], A], np.r_[low, e[kept], lower], np.r_[high, e[kept], upper]
+    masked = np.abs(anchor - x) > 1e7 * np.median(np.abs(anchor - x) + np.abs(x))
+    lower[:n], upper[:n] = (np.where(masked, np.clip(anchor, low, high), b) for b in (low, high))
+    anchor, mu = np.where(masked, x, anchor), np.zeros(len(radii))
+    scale = np.linalg.norm(x) + np.linalg.norm(anchor) * 1e-4
+    for _ in range(steps):
+        slopes = np.einsum("mij,mj->mi", Q, x - centers)
+        normals, H = np.r_[G, slopes], M + np.einsum("m,mij->ij", mu, Q)
+        sizes = np.r_[np.ones(n), np.maximum(np.linalg.norm(normals, axis=1), 1e-300)]
+        values = np.r_[x, G @ x, (np.sum(slopes * (x - centers), 1) - radii**2) / 2]
+        limits = np.r_[upper, 0 * radii], np.r_[lower, radii - np.inf]
+        limits = [np.clip((limit - values) / sizes / scale, -1e30, 1e30) for limit in limits]
+        if np.linalg.eigvalsh(H)[0] <= 0:
+            break
+        step, y = solve_qp(H, M @ (x - anchor) / scale, normals / sizes[n:, None], *limits)
+        x, last = x + scale * step, mu
+        mu = np.maximum(scale * y / sizes, 0)[len(y) - len(radii) :]
+        if not np.isfinite(x).all() or (
+            np.linalg.norm(step) < 1e-8 and np.all(last <= 2 * mu + 1e-3)
+        ):
+            return x
+    return np.nan * x
+
+
+def solve_qp(H, f, A, upper, lower):
+    """Minimise ½xᵀHx + f·x by DAQP, whose first limits are bounds. Also the multipliers."""
+    unit = np.diag(H).min()  # DAQP takes a small pivot for a singular matrix
+    settings = {"primal_tol": 1e-12, "sing_tol": 1e-14, "zero_tol": 1e-20, "iter_limit": 10**5}
+    sense = np.zeros(len(upper), np.intc)
+    x, _, flag, info = daqp.solve(H / unit, f / unit, A, upper, lower, sense, **settings)
+    return x + (0 if flag == 1 else np.nan), unit * np.asarray(info["lam"])
+
+
+def independent(E):
+    """The rows that do not depend on the ones before them."""
+    kept, basis = [], E[:0]
+    for i, row in enumerate(E):
+        rest = row - (basis @ row) @ basis
+        rest -= (basis @ rest) @ basis
+        if np.linalg.norm(rest) > 1e-10 * np.linalg.norm(row):
+            kept, basis = [*kept, i], np.r_[basis, rest[None] / np.linalg.norm(rest)]
+    return np.array(kept, int)

@@ -1,19 +1,22 @@
-"""The first call of `project`, in a new process each time: tracing, and XLA's compilation."""
+"""The first call of a jitted gradient on float32 data, in a new process each time, beside qpax's."""
 
 import argparse
 import functools
 import json
+import re
+import statistics
 import subprocess
 import sys
-import tempfile
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import instances, workloads
+from benchmarks import curved, instances, workloads
 from benchmarks.harness import report, table
+from benchmarks.kernels import count_kernels
 from benchmarks.workloads import project
 
 
@@ -42,45 +45,78 @@ WORKS = workloads.WORKLOADS | {
 }
 
 
-def first_call(name, gradient, cache):
-    """The seconds for tracing and lowering, and for compiling or reading from the cache."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    work = WORKS[name](np.random.default_rng(0))
+PEER, README = "qpax on dc3-100", "The README's example, as a whole process"
 
-    def function(anchors, *data):
+
+def with_qpax(anchors, shared, own):
+    import qpax
+
+    def one(anchor, e):
+        identity = np.eye(len(anchor), dtype=anchor.dtype)
+        return qpax.solve_qp_primal(identity, -anchor, shared["E"], e, shared["G"], shared["h"])
+
+    return jax.vmap(one)(anchors, own["e"])
+
+
+def first_call(name):
+    """The seconds for tracing and lowering, those for compiling, and the kernels."""
+    rng, jitted, function = np.random.default_rng(0), workloads.jitted, project
+    if name in ("socp", "qcqp"):
+        work, jitted, function = getattr(curved, name)(rng), curved.jitted, curved.project
+    elif name == PEER:
+        work, function = WORKS["dc3-100"](rng), with_qpax
+    else:
+        work = WORKS[name](rng)
+
+    def gradient(anchors, *data):
         data = work[1:] if name == CONSTANT else data
-        if not gradient:
-            return project(anchors, *data)
-        return jax.value_and_grad(lambda x: (project(x, *data) ** 2).sum())(anchors)
+        return jax.value_and_grad(lambda x: (function(x, *data) ** 2).sum())(anchors)
 
-    call, began = workloads.jitted(function, work), time.perf_counter()
+    call, began = jitted(gradient, work, np.float32), time.perf_counter()
     lowered, traced = call.func.lower(*call.args), time.perf_counter()
-    lowered.compile()
-    return traced - began, time.perf_counter() - traced
+    program, compiled = lowered.compile(), time.perf_counter()
+    return traced - began, compiled - traced, count_kernels(program)
 
 
-def in_new_process(*arguments):
-    command = [sys.executable, "-m", "benchmarks.startup", "--child", json.dumps(arguments)]
-    tracing, compiling = json.loads(subprocess.check_output(command))
-    return f"{tracing + compiling:.1f} ({tracing:.1f} + {compiling:.1f})"
+def in_new_process(name):
+    if name == README:
+        text = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+        example, began = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], time.perf_counter()
+        subprocess.check_output([sys.executable, "-c", example])
+        return 0, time.perf_counter() - began, 0
+    return json.loads(
+        subprocess.check_output([sys.executable, "-m", "benchmarks.startup", "--child", name])
+    )
 
 
 def main():
+    names = [*WORKS, "socp", "qcqp", README]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="*", choices=WORKS, default=WORKS)
+    parser.add_argument("--only", nargs="*", choices=names, default=names)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
-        return print(json.dumps(first_call(*json.loads(options.child))))
-    rows = []
-    for name in tqdm(options.only):
-        with tempfile.TemporaryDirectory() as cache:
-            times = [in_new_process(name, gradient, cache) for gradient in (False, True, False)]
-        rows.append([name, *times])
-    header = ["Work", "First call", "With gradient", "From the persistent cache"]
-    return report("startup", "Seconds (tracing + compiling).", table(header, rows))
+        return print(json.dumps(first_call(options.child)))
+    runs = {name: [] for name in [PEER, *options.only]}
+    for name in tqdm(list(runs) * options.rounds):
+        runs[name].append(in_new_process(name))
+    medians = {
+        name: list(map(statistics.median, zip(*found, strict=True))) for name, found in runs.items()
+    }
+    peer = sum(medians[PEER][:2])
+    rows = [
+        [
+            name,
+            f"{a + b:.1f}",
+            f"{a:.1f}" if a else "–",
+            f"{kernels:.0f}" if kernels else "–",
+            f"{(a + b) / peer:.2f}",
+        ]
+        for name, (a, b, kernels) in medians.items()
+    ]
+    header = ["Work", "First call, s", "Of that tracing", "Kernels", "Over qpax's"]
+    return report("startup", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -5,10 +5,10 @@ from jaxhalpern._engines.status import Status
 from jaxhalpern._front.record import Recording, record
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import project, solve
-from jaxhalpern.layers import ProjectionLayer, keep_params_in
+from jaxhalpern.layers import ProjectionLayer, keep_params_in, load_leaves
 from jaxhalpern.methods._dykstra import Dykstra
+from jaxhalpern.methods._exact import Newton
 from jaxhalpern.methods._halpern import Halpern
-from jaxhalpern.methods._newton import Newton
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.operators._classical import CRM, MAP, Cimmino
 from jaxhalpern.operators._polyhedral import A3PM, ThreePM
@@ -60,6 +60,7 @@ __all__ = [
     "Sublevel",
     "ThreePM",
     "keep_params_in",
+    "load_leaves",
     "project",
     "projections",
     "rates",

@@ -1,6 +1,7 @@
 """What users store. `python -m tests.stored FOLDER` writes it with the installed version.
 
-`tests/checkpoints/1/` holds format 1, as commit 0dae772 wrote it. Never write it again.
+`tests/checkpoints/` holds format 1 as commit 0dae772 wrote it, and format 2 as b8c0d8e did. Never
+write those again.
 """
 
 import sys
@@ -10,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.experimental.sparse import BCOO
 from scipy import sparse
 
@@ -36,10 +38,13 @@ def _sparse(size):
     ]
 
 
+def _differences():
+    return sparse.eye_array(39, 40, format="csr") - sparse.eye_array(39, 40, k=1)
+
+
 def chain(size, form=sparse.csr_array):
     """Wide enough to be kept sparse."""
-    A = size * (sparse.eye_array(39, 40) - sparse.eye_array(39, 40, k=1))
-    return jh.Polyhedron(form(A), 0.1)
+    return jh.Polyhedron(form(size * _differences()), 0.1)
 
 
 LAYERS = {  # from a number, so that a blank layer can differ from the stored one
@@ -65,7 +70,35 @@ KEPT = {  # the number of parameters, and the arguments of `keep_params_in`
     "cone": lambda: (4, [jh.SecondOrderCone(), jh.Box(-1, 1)], None),
     "newton": lambda: (90, [jh.Simplex(), jh.Box(0, 0.1)], jh.Newton()),
     "dykstra": lambda: (4, [jh.Ball(0, 1), jh.Box(0, 0.6)], jh.Dykstra()),
+    "sparse-equations": lambda: (40, jh.Affine(_differences(), np.zeros(39)), None),
 }
+
+
+def _quartic(x, limit):
+    return jnp.sum(jnp.abs(x) ** 4) - limit
+
+
+LATER = {  # the same since format 2, and the metric
+    "soft": lambda: (4, [jh.Soft(jh.Ball(0, 0.5), 0.3), jh.Box(-1, 0.6)], None, None),
+    "preimage": lambda: (4, jh.Preimage(jh.L1Ball(0.5), np.diff(np.eye(4), axis=0)), None, None),
+    "sublevel": lambda: (4, jh.Sublevel(_quartic, 0.1), None, None),
+    "metric": lambda: (4, [jh.Simplex(), jh.Box(0, 0.4)], None, np.arange(1.0, 5)),
+}
+
+
+def keeper(name):
+    """The transformation, its parameters, and its method."""
+    n, sets, method, *metric = (KEPT | LATER)[name]()
+    options = {"metric": metric[0]} if metric else {}
+    return jh.keep_params_in(sets, method, **options), jnp.zeros(n), method
+
+
+def training(size):
+    """Parameters, and an optimiser whose state has solutions of two methods among other leaves."""
+    rows = jh.keep_params_in([jh.SecondOrderCone(), jh.Box(-1, 1)], axis=-1)
+    whole = jh.keep_params_in([jh.Ball(0, 1), jh.Box(-0.4, 0.4)])
+    params = {"b": size * anchor(3), "w": size * anchor(12).reshape(4, 3)}
+    return params, optax.chain(optax.adam(0.1), rows, whole, optax.trace(0.0))
 
 
 CHAINS = {
@@ -87,11 +120,17 @@ def main(folder):
                 eqx.tree_serialise_leaves(folder / f"layer-{name}-{precision}.eqx", stored)
             for name, make in CHAINS.items():
                 eqx.tree_serialise_leaves(folder / f"chain-{name}-{precision}.eqx", make(0.7))
-            for name, make in KEPT.items():
-                n, sets, method = make()
-                keep, params = jh.keep_params_in(sets, method), jnp.zeros(n)
-                _, state = keep.update(anchor(n), keep.init(params), params)
+            for name in KEPT | (LATER if hasattr(jh, "Soft") else {}):
+                keep, params, _ = keeper(name)
+                _, state = keep.update(anchor(len(params)), keep.init(params), params)
                 eqx.tree_serialise_leaves(folder / f"state-{name}-{precision}.eqx", state)
+            if not hasattr(jh, "Soft"):
+                continue
+            params, optimiser = training(2.0)
+            updates, state = optimiser.update(params, optimiser.init(params), params)
+            eqx.tree_serialise_leaves(
+                folder / f"training-{precision}.eqx", (params, state, updates)
+            )
 
 
 if __name__ == "__main__":

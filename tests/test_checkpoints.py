@@ -8,34 +8,40 @@ import pytest
 
 import jaxhalpern as jh
 from tests.helpers import ROOT, accuracy, close
-from tests.stored import CHAINS, KEPT, LAYERS, PRECISIONS, anchor, chain
+from tests.stored import CHAINS, KEPT, LATER, LAYERS, PRECISIONS, anchor, chain, keeper, training
 
 every_precision = pytest.mark.parametrize("precision", PRECISIONS)
+every_format = pytest.mark.parametrize("version", "12")
 
 
-def opened(name, blank, tmp_path):
+def stored(version, name):
+    return ROOT / "tests" / "checkpoints" / version / f"{name}.eqx"
+
+
+def opened(path, blank, tmp_path):
     """The stored tree. Written again, it must give the same bytes: no leaf is left over."""
-    path = ROOT / "tests" / "checkpoints" / "1" / f"{name}.eqx"
     tree = eqx.tree_deserialise_leaves(path, blank)
     eqx.tree_serialise_leaves(tmp_path / "again.eqx", tree)
     assert (tmp_path / "again.eqx").read_bytes() == path.read_bytes()
     return tree
 
 
+@every_format
 @every_precision
 @pytest.mark.parametrize("name", LAYERS)
-def test_a_layer(tmp_path, name, precision):
+def test_a_layer(tmp_path, name, precision, version):
     with jax.enable_x64(PRECISIONS[precision]):
         blank = LAYERS[name](2.0), jnp.zeros(4)
-        layer, value = opened(f"layer-{name}-{precision}", blank, tmp_path)
+        layer, value = opened(stored(version, f"layer-{name}-{precision}"), blank, tmp_path)
         close(layer(anchor(4)), value, 1e-5)
 
 
+@every_format
 @every_precision
 @pytest.mark.parametrize("name", CHAINS)
-def test_a_sparse_matrix_that_was_stored_dense(tmp_path, name, precision):
+def test_a_sparse_matrix_however_it_was_stored(tmp_path, name, precision, version):
     with jax.enable_x64(PRECISIONS[precision]):
-        path = ROOT / "tests" / "checkpoints" / "1" / f"chain-{name}-{precision}.eqx"
+        path = stored(version, f"chain-{name}-{precision}")
         tree = eqx.tree_deserialise_leaves(path, CHAINS[name](2.0))
         eqx.tree_serialise_leaves(tmp_path / "new.eqx", tree)
         tree = eqx.tree_deserialise_leaves(tmp_path / "new.eqx", CHAINS[name](3.0))
@@ -54,14 +60,41 @@ def test_stored_entries_outside_the_pattern_are_not_dropped(tmp_path):
 
 
 @every_precision
-@pytest.mark.parametrize("name", KEPT)
-def test_the_state_of_keep_params_in(tmp_path, name, precision):
+@pytest.mark.parametrize("name", KEPT | LATER)
+def test_the_state_of_keep_params_in(name, precision):
     with jax.enable_x64(PRECISIONS[precision]):
-        n, sets, method = KEPT[name]()
-        keep, params = jh.keep_params_in(sets, method), jnp.zeros(n)
-        state = opened(f"state-{name}-{precision}", keep.init(params), tmp_path)
-        assert state.solution.converged
+        keep, params, method = keeper(name)
+        blank, n = keep.init(params), len(params)
+        for version in "2" if name in LATER else "12":
+            path = stored(version, f"state-{name}-{precision}")
+            state = jh.load_leaves(path, blank)
+            solution = state.solution
+            with path.open("rb") as file:
+                for leaf in (solution.value, solution.status, solution.steps, solution.violation):
+                    np.testing.assert_array_equal(leaf, np.load(file), strict=True)
+            assert solution.converged
         if precision == "float64":
             updates, following = keep.update(anchor(n), state, params)
-            close(updates, state.solution.value, accuracy(method, n**0.5))
+            close(updates, solution.value, accuracy(method, n**0.5))
             assert jax.tree.map(jax.typeof, following) == jax.tree.map(jax.typeof, state)
+
+
+@every_precision
+def test_a_whole_optimiser_with_leaves_after_its_solutions(precision):
+    with jax.enable_x64(PRECISIONS[precision]):
+        blank, optimiser = training(0.0)
+        like = blank, optimiser.init(blank), blank
+        params, state, updates = jh.load_leaves(stored("2", f"training-{precision}"), like)
+    (adam, _), rows, whole, trace = state
+    close(params["w"], training(2.0)[0]["w"], 1e-6)
+    close(adam.mu["b"], 0.1 * params["b"], 1e-6)
+    assert adam.count == 1 and rows.solution["w"].converged.all() and rows.solution["b"].converged
+    close(whole.solution.value[:3], params["b"] + updates["b"], 1e-6)
+    assert eqx.tree_equal(trace.trace, updates)
+
+
+def test_a_file_of_another_structure_is_refused():
+    keep, params, _ = keeper("small")
+    for like in (keep.init(jnp.zeros(4)), params), (params, keep.init(params)):
+        with pytest.raises(ValueError, match="do not fit"):
+            jh.load_leaves(stored("2", "state-one-set-float64"), like)

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from jaxhalpern._engines.constraints import Quadrics, Rows, normalised, of_rows, unit_rows
+from jaxhalpern._engines.kernels import polyhedra, quadrics
 
 import jaxhalpern as jh
 from benchmarks import instances
 from benchmarks.reference import nearest
-from jaxhalpern._engines.constraints import Quadrics, Rows, normalised, of_rows, unit_rows
-from jaxhalpern._engines.kernels import polyhedra, quadrics
 from jaxhalpern._engines.status import default_limits
 from tests import plain
 from tests.helpers import close

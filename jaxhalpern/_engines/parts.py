@@ -1,52 +1,15 @@
-"""Sets as bounds, equations, rows, balls and ellipsoids, from which each engine takes its form."""
+"""What a set says of itself, if it is made of bounds, equations, rows and a quadric."""
 
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
-from jaxhalpern._engines.constraints import (
-    Constraints,
-    Rows,
-    no_constraints,
-    normalised,
-    of_quadric,
-)
+from jaxhalpern._engines.quadrics import Quadrics
+from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
-
-
-class Bounds(NamedTuple):
-    """The constraints lower ≤ x ≤ upper."""
-
-    lower: Float[Array, "... n"]
-    upper: Float[Array, "... n"]
-
-    def clip(self, x: Array) -> Array:
-        """`jnp.clip`, whose derivative follows the bound on the bound itself."""
-        return jnp.where(x >= self.upper, self.upper, jnp.where(x <= self.lower, self.lower, x))
-
-    def is_empty(self) -> Bool[Array, ""]:
-        """Whether some coordinate has no allowed value."""
-        lower, upper = self
-        return ~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-
-
-class Quadric(NamedTuple):
-    """‖x − center‖ ≤ radius in the norm of Q = factor @ factor.T. A ball has neither."""
-
-    center: Float[Array, "... n"]
-    radius: Float[Array, "..."]
-    Q: Float[Array, "... n n"] | None = None
-    factor: Float[Array, "... n r"] | None = None  # if it is known
-
-    @property
-    def thin_factor(self) -> Array | None:
-        """The factor, if it is smaller than Q."""
-        thin = self.factor is not None and self.factor.shape[-1] < self.factor.shape[-2]
-        return self.factor if thin else None
 
 
 class Parts(NamedTuple):
@@ -55,7 +18,7 @@ class Parts(NamedTuple):
     bounds: Bounds | None = None
     equations: Rows | None = None  # of length 1 or 0, like the rows
     rows: Rows | None = None
-    quadric: Quadric | None = None
+    quadric: Quadrics | None = None
     indices: Int[Array, "... width"] | None = None  # None for all
 
 
@@ -72,14 +35,14 @@ class Counts(NamedTuple):
     bounds: int = 0
     equations: int = 0
     rows: int = 0
-    balls: int = 0
+    balls: int = 0  # quadrics with a diagonal Q
     ellipsoids: int = 0
-    factors: int = 0  # the columns of the ellipsoids' factors
+    factors: int = 0  # the rows of the ellipsoids' factors
     entries: int = 0  # that the equations and rows store
 
     @property
     def dense(self) -> tuple[int, int]:
-        """The rows and the quadrics of `dense`."""
+        """The linear constraints, and the quadrics."""
         return self.bounds + self.equations + self.rows, self.balls + self.ellipsoids
 
 
@@ -93,12 +56,11 @@ def count(stacks: Sequence[Parts]) -> Counts:
         linear = linear._replace(entries=entries)
         if parts.quadric is None:
             return linear
-        center, radius, Q, _ = parts.quadric
-        if Q is None:
+        center, radius, diagonal, factor, _ = parts.quadric
+        if diagonal is not None:
             return linear._replace(balls=radius.size)
-        thin = parts.quadric.thin_factor
-        width = (center if thin is None else thin).shape[-1]
-        return linear._replace(ellipsoids=radius.size, factors=radius.size * width)
+        rank = center.shape[-1] if factor is None else factor.shape[-2]
+        return linear._replace(ellipsoids=radius.size, factors=radius.size * rank)
 
     return Counts(*map(sum, zip(*map(of, stacks), strict=True)))
 
@@ -124,35 +86,3 @@ def widen(array: Array, indices: Int[Array, " width"] | None, n: int) -> Array:
     if indices is None:
         return array
     return jnp.zeros((*array.shape[:-1], n), array.dtype).at[..., indices].set(array)
-
-
-def dense(stacks: Sequence[Parts], n: int, dtype: jnp.dtype) -> Constraints:
-    """Stacks as normalised rows and quadrics, in their order. A bound becomes a row."""
-
-    def join(nothing: Array, *leaves: Array) -> Array:
-        flat = [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in leaves if x.size]
-        return jnp.concatenate(flat) if flat else nothing
-
-    members = [jax.vmap(lambda parts: _dense(parts, n, dtype))(stack) for stack in stacks]
-    return jax.tree.map(join, no_constraints(n, dtype), *members)
-
-
-def _dense(parts: Parts, n: int, dtype: jnp.dtype) -> Constraints:
-    width = n if parts.indices is None else len(parts.indices)
-    rows, quadrics = no_constraints(width, dtype)
-    linear = [part for part in (parts.equations, parts.rows) if part is not None]
-    if parts.bounds is not None:
-        linear.insert(0, Rows(jnp.eye(width, dtype=dtype), *parts.bounds))
-    if linear:
-        rows = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *linear)
-    if parts.quadric is not None:
-        center, radius, Q, _ = parts.quadric
-        Q = jnp.eye(width, dtype=dtype) if Q is None else Q
-        quadrics = normalised(of_quadric(center, Q, radius)).quadrics
-
-    def wide(array: Array) -> Array:
-        return widen(array, parts.indices, n)
-
-    if parts.indices is not None:
-        quadrics = quadrics._replace(center=wide(quadrics.center), Q=wide(wide(quadrics.Q).mT))
-    return Constraints(rows._replace(A=wide(rows.A)), quadrics)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.maps import Map, linear
-from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.numerics import divide, norm
 
 

@@ -4,7 +4,9 @@ import enum
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._plumbing.faults import Fault
@@ -30,9 +32,13 @@ RUNNING = Status.MAX_STEPS
 """The status of an unfinished run: it is also the right one if the steps run out."""
 
 
-def first_status(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
-    """The status of the first case that holds, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
+TOUCHING = len(Status)
+"""An engine's status for sets that miss each other, but only by the rounding of their data."""
+
+
+def first_status(*cases: tuple[Any, int], otherwise: Any = RUNNING) -> Int[Array, ""]:
+    """The status of the first case that holds."""
+    status = jnp.int32(otherwise)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, jnp.int32(outcome), status)
     return status
@@ -58,11 +64,14 @@ DEFAULT_STEPS = -(2**31)
 
 
 class Limits(NamedTuple):
-    """When to stop. All three are traced, so new numbers do not recompile."""
+    """When to stop. All are traced, so new numbers do not recompile."""
 
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     max_steps: Int[Array, ""]
+    default: Float[Array, ""]  # the default rtol of the data's dtype
+    rounding: Float[Array, ""]  # the ε of that dtype
+    distortion: Float[Array, ""]  # by how much a metric's coordinates can hide a relative error
 
     def tolerance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
         """The distance to the projection that is good enough."""
@@ -70,7 +79,11 @@ class Limits(NamedTuple):
 
     def usual(self, scale: Float[Array, ""]) -> Float[Array, ""]:
         """The tolerance, or the default one if that is looser."""
-        return jnp.maximum(self.tolerance(scale), default_rtol(scale.dtype) * scale)
+        return jnp.maximum(self.tolerance(scale), self.default * scale)
+
+    def sure(self, scale: Float[Array, ""]) -> Float[Array, ""]:
+        """An error that is within `usual` in the user's coordinates, whatever its direction."""
+        return jnp.maximum(self.tolerance(scale), self.default / self.distortion * scale)
 
     def or_steps(self, default: int) -> "Limits":
         """These limits, with `default` for `DEFAULT_STEPS`."""
@@ -94,6 +107,13 @@ def is_live(limits: Limits, state: Any) -> Bool[Array, ""]:
     return (state.status == RUNNING) & (state.steps < limits.max_steps)
 
 
+def limits_for(dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
+    """For data of this dtype."""
+    numbers = default_rtol(dtype), jnp.finfo(dtype).eps, 1
+    return Limits(rtol, atol, max_steps, *(np.asarray(number, dtype) for number in numbers))
+
+
 def default_limits(dtype: jnp.dtype, max_steps: int) -> Limits:
     """The default tolerance of the exact methods."""
-    return Limits(jnp.array(default_rtol(dtype), dtype), jnp.zeros((), dtype), jnp.int32(max_steps))
+    rtol, atol = np.asarray([default_rtol(dtype), 0], dtype)
+    return jax.tree.map(jnp.asarray, limits_for(dtype, rtol, atol, np.int32(max_steps)))

@@ -1,107 +1,182 @@
-"""What an anchor's next attempt is, if it needs one. Most do not.
+"""Run a method on one anchor, and again on a nearer one if the first was too far. Most are not.
 
-One follows if a masked entry leaves its bound, or if the anchor is so far away that its rounding
-blurs the value. Any point between an anchor and its projection has the same projection, so such an
-anchor is pulled in towards the value. As projections are nonexpansive, the error cannot grow.
+An anchor's size sets the tolerance and the rounding. So two kinds of anchor are replaced by a
+nearer one that has the same projection:
+
+- A masked entry is taken at a modest depth, and deeper only if it then leaves its bound.
+- A far anchor is *pulled in*, to a point between it and the value. Projections are nonexpansive,
+  so the error cannot grow by that.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.parts import Bounds
-from jaxhalpern._engines.status import Limits, default_rtol
+from jaxhalpern._engines.rows import Bounds
+from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.numerics import divide, norm, select
+from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.numerics import all_finite, divide, norms, select
 from jaxhalpern.methods._base import AbstractMethod
+from jaxhalpern.sets._family import Family
 
-# An anchor is pulled in to this many times the value's length: firmly for a better value, and
-# gently while that length is unknown, or for a smaller violation.
-_FIRM, _GENTLE = 64, 4
 _LOOSE = 10  # times the tolerance for the value's own length: a violation that is too large
-_BLURRED, _MOVED = 1e-2, 1e-3  # of that length: a tolerance, or a change, that calls for a pull
+_BLURRED, _MOVED = 1e-2, 1e-3  # of that length: a tolerance, or a change, that is too large
+_NEAR, _SHARP = 4, 64  # times that length: where a pull ends, for each of those two reasons
 _MOST_PULLS = 12  # each gains four digits or more
 
 
-class Plan(NamedTuple):
-    """One attempt."""
+class _Attempt(NamedTuple):
+    """The next attempt, and the outcome of the last."""
 
+    due: Bool[Array, ""]
+    warm: Bool[Array, ""]
     point: Float[Array, " n"]  # stands for the anchor
-    share: Float[Array, ""]  # of the relative tolerance: masks and pulls must not loosen it
     depth: Float[Array, ""]  # of the masks
     deepenings: Int[Array, ""]
     pulls: Int[Array, ""]
-    due: Bool[Array, ""]
+    found: Solution
 
 
-def plain(anchor: Array, due: Array) -> Plan:
-    """The anchor as it is."""
-    one, zero = jnp.ones((), anchor.dtype), jnp.int32(0)
-    return Plan(anchor, one, jnp.inf * one, zero, zero, due)
+class Solver(NamedTuple):
+    """A method, with the sets that it has prepared."""
+
+    method: AbstractMethod
+    sets: Family
+    problem: Any
+    bounds: Bounds | None
+    limits: Limits
+
+    def start(self, anchor: Array, live: Array, guess: Any = None) -> Any:
+        """The method's first state, from a value and a memory or else cold."""
+        guess = (anchor, self.method._blank(self.problem)) if guess is None else guess
+        state = self.method._start(self.problem, anchor, *guess)
+        return state._replace(status=jnp.where(live, state.status, jnp.int32(Status.INVALID_INPUT)))
+
+    def _once(self, anchor: Array, live: Array, guess: Any, limits: Limits) -> Solution:
+        state = self.method._finish(self.problem, anchor, limits, self.start(anchor, live, guess))
+        x = state.value
+        if self.bounds is not None:
+            exact = self.method._onto_bounds(self.problem, state, self.bounds)
+            x = jnp.where(state.status == Status.CONVERGED, exact, x)
+        return Solution(
+            x, state.status, state.steps, self.sets.violation(x), self.method._memory(state)
+        )
+
+    def solve(self, anchor: Array, valid: Array, finite: Array, init: Solution | None) -> Solution:
+        """For a `valid` anchor. It is `finite` unless huge entries stand for infinite ones."""
+        blank, limits, zero = self.method._blank(self.problem), self.limits, jnp.int32(0)
+        guess, warm = _guess((anchor, blank), init)
+        if self.method._takes_any_anchor(self.sets):
+            return self._once(anchor, valid, select(warm, guess, (anchor, blank)), limits)
+
+        def proceed(last: _Attempt) -> _Attempt:
+            spent, cold = last.found.steps, (last.point, blank)
+            share = jnp.where(last.pulls > 0, 1 / _SHARP, self._share(anchor, last))
+            left = limits._replace(rtol=share * limits.rtol, max_steps=limits.max_steps - spent)
+            first = cold if init is None else select(last.warm, guess, cold)
+            found = self._once(last.point, last.due, first, left)
+            new = self._following(
+                anchor, last, dataclasses.replace(found, steps=spent + found.steps)
+            )
+            again = last.warm & (found.status == Status.STALLED)  # it is redone cold
+            return select(last.due, new._replace(due=new.due | again, warm=jnp.array(False)), last)
+
+        depth, point = jnp.array(jnp.inf, anchor.dtype), anchor
+        if self.bounds is not None:
+            wanted = (limits.rtol > 0) | (limits.atol > 0) | ~finite  # or else the iteration itself
+            depth = masks.first_depth(anchor, self.bounds, wanted | (not self.method._is_rough))
+            point = masks.at_depth(anchor, self.bounds, depth)
+        nothing = Solution(anchor, jnp.int32(Status.INVALID_INPUT), zero, 0 * anchor[0], blank)
+        first = _Attempt(valid, warm, point, depth, zero, zero, nothing)
+        return repeat(lambda last: last.due, proceed, first).found
+
+    def _share(self, anchor: Array, attempt: _Attempt) -> Array:
+        """Of the relative tolerance, so that the masks do not loosen it."""
+        if self.bounds is None:
+            return jnp.ones((), anchor.dtype)
+        point = attempt.point
+        rest, whole = norms(jnp.where(point == anchor, point, self.bounds.clip(anchor)), point)
+        return jnp.where(
+            whole > rest, jnp.minimum(jnp.maximum(rest, attempt.depth / masks.DEPTH) / whole, 1), 1
+        )
+
+    def _following(self, anchor: Array, last: _Attempt, found: Solution) -> _Attempt:
+        """What follows an attempt that has `found` this."""
+        new, bounds, x = last._replace(due=jnp.array(False), found=found), self.bounds, found.value
+        if bounds is not None:
+            near, masked = bounds.clip(anchor), (last.point != anchor) & (last.pulls == 0)
+            left, size, rest = norms(
+                jnp.where(masked, x - near, 0), x, jnp.where(masked, near, last.point)
+            )
+            shallow = found.converged & (left > _LOOSE * self.limits.usual(jnp.maximum(size, rest)))
+            x = jnp.where(masked & found.converged & ~shallow, near, x)
+            before = jnp.maximum(last.depth, size)
+            depth = jnp.where(
+                shallow, masks.deeper(anchor, bounds, before, last.deepenings), last.depth
+            )
+            anchor = masks.at_depth(anchor, bounds, depth)
+            new = new._replace(
+                due=shallow & (depth > before),  # an infinite entry may never reach its bound
+                point=jnp.where(shallow, anchor, last.point),
+                depth=depth,
+                deepenings=last.deepenings + jnp.where(shallow, 1, 0).astype(jnp.int32),
+                found=dataclasses.replace(found, value=x),
+            )
+        if self.method._is_rough or self.sets.is_soft:  # a pull would change a soft set's answer
+            return new
+        return select(new.due, new, self._pulled(anchor, last, new))
+
+    def _pulled(self, anchor: Array, last: _Attempt, new: _Attempt) -> _Attempt:
+        """Pull the anchor in, if that helps. The `last` attempt may itself have been a pull."""
+        found, old, again, rtol = new.found, last.found, last.pulls > 0, self.limits.default
+        x = found.value
+        size, before, moved, reach, distance = norms(
+            x, old.value, x - old.value, last.point - x, anchor - x
+        )
+        loose, was_loose = (
+            s.violation > _LOOSE * self.limits.usual(r) for s, r in ((found, size), (old, before))
+        )
+        blurred = (rtol * reach > _BLURRED * size) | (again & (moved > _MOVED * size))
+        size = jnp.maximum(size, found.violation)
+        size = jnp.where(again | (size > 0), size, rtol * reach)  # a first 0 may be a cancellation
+        due = found.converged & (blurred | loose) & (reach > 2 * _NEAR * size) & (size > 0)
+        factor = jnp.where(blurred & (_NEAR * rtol * reach < size), _SHARP, _NEAR)
+        point = x + (anchor - x) * divide(jnp.minimum(factor * size, distance), distance)
+
+        # If the answer is 0, as at a cone's apex, each pull only leaves smaller rounding, or fails.
+        # The origin is then tried as the anchor.
+        failed = again & ~found.converged
+        vanished = (before <= rtol * distance) & (old.violation > _BLURRED * before)
+        retreats = failed & vanished & (last.pulls < _MOST_PULLS)
+        origin = retreats | ((last.pulls > 1) & (size <= rtol * reach))
+        memory = self.method._amplified(found._memory, jnp.where(again, divide(distance, reach), 1))
+        found = dataclasses.replace(
+            found, _memory=select(again & (reach == 0), old._memory, memory)
+        )
+        found = select(
+            retreats | (failed & ~was_loose), dataclasses.replace(old, steps=found.steps), found
+        )
+        due = (due | retreats) & (last.pulls < _MOST_PULLS)
+        return new._replace(
+            due=due,
+            point=jnp.where(due, jnp.where(origin, 0, point), new.point),
+            pulls=jnp.where(due, jnp.where(retreats, _MOST_PULLS, last.pulls + 1), last.pulls),
+            found=found,
+        )
 
 
-def with_masks(plan: Plan, anchor: Array, bounds: Bounds, depth: Array) -> Plan:
-    """With the masks at this depth."""
-    point = masks.at_depth(anchor, bounds, depth)
-    rest, whole = norm(jnp.stack([jnp.where(point == anchor, point, bounds.clip(anchor)), point]))
-    share = jnp.where(whole > 0, jnp.minimum(jnp.maximum(rest, depth / masks.DEPTH) / whole, 1), 1)
-    return plan._replace(point=point, share=share, depth=depth)
-
-
-def is_shallow(plan: Plan, anchor: Array, bounds: Bounds, limits: Limits, x: Array) -> Array:
-    """Whether a masked entry of the value `x` has left its bound."""
-    near, masked = bounds.clip(anchor), (plan.point != anchor) & (plan.pulls == 0)
-    scale = jnp.max(norm(jnp.stack([jnp.where(masked, near, plan.point), x])))
-    return jnp.max(jnp.where(masked, jnp.abs(x - near), 0)) > _LOOSE * limits.usual(scale)
-
-
-def deepened(plan: Plan, anchor: Array, bounds: Bounds, x: Array) -> Plan:
-    """The attempt after a shallow one. An infinite entry may never reach its bound."""
-    last = jnp.maximum(plan.depth, jnp.max(jnp.abs(x)))
-    depth = masks.deeper(anchor, bounds, last, plan.deepenings)
-    plan = plan._replace(deepenings=plan.deepenings + 1, due=depth > last)
-    return with_masks(plan, anchor, bounds, depth)
-
-
-def may_be_far(plan: Plan, limits: Limits, found: Solution) -> Bool[Array, ""]:
-    """A quick test that holds whenever `pulled` would change something."""
-    size, reach = (jnp.sqrt(jnp.sum(x**2)) for x in (found.value, plan.point))
-    sharp = default_rtol(size.dtype) * reach <= _BLURRED * size
-    fine = sharp & (reach < jnp.inf) & ~_is_loose(limits, found, size)
-    return (plan.pulls > 0) | (found.converged & ~fine)
-
-
-def _is_loose(limits: Limits, found: Solution, size: Array) -> Bool[Array, ""]:
-    return found.violation > _LOOSE * limits.usual(size)
-
-
-def pulled(
-    plan: Plan, anchor: Array, method: AbstractMethod, limits: Limits, new: Solution, old: Solution
-) -> tuple[Plan, Solution]:
-    """Pull the anchor in, if that helps. `new` may itself come from a pull, and `old` before it."""
-    x, again, rtol = new.value, plan.pulls > 0, default_rtol(anchor.dtype)
-    vectors = jnp.stack([x, old.value, x - old.value, plan.point - x, anchor - x])
-    size, before, moved, reach, distance = norm(vectors)
-    unsettled = (rtol * reach > _BLURRED * size) | (again & (moved > _MOVED * size))
-    loose, known = _is_loose(limits, new, size), _GENTLE * rtol * reach < size
-    size = jnp.maximum(size, new.violation)
-    size = jnp.where(again | (size > 0), size, rtol * reach)  # a first 0 may be a cancellation
-    due = new.converged & (unsettled | (loose & (reach > 2 * _GENTLE * size))) & (size > 0)
-    length = jnp.minimum(jnp.where(unsettled & known, _FIRM, _GENTLE) * size, distance)
-    # At a cone's apex each pull would only leave smaller rounding, if it does not fail.
-    failed = again & ~new.converged
-    needless = failed & ~_is_loose(limits, old, before)
-    # A far anchor's value is tiny beside it too, but is much longer than its own violation.
-    vanished = (before <= rtol * distance) & (old.violation > _BLURRED * before)
-    retreats = failed & vanished & jnp.any(plan.point != 0)
-    apex, due = retreats | ((plan.pulls > 1) & (size <= rtol * reach)), due | retreats
-    point = jnp.where(apex, 0, x + divide(anchor - x, distance) * length)
-
-    memory = method._amplified(new._memory, jnp.where(again, divide(distance, reach), 1))
-    found = dataclasses.replace(new, _memory=select(again & (reach == 0), old._memory, memory))
-    found = select(needless | retreats, dataclasses.replace(old, steps=new.steps), found)
-    share, due = jnp.full_like(plan.share, 1 / _FIRM), due & (plan.pulls < _MOST_PULLS)
-    return plan._replace(point=point, share=share, pulls=plan.pulls + 1, due=due), found
+def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Any, Bool[Array, ""]]:
+    """The warm start, and whether it is of the same method and shapes and did not fail."""
+    if init is None:
+        return cold, jnp.array(False)
+    warm = (init.value, init._memory)
+    new, old = (jax.tree.flatten(jax.tree.map(jnp.shape, guess)) for guess in (warm, cold))
+    if new != old:
+        return cold, jnp.array(False)
+    finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
+    return warm, jnp.all(finite) & init.converged

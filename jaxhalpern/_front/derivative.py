@@ -1,91 +1,123 @@
-"""The derivative of a batch of projections. Without one, none of this is even traced."""
+"""The derivative of a batch of projections. Without one, none of this is even traced.
+
+Each method states its optimality conditions, and `implicit` differentiates them. The conditions are
+evaluated in the data's dtype, where JAX can transpose them. The linear solve with their Jacobian,
+which is what needs the digits, is a job in the dtype of the forward pass.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxhalpern._engines.dual.barrier import smoother
 from jaxhalpern._engines.status import DEFAULT_STEPS, default_limits
-from jaxhalpern._front.forward import Task, forward
+from jaxhalpern._front import smoothing
+from jaxhalpern._front.forward import forward
 from jaxhalpern._front.masks import stopped
+from jaxhalpern._front.metric import differentiable_change, mapped
+from jaxhalpern._front.run import Run, prepare
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._front.task import Task
+from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
+from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.implicit import constant, only_by_rule
+from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part
 from jaxhalpern._plumbing.vmaps import replace_failed
-from jaxhalpern.methods._base import Differentiator
-from jaxhalpern.sets._family import Family
-from jaxhalpern.sets._stack import Change
 
 
 @eqx.filter_custom_jvp
-def solution_of(x: Array, task: Task, init: Solution | None) -> Solution:
+def solution_of(x: Array, task: Task, init: Solution | None) -> tuple[Solution, Any]:
     """`forward`, whose value has the derivative of the exact projection."""
-    return forward(task, only_by_rule(x, (task.sets, task.change)), init)
+    return forward(task, only_by_rule(x, (task.sets, task.metric)), init)
 
 
 @solution_of.def_jvp
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Any]:
-    (x, task, _), solution = primals, solution_of(*primals)
-    good, known = solution.converged, constant(solution)
-    exact = known
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (x, task, _), found = primals, solution_of(*primals)
+    good, exact = found[0].converged, constant(found)
     if task.method is not None and task.method._is_rough:
         # A rough answer does not tell which constraints are active, and the derivative
         # jumps with those. So it is taken at the default method's answer.
-        task = task._replace(method=None, limits=default_limits(working_dtype(x), DEFAULT_STEPS))
-        exact = forward(*constant((task, x.astype(working_dtype(x)))), None)
+        task = task._replace(method=None, limits=default_limits(task.data_dtype, DEFAULT_STEPS))
+        exact = forward(*constant((task, x)), None)
     _, tangent = eqx.filter_jvp(
-        lambda sets, change, x: _differentiable(
-            task._replace(sets=sets, change=change), x, exact, good
+        lambda sets, metric, x: _differentiable(
+            task._replace(sets=sets, metric=metric), x, exact, good
         ),
-        (task.sets, task.change, x),
-        (tangents[1].sets, tangents[1].change, tangents[0]),
+        (task.sets, task.metric, x),
+        (tangents[1].sets, tangents[1].metric, tangents[0]),
     )
     # Selecting, unlike multiplying, keeps NaN out in both modes.
     tangent = None if tangent is None else jnp.where(good[..., None], tangent, 0)
-    unmoved = jax.tree.map(lambda _: None, known)
-    return solution, dataclasses.replace(unmoved, value=tangent)
+    unmoved = jax.tree.map(lambda _: None, found)
+    return found, (dataclasses.replace(unmoved[0], value=tangent), unmoved[1])
 
 
-def _differentiable(task: Task, x: Array, solution: Solution, good: Array) -> Array:
-    # A failed anchor takes the data of a good one, on which the rule is sure to be finite.
-    data = task.sets, task.change, constant(task.smoothing)
-    given, change, smoothing = replace_failed(data, jnp.any(good))
-    method, sets = task._replace(sets=given, change=change).choice(x.shape, working_dtype(x))
-    attach, footprint = method._differentiator(sets), method._footprint(sets)
-    if smoothing is not None:
-        attach, footprint = _smoothed(attach, sets, change, smoothing)
-    anchors = jnp.vectorize(
-        functools.partial(stopped, bounds=constant(sets.bounds())), signature="(n)->(n)"
-    )(x.astype(sets.dtype))
-    items = (anchors, solution.value.astype(sets.dtype), solution._memory)
+def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Array) -> Array:
+    """Something whose derivative is that of the value."""
     if x.size == 0:
         return x
+    # A failed anchor takes the data of a good one, on which the rule is sure to be finite.
+    data = replace_failed((task.sets, task.metric, constant(task.smoothing)), jnp.any(good))
+    task, dtype = task._replace(sets=data[0], metric=data[1], smoothing=data[2]), task.data_dtype
+    change = (
+        None
+        if task.metric is None
+        else differentiable_change(task.metric.astype(dtype), task.dtype)
+    )
+    (method, sets), known = task.choice(dtype, change), constant(task)
+    exact, footprint = method._differentiator(sets), method._footprint(sets)
+    smoothed = None if task.smoothing is None else smoothing.differentiator(known, sets)
+
+    def attach(item: tuple[Array, Array, Any]) -> Array:
+        x, value, optimum = item
+        anchor = x if change is None else mapped(change.forward, x)
+        anchor = stopped(anchor, constant(sets.bounds()))
+        inverse, transposed = (
+            Partial(_solve, known, footprint, constant(x), optimum, flag) for flag in (False, True)
+        )
+        u = exact(anchor, optimum[0], inverse if method._symmetric else (inverse, transposed))
+        if smoothed is not None:
+            u = jnp.where(known.smoothing > 0, smoothed(anchor, constant(x), value), u)
+        return u if change is None else mapped(change.back, u)
+
+    items = x.astype(dtype), found[0].value.astype(dtype), found[1]
     items = jax.vmap(replace_failed)(*merge_axes((items, good), x.shape[:-1]))
-    if method._chunks_derivative and smoothing is None:
-        values = in_chunks(lambda item: attach(*item), items, good.size)
-    else:
-        # Reverse mode then stores the answers alone, and factorises chunk by chunk.
-        one = jax.checkpoint(lambda item: attach(*item), prevent_cse=False)
-        values = in_chunks(one, items, chunk_size(footprint))
+    if method._chunks_derivative:
+        values = in_chunks(attach, items, good.size)
+    else:  # reverse mode then stores the answers alone
+        values = in_chunks(jax.checkpoint(attach, prevent_cse=False), items, chunk_size(footprint))
     return values.reshape(x.shape).astype(x.dtype)
 
 
-def _smoothed(
-    exact: Differentiator, sets: Family, change: Change | None, mu: Array
-) -> tuple[Differentiator, int]:
-    """The barrier's derivative, unless a traced μ is 0, and its footprint."""
-    smooth, footprint = smoother(sets.parts(), sets.sites, sets.n, sets.dtype)
+def _solve(task: Task, footprint: int, x: Array, optimum: Any, transposed: bool, right: Any) -> Any:
+    job = jobs.Job(functools.partial(prepare, warm=True), _RESPOND[transposed], footprint)
+    return computed_in(task.dtype, jobs.run, job, task, (x, optimum, right), ())
 
-    def attach(anchor: Array, value: Array, memory: Any) -> Array:
-        smoothed = smooth(anchor, value, jnp.where(mu > 0, mu, 1))
-        if change is not None:  # the way back acts on the value, but must move with the minimiser
-            smoothed += constant(change.forward)(change.back(constant(smoothed) - value))
-        return jnp.where(mu > 0, smoothed, exact(anchor, value, memory))
 
-    return attach, footprint
+def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:
+    (x, optimum, right), solver = item, run.solver
+    anchor, _ = run.anchor(x)
+    solves = solver.method._inverse(solver.problem, anchor, in_one_part(optimum, anchor.dtype))
+    solve = solves[transposed] if isinstance(solves, tuple) else solves
+    return cast(solve(cast(right, anchor.dtype)), run.dtype)
+
+
+@compiled
+def _respond_plainly(run: Run, item: Any) -> Any:
+    return _respond(run, item, False)
+
+
+@compiled
+def _respond_transposed(run: Run, item: Any) -> Any:
+    return _respond(run, item, True)
+
+
+_RESPOND: list[Callable[[Run, Any], Any]] = [_respond_plainly, _respond_transposed]

@@ -1,17 +1,19 @@
 """The arguments of an entry point, checked and converted before anything is compiled."""
 
+import contextlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxhalpern._engines.status import DEFAULT_STEPS, Limits
+from jaxhalpern._engines.status import DEFAULT_STEPS, limits_for
 from jaxhalpern._front.axes import flattened, point_shape, reshaped, warn_if_ambiguous
-from jaxhalpern._front.forward import Task, smoothing_faults
 from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
@@ -27,15 +29,17 @@ def checked(
     atol: Any,
     max_steps: Any,
     axis: Any,
+    compute_dtype: Any,
     metric: Any = None,
     smoothing: Any = 0,
-) -> tuple[Task, Array, tuple[int, ...], Array | None]:
-    """The task, the anchors with one axis for a point, the shape that they had, and the metric."""
+) -> tuple[Task, Array, tuple[int, ...]]:
+    """The task, the anchors with one axis for a point, and the shape that they had."""
     x = as_points(x, "The anchor x")
     shape, point = x.shape, point_shape(x.shape, axis)
     check_method(method)
     dtype = working_dtype(x)
-    limits = Limits(
+    limits = limits_for(
+        dtype,
         _number((method or AbstractMethod)._rtol(dtype) if rtol is None else rtol, "rtol", dtype),
         _number(atol, "atol", dtype),
         _number(DEFAULT_STEPS if max_steps is None else max_steps, "max_steps", jnp.int32),
@@ -53,7 +57,30 @@ def checked(
     metric = checked_metric(metric, point)
     dense = method is not None or (metric is not None and metric.ndim == 2)
     layout = None if dense else layout_of(sets, x.shape[-1])
-    return Task(sets, method, limits, layout, checked_smoothing(smoothing, dtype)), x, shape, metric
+    coarsest = _coarsest_dtype((x, sets))
+    limits = limits._replace(rounding=np.asarray(jnp.finfo(coarsest).eps, dtype))
+    smoothing, compute_dtype = checked_smoothing(smoothing, dtype), checked_dtype(compute_dtype)
+    return (
+        Task(sets, method, limits, layout, smoothing, metric, x.shape, coarsest, compute_dtype),
+        x,
+        shape,
+    )
+
+
+def _coarsest_dtype(data: Any) -> jnp.dtype:
+    """Half precision counts as float32, whose rounding is all that emptiness allows for."""
+    narrow = any(eqx.is_inexact_array(x) and x.dtype.itemsize < 8 for x in jax.tree.leaves(data))
+    return jnp.dtype(jnp.float32 if narrow else jnp.float64)
+
+
+def checked_dtype(value: Any) -> jnp.dtype | None:
+    """`compute_dtype` as a dtype, or None."""
+    if value is None:
+        return None
+    with contextlib.suppress(TypeError):
+        if jnp.dtype(value) in (jnp.float32, jnp.float64):
+            return jnp.dtype(value)
+    raise ValueError(f"compute_dtype must be None, jnp.float32 or jnp.float64, but is {value!r}.")
 
 
 def checked_smoothing(value: Any, dtype: Any) -> Any:

@@ -5,14 +5,16 @@ solve takes such entries at a modest depth, and goes deeper only if one then lea
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.parts import Bounds
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.numerics import largest, select
 
 DEPTH = 4  # times the size of the other entries
 _APART = 32  # a mask is this many times farther beyond its bound than all lesser entries are large
 _DEEPER, _DEEPENINGS = 16, 6
+_HUGE = 1e60  # beyond any float32, and far from overflowing a float64
 
 
 def stopped(anchor: Array, bounds: Bounds | None) -> Float[Array, " n"]:
@@ -24,27 +26,25 @@ def stopped(anchor: Array, bounds: Bounds | None) -> Float[Array, " n"]:
 
 
 def _huge(like: Array) -> Array:
-    return jnp.array(jnp.finfo(like.dtype).max / 8, like.dtype)
+    return jnp.array(min(float(jnp.finfo(like.dtype).max) / 8, _HUGE), like.dtype)
 
 
-def suspected(anchor: Array, bounds: Bounds) -> Bool[Array, ""]:
-    """Whether there may be a mask."""
-    near = bounds.clip(anchor)
-    return jnp.max(jnp.abs(anchor - near)) > _APART * jnp.max(jnp.abs(near))
-
-
-def first_depth(anchor: Array, bounds: Bounds) -> Float[Array, ""]:
-    """The depth to try first. It is infinite if no entry is a mask."""
+def first_depth(anchor: Array, bounds: Bounds, wanted: Array) -> Float[Array, ""]:
+    """The depth to try first. It is infinite if no entry is a mask, or none is `wanted`."""
     near = bounds.clip(anchor)
     gaps = jnp.abs(anchor - near)
+    widest, narrowest, size = largest((gaps, -gaps, jnp.abs(near)))
+
+    def grows(sizes: tuple[Array, Array]) -> Array:
+        return wanted & (sizes[1] > sizes[0]) & (widest > _APART * sizes[1])
 
     def widened(sizes: tuple[Array, Array]) -> tuple[Array, Array]:
-        return sizes[1], jnp.max(jnp.where(gaps <= _APART * sizes[1], gaps, 0), initial=sizes[1])
+        lesser = largest(jnp.where(gaps <= _APART * sizes[1], gaps, 0))
+        return select(grows(sizes), (sizes[1], jnp.maximum(lesser, sizes[1])), sizes)
 
-    least = jnp.where(jnp.min(gaps) < _huge(gaps), jnp.min(gaps), 0)
-    start = -jnp.ones_like(least), jnp.max(jnp.abs(near), initial=least)
-    usual = repeat(lambda sizes: sizes[1] > sizes[0], widened, start)[1]
-    return jnp.where(jnp.max(gaps) > usual, DEPTH * usual, jnp.inf)
+    least = jnp.where(-narrowest < _huge(gaps), -narrowest, 0)
+    usual = repeat(grows, widened, (-jnp.ones_like(least), jnp.maximum(size, least)))[1]
+    return jnp.where(wanted & (widest > _APART * usual), DEPTH * usual, jnp.inf)
 
 
 def deeper(anchor: Array, bounds: Bounds, depth: Array, tries: Int[Array, ""]) -> Float[Array, ""]:

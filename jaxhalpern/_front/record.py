@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxhalpern._engines.status import RUNNING, Status
-from jaxhalpern._front.forward import Task, prepare
 from jaxhalpern._front.input import checked
-from jaxhalpern._plumbing.arrays import working_dtype
+from jaxhalpern._front.run import prepare
+from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.batch import merge_axes
 from jaxhalpern._plumbing.compile import as_pytree, compiled
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.loops import scan, while_loop
-from jaxhalpern._plumbing.numerics import take
+from jaxhalpern._plumbing.numerics import all_finite, take
+from jaxhalpern._plumbing.precision import computed_in
 from jaxhalpern.methods._base import AbstractMethod
 
 _BAR_WIDTH = 40
@@ -58,6 +59,7 @@ def record(
     observe: Callable[[Array], Any] | None = None,
     until: Callable[[Array], Any] | None = None,
     progress: bool = False,
+    compute_dtype: Any = None,
 ) -> Recording:
     """Run a method step by step, with no tolerance, and keep only what is asked for.
 
@@ -73,12 +75,13 @@ def record(
             `jax.tree_util.Partial`, whose arrays are traced.
         progress: Whether to draw a bar on standard error. If False, nothing is added to
             the compiled program.
+        compute_dtype: As for `solve`. `observe` and `until` get the dtype of `x`.
     """
     chosen = np.atleast_1d(np.asarray(at))
     whole = chosen.ndim == 1 and chosen.size and np.all(chosen == np.floor(chosen))
     if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
         raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
-    task, x, *_ = checked(x, sets, method, 0, 0, chosen[-1], -1)
+    task, x, *_ = checked(x, sets, method, 0, 0, chosen[-1], -1, compute_dtype)
     ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
     pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
     watch = _Watch(
@@ -91,8 +94,24 @@ def record(
 
 @compiled
 def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> Recording:
-    task, x = constant((task, x))
-    run, batch = prepare(task, x.shape, working_dtype(x), warm=False), x.shape[:-1]
+    task, x, watch = constant((task.settled(), x, watch))
+    x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
+    return computed_in(task.dtype, _watched, task, x, watch, pauses, kept, x64)
+
+
+def _watched(
+    task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array, x64: bool
+) -> Recording:
+    run, batch = prepare(task, warm=False), x.shape[:-1]
+    solver = run.solver
+
+    def as_the_user(function: Callable[[Array], Any], point: Array) -> Any:
+        with jax.enable_x64(x64):
+            return function(point)
+
+    def start(given: Array) -> tuple[Array, Any]:
+        anchor, valid = run.anchor(given)
+        return anchor, solver.start(anchor, valid & all_finite(given))
 
     def each(function: Callable[..., Any], *items: Any) -> Any:
         return jax.vmap(function)(*items) if batch else function(*items)
@@ -102,23 +121,27 @@ def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> 
         return jnp.where(failed, jnp.nan, state.value).astype(x.dtype)
 
     def stops(state: Any) -> Array:
-        return jnp.array(False) if watch.until is None else jnp.asarray(watch.until(state.value))
+        if watch.until is None:
+            return jnp.array(False)
+        return jnp.asarray(as_the_user(watch.until, state.value.astype(task.data_dtype)))
 
     def proceed(states: Any, pause: Array) -> tuple[Any, Any]:
         def advance(anchor: Array, state: Any) -> tuple[Any, Any]:
             state = while_loop(
                 lambda state: (state.status == RUNNING) & (state.steps < pause) & ~stops(state),
-                lambda state: run.method._step(run.problem, anchor, run.limits, state),
+                lambda state: solver.method._step(solver.problem, anchor, solver.limits, state),
                 state,
             )
-            return state, value(state) if watch.observe is None else watch.observe(value(state))
+            return state, value(state) if watch.observe is None else as_the_user(
+                watch.observe, value(state)
+            )
 
         if watch.progress:
             jax.debug.callback(_draw, pause, pauses[-1])
         return each(advance, anchors, states)
 
     points = merge_axes(x, batch) if batch else x
-    anchors, states = each(run.start, points)
+    anchors, states = each(start, points)
     states, history = scan(proceed, states, pauses)
     if watch.progress:
         jax.debug.callback(lambda _: print(file=sys.stderr), states.steps)

@@ -1,168 +1,152 @@
-"""One anchor, from its first state to its `Solution`."""
+"""One anchor, from the user's coordinates and dtype to its `Solution` in those."""
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.parts import Bounds
-from jaxhalpern._engines.status import Limits, Status
-from jaxhalpern._front import attempts, masks
-from jaxhalpern._front.attempts import Plan
+from jaxhalpern._engines.problem import ALLOWANCE
+from jaxhalpern._engines.rows import Bounds
+from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
+from jaxhalpern._front import masks
+from jaxhalpern._front.attempts import Solver
+from jaxhalpern._front.metric import Metric, mapped, metric_of
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.loops import rarely, repeat
-from jaxhalpern._plumbing.numerics import all_finite, select
-from jaxhalpern.methods._base import AbstractMethod
-from jaxhalpern.methods._direct import Direct
-from jaxhalpern.sets._family import Family
-
-
-class _Attempts(NamedTuple):
-    plan: Plan  # of the next
-    warm: Bool[Array, ""]
-    found: Solution
+from jaxhalpern._front.task import Task, smoothing_faults
+from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
+from jaxhalpern._plumbing.numerics import all_finite, epsilon, total
+from jaxhalpern._plumbing.precision import cast, in_two_parts
+from jaxhalpern.sets._family import Family, family, fault_flags
 
 
 class Run(NamedTuple):
-    """A task, made ready for anchors of one shape and dtype."""
+    """A task, made ready for its anchors."""
 
-    sets: Family
-    method: AbstractMethod
-    limits: Limits
-    problem: Any
+    solver: Solver  # in the metric's coordinates
+    metric: Metric | None
+    sets: Family  # in the user's, like the bounds and the limits
     bounds: Bounds | None
+    limits: Limits
     faults: list[Bool[Array, ""]]  # apart, so that a shared parameter is checked once
+    dtype: Any  # of the results
+    rounds_bounds: bool  # whether that dtype may be too narrow for the bounds
 
-    def start(self, anchor: Float[Array, " n"]) -> tuple[Array, Any]:
-        """The anchor, made finite, and its cold first state."""
-        anchor, valid = self._checked(anchor.astype(self.sets.dtype))
-        return anchor, self._begin(anchor, (anchor, self.method._blank(self.problem)), valid)
-
-    def _checked(self, anchor: Array) -> tuple[Array, Bool[Array, ""]]:
+    def anchor(self, given: Array) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+        """The anchor as the method takes it, and whether it and the task are valid."""
+        anchor = masks.stopped(self._forward(given), self.solver.bounds)
         valid = all_finite(anchor) & ~functools.reduce(jnp.logical_or, self.faults)
         return jnp.where(valid, anchor, 0), valid
 
-    def _begin(self, point: Array, guess: tuple[Array, Any], live: Array) -> Any:
-        state = self.method._start(self.problem, point, *guess)
-        return state._replace(status=jnp.where(live, state.status, jnp.int32(Status.INVALID_INPUT)))
+    def _forward(self, x: Array) -> Float[Array, " n"]:
+        x = x.astype(self.sets.dtype)
+        return x if self.metric is None else mapped(self.metric.change.forward, x)
 
-    def solve(self, item: tuple[Array, Solution | None]) -> Solution:
-        """Solve for an anchor and its warm start. If that stalls, it is redone cold."""
-        (given, init), blank = item, self.method._blank(self.problem)
-        anchor, valid = self._checked(masks.stopped(given.astype(self.sets.dtype), self.bounds))
-        guess, warm = _guess((anchor, blank), init)
+    def solve(self, item: tuple[Array, Solution | None]) -> tuple[Solution, Any]:
+        """Solve for an anchor and its warm start. Also return what a derivative needs."""
+        (given, init), solver = item, self.solver
+        anchor, valid = self.anchor(given)
+        if init is not None:
+            init = dataclasses.replace(cast(init, anchor.dtype), value=self._forward(init.value))
+        found = solver.solve(anchor, valid, all_finite(given), init)
+        optimum = solver.method._optimum(solver.problem, anchor, found.value, found._memory)
+        return self._reported(given, found), in_two_parts(optimum, self.dtype)
 
-        def attempt(plan: Plan, warm: Array, spent: Array) -> tuple[Any, Solution]:
-            cold, limits = (plan.point, blank), self.limits
-            limits = limits._replace(
-                rtol=plan.share * limits.rtol, max_steps=limits.max_steps - spent
-            )
-            state = self._begin(
-                plan.point, cold if init is None else select(warm, guess, cold), plan.due
-            )
-            state = self.method._finish(self.problem, plan.point, limits, state)
-            memory = self.method._memory(state)
-            return state, Solution(
-                state.value, state.status, spent + state.steps, jnp.nan * plan.share, memory
-            )
-
-        def proceed(last: _Attempts) -> _Attempts:
-            state, found = attempt(last.plan, last.warm, last.found.steps)
-            plan, found = self._review(anchor, last.plan, state, found, last.found)
-            again = last.warm & (found.status == Status.STALLED)
-            plan = plan._replace(due=last.plan.due & (plan.due | again))
-            return _Attempts(plan, jnp.array(False), select(last.plan.due, found, last.found))
-
-        plan, zero = attempts.plain(anchor, valid), jnp.int32(0)
-        if self.bounds is not None and isinstance(
-            self.method, Direct
-        ):  # exact, whatever the anchor
-            found = self._measured(attempt(plan, warm, zero)[1])
-        else:
-            nothing = Solution(anchor, jnp.int32(Status.INVALID_INPUT), zero, plan.share, blank)
-            first = _Attempts(self._masked(plan, given), warm, nothing)
-            found = repeat(lambda last: last.plan.due, proceed, first).found
-        return self._report(given, found)
-
-    def _masked(self, plan: Plan, given: Array) -> Plan:
-        anchor, bounds = plan.point, self.bounds
-        if bounds is None:
-            return plan
-        suspect = masks.suspected(anchor, bounds)
-        if self.method._is_rough:  # with no tolerance, the iteration itself is wanted
-            suspect &= (self.limits.rtol > 0) | (self.limits.atol > 0) | ~all_finite(given)
-        return rarely(
-            suspect,
-            lambda: attempts.with_masks(plan, anchor, bounds, masks.first_depth(anchor, bounds)),
-            plan,
-        )
-
-    def _review(
-        self, anchor: Array, plan: Plan, state: Any, new: Solution, old: Solution
-    ) -> tuple[Plan, Solution]:
-        """The next attempt, and the outcome of this one, on its bounds and with its violation."""
-        bounds, limits, x = self.bounds, self.limits, new.value
-        following, deepens = plan._replace(due=jnp.array(False)), jnp.array(False)
-        if bounds is not None:
-            exact = self.method._onto_bounds(self.problem, state, bounds)
-            x, masked = (
-                jnp.where(new.converged, exact, x),
-                (plan.depth < jnp.inf) & (plan.pulls == 0),
-            )
-
-            def unmask() -> tuple[Array, Plan, Array]:
-                shallow = attempts.is_shallow(plan, anchor, bounds, limits, x)
-                held = jnp.where(shallow | (plan.point == anchor), x, bounds.clip(anchor))
-                return (
-                    shallow,
-                    select(shallow, attempts.deepened(plan, anchor, bounds, x), following),
-                    held,
-                )
-
-            deepens, following, x = rarely(masked & new.converged, unmask, (deepens, following, x))
-        x = jnp.where(new.converged, self.sets.secured(x, bounds), x)
-        new = self._measured(dataclasses.replace(new, value=x))
-        if self.method._is_rough or self.sets.is_soft:  # a pull would change a soft set's answer
-            return following, new
-
-        def pull() -> tuple[Plan, Solution]:
-            start = anchor if bounds is None else masks.at_depth(anchor, bounds, plan.depth)
-            return attempts.pulled(plan, start, self.method, limits, new, old)
-
-        return rarely(
-            plan.due & ~deepens & attempts.may_be_far(plan, limits, new), pull, (following, new)
-        )
-
-    def _measured(self, found: Solution) -> Solution:
-        return dataclasses.replace(found, violation=self.sets.violation(found.value))
-
-    def _report(self, given: Array, found: Solution) -> Solution:
-        x, status = found.value, found.status
+    def _reported(self, given: Array, found: Solution) -> Solution:
+        """In the user's coordinates and dtype, and checked there."""
+        x, anchor, bounds = found.value, given.astype(self.sets.dtype), self.bounds
+        if self.metric is not None:
+            x = self.metric.back(x, anchor, bounds)
         # One sum finds a value that is not finite, and an infinite entry that has left its bound.
         marks = x - x
-        if self.bounds is not None:
-            left = jnp.isinf(given) & (x != jnp.where(given > 0, *self.bounds[::-1]))
+        if bounds is not None:
+            left = jnp.isinf(anchor) & (x != jnp.where(anchor > 0, *bounds[::-1]))
             marks += (left & found.converged).astype(x.dtype)
-        total = jnp.sum(marks)
-        status = jnp.where(total > 0, jnp.int32(Status.INVALID_INPUT), status)
-        usable = (status != Status.INVALID_INPUT) & (total == 0)
-        value = jnp.where(usable, x.astype(given.dtype), given)
-        return Solution(
-            value, status, found.steps, jnp.where(usable, found.violation, jnp.nan), found._memory
+        marks = total(marks)
+
+        value, violation = x.astype(self.dtype), found.violation
+        if self.sets.secures:
+            value = jnp.where(
+                found.converged, self.sets.secured(value, cast(bounds, self.dtype)), value
+            )
+        if self.metric is not None or self.sets.secures:
+            violation = self.sets.violation(value.astype(x.dtype))
+        value = value.astype(given.dtype)
+        if bounds is not None and (self.rounds_bounds or given.dtype != self.dtype):
+            value = jnp.where(found.converged, _within(value, bounds), value)
+
+        status = first_status(
+            (marks > 0, Status.INVALID_INPUT),
+            (found.converged & self._is_coarse(anchor, x, violation), Status.STALLED),
+            otherwise=found.status,
         )
+        usable = (status != Status.INVALID_INPUT) & (marks == 0)
+        violation = jnp.where(usable, violation, jnp.nan).astype(self.dtype)
+        value, memory = jnp.where(usable, value, given), cast(found._memory, self.dtype)
+        return Solution(value, status, found.steps, violation, memory)
+
+    def _is_coarse(self, anchor: Array, x: Array, violation: Array) -> Array | bool:
+        """Whether the method's coordinates, or its dtype, hid a miss of the user's tolerance."""
+        if self.metric is None and x.dtype.itemsize >= self.dtype.itemsize:
+            return False
+        scale = scale_of(jnp.where(jnp.isfinite(anchor), anchor, x), x)
+        tolerance, allowance = (
+            self.limits.usual(scale),
+            4 * ALLOWANCE * self.limits.rounding * scale,
+        )
+        violated = (violation > 5 * tolerance + allowance) & (not self.sets.is_soft)
+        return violated | (4 * epsilon(x) * scale > tolerance)
 
 
-def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Any, Bool[Array, ""]]:
-    """The warm start, and whether it is of the same method and shapes and did not fail."""
-    if init is None:
-        return cold, jnp.array(False)
-    warm = (init.value, init._memory)
-    new, old = (jax.tree.flatten(jax.tree.map(jnp.shape, guess)) for guess in (warm, cold))
-    if new != old:
-        return cold, jnp.array(False)
-    warm = jax.tree.map(lambda new, old: new.astype(old.dtype), warm, cold)
-    finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
-    return warm, jnp.all(finite) & init.converged
+def _within(value: Array, bounds: Bounds) -> Array:
+    """Undo a rounding that has crossed a bound, unless no number of this dtype is within them."""
+    info, wide = jnp.finfo(value.dtype), bounds.lower.dtype
+
+    def exactly(x: Array) -> Array:  # the compiler may leave out the rounding of a mere cast
+        return jax.lax.reduce_precision(x.astype(wide), info.nexp, info.nmant)
+
+    inward = jnp.where(exactly(value) > bounds.upper, -jnp.inf, jnp.inf).astype(value.dtype)
+    moved = jnp.nextafter(value, inward)
+    inside = [bounds.clip(x) == x for x in map(exactly, (value, moved))]
+    return jnp.where(~inside[0] & inside[1], moved, value)
+
+
+def prepare(task: Task, warm: bool) -> Run:
+    """Check the values, pick the method, and compute what the anchors share."""
+    dtype, count = task.dtype, math.prod(task.shape[:-1])
+    metric = None if task.metric is None else metric_of(task.metric.astype(dtype))
+    method, sets = task.choice(dtype, None if metric is None else metric.change)
+    limits = cast(task.limits, dtype).or_steps(method._max_steps)
+    faults = [
+        *fault_flags(task.sets, sets.n),
+        has_wrong_settings(task.method),
+        any_fault(limits.faults()),
+    ]
+    if task.smoothing is not None:
+        _check_slacks(sets)
+        faults.append(any_fault(smoothing_faults(task.smoothing)))
+
+    method = cast(method, dtype)
+    problem = method._prepare(sets, 0 if warm or is_symbolic_dim(count) else count)
+    solver = Solver(method, sets, problem, sets.bounds(), limits)
+    if metric is not None:
+        solver, faults = solver._replace(limits=metric.limits(limits)), [*faults, ~metric.valid]
+        sets = family(task.sets, task.shape, dtype, task.layout)
+    wider = any(
+        x.dtype.itemsize > task.data_dtype.itemsize
+        for x in jax.tree.leaves(task.sets)
+        if hasattr(x, "dtype")
+    )
+    return Run(solver, metric, sets, sets.bounds(), limits, faults, task.data_dtype, wider)
+
+
+def _check_slacks(sets: Family) -> None:
+    if others := sets.without_parts():
+        raise TypeError(
+            f"smoothing cannot take {others}: it needs sets that are made of linear constraints, "
+            "balls and ellipsoids. Leave it out, for the exact derivative."
+        )

@@ -11,10 +11,9 @@ from jaxtyping import Array, Float, Int
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
-from jaxhalpern._front.forward import Task
 from jaxhalpern._front.input import checked, checked_init
-from jaxhalpern._front.metric import in_metric
 from jaxhalpern._front.solution import Solution, tally
+from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled, opaque
 from jaxhalpern._plumbing.mesh import with_automatic_axes
@@ -23,8 +22,8 @@ from jaxhalpern.methods._base import AbstractMethod
 _CAUSES = {
     Status.MAX_STEPS: "MAX_STEPS: the step limit came before the tolerance. Raise max_steps "
     "or rtol, or use the default method. Sets that barely meet, or miss, also cause this.",
-    Status.STALLED: "STALLED: the dtype's precision ran out before the tolerance, as the "
-    "sets are too ill-conditioned or barely meet. Use float64, or raise rtol.",
+    Status.STALLED: "STALLED: the precision ran out before the tolerance, as the "
+    "sets are too ill-conditioned or barely meet. Raise rtol, or leave compute_dtype=None.",
     Status.INFEASIBLE: "INFEASIBLE: the intersection is empty; the sets have no point in "
     "common. Check their bounds and radii.",
     Status.INVALID_INPUT: "INVALID_INPUT: an anchor is NaN, or infinite where no bound stops it, "
@@ -47,6 +46,7 @@ def solve(
     axis: Axis = LAST,
     metric: Any = None,
     smoothing: Any = 0,
+    compute_dtype: Any = None,
 ) -> Solution:
     """Find the point of an intersection of convex sets that is nearest to each anchor.
 
@@ -75,14 +75,17 @@ def solve(
         smoothing: With μ > 0 the value stays exact, but its derivative is that of the minimiser
             of ½‖value − x‖² − μ·Σ log(slack), which does not vanish at a vertex. The sets must
             be linear, balls or ellipsoids.
+        compute_dtype: By default the answer is as good as a float64 solve of the given data,
+            also with x64 off. With `jnp.float32` all is computed in that, which may stall on
+            hard problems. Results and default tolerances keep the dtype of `x`.
 
     Returns:
         A `Solution`, whose value is differentiable in `x` and in the sets' parameters.
     """
-    task, x, shape, metric = checked(
-        x, sets, method, rtol, atol, max_steps, axis, metric, smoothing
+    task, x, shape = checked(
+        x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = _solve(task, x, checked_init(init, x, shape), metric)
+    solution = _solve(task, x, checked_init(init, x, shape))
     return solution if shape == x.shape else reshaped(solution, shape)
 
 
@@ -99,6 +102,7 @@ def project(
     axis: Axis = LAST,
     metric: Any = None,
     smoothing: Any = 0,
+    compute_dtype: Any = None,
 ) -> Float[Array, "*batch n"]:
     """The value of `solve`, for the same arguments, with no silent failure.
 
@@ -110,21 +114,21 @@ def project(
     Returns:
         The projections, with the shape and floating dtype of `x`.
     """
-    task, x, shape, metric = checked(
-        x, sets, method, rtol, atol, max_steps, axis, metric, smoothing
+    task, x, shape = checked(
+        x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = _solve(task, x, checked_init(init, x, shape), metric)
+    solution = _solve(task, x, checked_init(init, x, shape))
     value = _failures_as_nan(solution.value, solution.status).reshape(shape)
     return raise_failures(value, solution.status) if throw else value
 
 
-def _solution(*arguments: Any) -> Solution:
-    return in_metric(solution_of, *opaque(arguments))
+def _solution(x: Array, task: Task, init: Solution | None) -> Solution:
+    return solution_of(*opaque((x, task.settled(), init)))[0]
 
 
 @compiled
-def _solve(task: Task, x: Array, init: Solution | None, metric: Array | None) -> Solution:
-    return with_automatic_axes(_solution, x, task, init, metric)
+def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
+    return with_automatic_axes(_solution, x, task, init)
 
 
 @jax.jit  # apart from `_solve`, so that `project` and `solve` share one compilation

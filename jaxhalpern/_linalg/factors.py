@@ -18,9 +18,8 @@ from jax.export import is_symbolic_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
-from jaxhalpern._linalg.lanes import stored
 from jaxhalpern._plumbing.loops import cond
-from jaxhalpern._plumbing.numerics import dot
+from jaxhalpern._plumbing.numerics import dot, stored
 
 _GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operations
 

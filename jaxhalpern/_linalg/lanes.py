@@ -16,19 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxhalpern._plumbing.loops import scan
-from jaxhalpern._plumbing.numerics import dot
+from jaxhalpern._plumbing.numerics import SHORT, dot, stored
 
 Result = TypeVar("Result")
-
-SHORT = 32
-"""The longest sum that is written out.
-
-It then fuses with its neighbours into one vectorised loop, which a reduction does not.
-Longer sums would cost more to compile than they save.
-"""
 
 
 def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -57,18 +50,6 @@ def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
         return result, jax.tree.map(lambda _: True, result)
 
     return single
-
-
-@jax.jit
-def stored(x: Array) -> Array:
-    """`x`, computed once and kept in memory.
-
-    XLA's CPU compiler recomputes a chain of cheap operations for every element of every
-    consumer, which turns a rank-one update from n² work into n³. It does not look past
-    a division, and cannot see that this one changes nothing. (JAX 0.10 removes
-    `lax.optimization_barrier` before that stage.)
-    """
-    return x / jnp.where(x == x, jnp.ones_like(x), x)
 
 
 @jax.jit
@@ -112,21 +93,6 @@ def vecmat(
     return stored(functools.reduce(operator.add, terms))
 
 
-@jax.jit
-def total(array: Float[Array, "p lanes"]) -> Float[Array, "1 lanes"]:
-    """The sum in each lane."""
-    if not 0 < len(array) <= SHORT:
-        return jnp.sum(array, 0, keepdims=True)
-    return stored(functools.reduce(operator.add, array))[None]
-
-
-@jax.jit
-def length(vector: Float[Array, "p lanes"], unit: Array) -> Float[Array, "1 lanes"]:
-    """The norm in each lane. A `unit` of its rough size, or 0, keeps the squares in range."""
-    unit = jnp.where(unit > 0, unit, 1)
-    return unit * jnp.sqrt(total(jnp.square(vector * (1 / unit))))
-
-
 def inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     """L⁻¹ for H = LLᵀ, by elimination in place: each cleared column makes room for one."""
     place = jnp.arange(len(hessian))[:, None]
@@ -146,41 +112,3 @@ def inverse_factor(hessian: Float[Array, "n n lanes"]) -> Float[Array, "n n lane
         place[:, None] > place[None], S, jnp.eye(len(S), dtype=S.dtype)[..., None]
     )
     return stored(unit_lower * (1 / jnp.sqrt(pivots))[:, None])
-
-
-def gather(array: Array, indices: Int[Array, "d lanes"]) -> Array:
-    """`array[indices]` in each lane. An array of length 1 stands for all its entries."""
-    if len(array) == 1:
-        return array
-    return jnp.take_along_axis(array, indices, 0, mode="promise_in_bounds")
-
-
-@jax.jit
-def pick(array: Array, index: Int[Array, "1 lanes"]) -> Array:
-    """`array[index]` in each lane, from `(p, lanes)` or `(p, q, lanes)`."""
-    array = array[:, None] if array.ndim == 2 else array
-    if array.shape[-1] == 1:
-        return array[..., 0].at[index[0]].get(mode="promise_in_bounds").T
-    return jnp.take_along_axis(array, index[None], 0, mode="promise_in_bounds")[0]
-
-
-def ranks(score: Float[Array, "p lanes"], label: Int[Array, "p #lanes"], labels: int) -> Array:
-    """Integers in the rough order of the positive scores, that hold a label.
-
-    Positive floats are ordered like their bits. With the label in the lowest bits, a
-    plain maximum replaces `argmax`, which is five times slower on a CPU. This also takes
-    so little arithmetic that XLA does not wake a second thread for it.
-    """
-    bits = lax.bitcast_convert_type(score, f"int{8 * score.dtype.itemsize}")
-    return (bits & ~_label_mask(labels)) | label.astype(bits.dtype)
-
-
-def label_of(rank: Int[Array, "1 lanes"], labels: int) -> Int[Array, "1 lanes"]:
-    """The label that `ranks` stored with a positive, finite score, or -1."""
-    mask = _label_mask(labels)
-    score = lax.bitcast_convert_type(rank & ~mask, f"float{8 * rank.dtype.itemsize}")
-    return jnp.where((score > 0) & (score < jnp.inf), rank & mask, -1).astype(jnp.int32)
-
-
-def _label_mask(labels: int) -> int:
-    return (1 << (labels - 1).bit_length()) - 1

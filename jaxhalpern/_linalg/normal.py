@@ -8,7 +8,7 @@ meant for iterative refinement.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,21 +18,17 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._linalg.factors import cholesky, solve_definite, solve_lower, solve_transposed
 from jaxhalpern._linalg.krylov import diagonally_scaled
 from jaxhalpern._linalg.lanes import (
-    SHORT,
     across_lanes,
     inverse_factor,
     matvec,
     multiplier,
-    stored,
     vecmat,
 )
-from jaxhalpern._plumbing.loops import cond, while_loop
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude
-from jaxhalpern._plumbing.vmaps import only_if
+from jaxhalpern._plumbing.numerics import SHORT, divide, dot, epsilon, joined, magnitude, stored
 
 Solve = Callable[[Array], Array]
 
-_FEW_ROWS = 16  # up to this order a factorisation costs less than conjugate gradients do
+_FEW_ROWS = 17  # below this order a factorisation costs less than conjugate gradients do
 _MOST_TABLE_ENTRIES = 2**20
 _LOOSE_RIDGE = 0.03  # in a preconditioner, which must not amplify rounding
 
@@ -49,21 +45,15 @@ class Normal(eqx.Module):
     """The shared rows, analysed once."""
 
     @abc.abstractmethod
-    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
-        """By Cholesky's method. If that breaks down the result is NaN: raise `caution`."""
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
+        """By Cholesky's method. If that breaks down the result is NaN: regularise more."""
 
-    @abc.abstractmethod
-    def solve(
-        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
-    ) -> tuple[Float[Array, " k+m"], Bool[Array, ""]]:
-        """A solution, and whether it is `exact` or has the relative `accuracy`, at best 1e-4.
+    def solve(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Bool[Array, ""]]:
+        """A solution by the quickest way, and whether it has the relative `accuracy`, at best 1e-4.
 
-        `exact` must be the same for all anchors. For one that is not `live` the result is 0.
+        The equations must be held: their diagonal may be taken for 0.
         """
-
-    @abc.abstractmethod
-    def for_any_system(self, rows: Any) -> "Normal":
-        """The `Normal` of the same rows, which assumes nothing of the weights or the equations."""
+        return self.factorise(system)(right), jnp.array(True)
 
     @property
     def is_direct(self) -> bool:
@@ -71,51 +61,10 @@ class Normal(eqx.Module):
         return False
 
 
-class _Dense(Normal):
-    @abc.abstractmethod
-    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
-        """By conjugate gradients. Every array, those of `self` too, has lanes."""
-
-    @abc.abstractmethod
-    def _order(self, system: System) -> int: ...
-
-    def for_any_system(self, rows: Array) -> Normal:
-        return _Weighted(rows, 0)
-
-    def solve(
-        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
-    ) -> tuple[Float[Array, " k+m"], Bool[Array, ""]]:
-        right, order = jnp.where(live, right, 0), self._order(system)
-        if order <= _FEW_ROWS:
-            return self.factorise(system, caution)(right), jnp.ones_like(live)
-
-        def factorised() -> tuple[Array, Array]:
-            arguments = self, system, caution, right
-            footprint = order * (order + len(system.weights))
-            solution = only_if(live, _solve_by_factors, arguments, jnp.zeros_like(right), footprint)
-            return solution, jnp.ones_like(live)
-
-        def iterated() -> tuple[Array, Array]:
-            return _solve_by_iteration(self, system, right, accuracy)
-
-        if isinstance(exact, bool):
-            return factorised() if exact else iterated()
-        return cond(exact, factorised, iterated)
-
-
-@across_lanes
-def _solve_by_iteration(normal: _Dense, *problem: Any) -> tuple[Array, Array]:
-    return normal._iterate(*problem)
-
-
-def _solve_by_factors(
-    _: Array, normal: Normal, system: System, caution: Array, right: Array
-) -> Array:
-    return normal.factorise(system, caution)(right)
-
-
 def analyse(rows: Float[Array, "k n"], equations: int, weighted: bool) -> Normal:
     """Prepare the solves. Unless they are `weighted`, the weights are 1 and no row is own."""
+    if len(rows) < _FEW_ROWS:
+        return Factorised(rows)
     return (_Weighted if weighted else _Unweighted)(rows, equations)
 
 
@@ -146,116 +95,121 @@ class _Elimination(NamedTuple):
         return jnp.concatenate([matvec(self.transposed, first - matvec(self.reverse, rest)), rest])
 
 
-_forward, _backward = across_lanes(_Elimination.forward), across_lanes(_Elimination.backward)
-
-
-def _eliminate(E: Array, G: Array, ridge: float) -> _Elimination:
-    gram, identity = dot(E, E.T), jnp.eye(len(E), dtype=E.dtype)
-    if len(E) == 0:
-        return _Elimination(gram, gram, G[:, :0], G.T[:0])
-    _, factor = while_loop(
-        lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 1),
-        lambda carry: (16 * carry[0], cholesky(gram + carry[0] * identity)),
-        (jnp.array(ridge, E.dtype), jnp.nan * gram),
-    )
-    inverse = solve_lower(factor, identity)
-    coupling = dot(dot(G, E.T), inverse.T)
+def _eliminate(gram: Float[Array, "e e"], side: Float[Array, "g e"], ridge: float) -> _Elimination:
+    """From EEᵀ and GEᵀ. If the factorisation breaks down, the quick solves give NaN."""
+    if len(gram) == 0:
+        return _Elimination(gram, gram, side, side.T)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    inverse = solve_lower(cholesky(gram + ridge * identity), identity)
+    coupling = dot(side, inverse.T)
     return _Elimination(inverse, stored(inverse.T), coupling, stored(coupling.T))
 
 
-class _Unweighted(_Dense):
-    """The equations are eliminated for good, and the anchors only mask one Schur complement."""
-
-    elimination: _Elimination
-    gram: Float[Array, "g g"]
-    rough: Float[Array, "g g"]  # in float32
-
-    def __init__(self, rows: Array, equations: int) -> None:
-        E, G = rows[:equations], rows[equations:]
-        self.elimination = _eliminate(E, G, _ridge(E))
-        coupling = self.elimination.coupling
-        self.gram = dot(G, G.T) - dot(coupling, coupling.T)
-        self.rough = self.gram.astype(jnp.float32)
-
-    def _order(self, system: System) -> int:
-        return len(self.gram)
-
-    def _diagonal(self, system: System, caution: Array | float = 1.0) -> Array:
-        """A row that the equations nearly span keeps the rounding of its full length."""
-        return system.diagonal[len(self.elimination.inverse) :] + caution * _ridge(self.gram)
-
-    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
-        inner = factorise_gram(self.gram, self._diagonal(system, caution), caution)
-
-        def solve(right: Array) -> Array:
-            first, rest = _forward(self.elimination, right)
-            return _backward(self.elimination, first, inner(rest))
-
-        return solve
-
-    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
-        first, rest = self.elimination.forward(right)
-        own, diagonal = jnp.diagonal(self.rough).T, self._diagonal(system)
-        rest, met = _roughly(multiplier(self.rough), own, diagonal, rest, accuracy)
-        return self.elimination.backward(first, rest), met
-
-
-class _Weighted(_Dense):
-    """The elimination only serves as a preconditioner."""
+class Factorised(Normal):
+    """Every solve is a factorisation."""
 
     rows: Float[Array, "k n"]
     table: Float[Array, "n k*k"] | None  # the outer product of each column with itself
-    elimination: _Elimination
-    rough: Float[Array, "k n"]  # T·rows, in float32
-    transposed: Float[Array, "n k"]
-    squares: Float[Array, "k n"]
 
-    def __init__(self, rows: Array, equations: int) -> None:
-        (k, n), E, G = rows.shape, rows[:equations], rows[equations:]
+    def __init__(self, rows: Array) -> None:
+        k, n = rows.shape
         small = k <= SHORT and n * k * k <= _MOST_TABLE_ENTRIES
         self.rows = rows
         self.table = (rows.T[:, None] * rows.T[..., None]).reshape(n, k * k) if small else None
-        E, G = E.astype(jnp.float32), G.astype(jnp.float32)
-        self.elimination = _eliminate(E, G, _LOOSE_RIDGE)
-        E = dot(self.elimination.inverse, E)
-        G -= dot(self.elimination.coupling, E)
-        self.rough = jnp.concatenate([E, G])
-        self.transposed = stored(self.rough.T)
-        # A short equation must stay short, or it would be a dependent row again.
-        self.squares = jnp.concatenate([divide(E**2, jnp.sum(E**2, 1, keepdims=True)), G**2])
 
-    def _order(self, system: System) -> int:
-        return len(system.diagonal)
-
-    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
         weights, own, diagonal = system
         gram = _gram(self.rows, self.table, weights)
         if len(own):
             pulled = own * weights[None]
             side, corner = dot(pulled, self.rows.T), jnp.sum(pulled[:, None] * own[None], -1)
             gram = jnp.block([[gram, side.T], [side, corner]])
-        return factorise_gram(gram, diagonal, caution)
+        return factorise_gram(gram, diagonal, regularisation)
 
-    def _iterate(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
-        e, k, unit = len(self.elimination.inverse), len(self.rows), magnitude(right, 0)[None]
-        weights, own, right = (x.astype(jnp.float32) for x in (*system[:2], right / unit))
 
-        push, measure = multiplier(self.transposed), multiplier(self.rough)
+class _Unweighted(Normal):
+    """The equations are eliminated for good, and the anchors only mask one Schur complement."""
 
-        def product(u: Array) -> Array:
-            point = push(u[:k])
-            if len(own) == 0:
-                return measure(weights * point)
-            point = weights * (point + jnp.sum(u[k:, None] * own, 0))
-            return jnp.concatenate([measure(point), jnp.sum(own * point[None], 1)])
+    gram: Float[Array, "k k"]
+    elimination: _Elimination
+    schur: Float[Array, "g g"]  # in float32
 
-        squares = jnp.concatenate(
-            [matvec(self.squares, weights), jnp.sum(own**2 * weights[None], 1)]
-        )
-        right = jnp.concatenate([*self.elimination.forward(right[:k]), right[k:]])
-        u, met = _roughly(product, squares, system.diagonal, right, accuracy)
-        u = jnp.concatenate([self.elimination.backward(u[:e], u[e:k]), u[k:]])
-        return unit * u.astype(unit.dtype), met
+    def __init__(self, rows: Array, equations: int) -> None:
+        e, self.gram = equations, dot(rows, rows.T)
+        self.elimination = _eliminate(self.gram[:e, :e], self.gram[e:, :e], 4 * _ridge(rows[:e]))
+        coupling = self.elimination.coupling
+        self.schur = (self.gram[e:, e:] - dot(coupling, coupling.T)).astype(jnp.float32)
+
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
+        return factorise_gram(self.gram, system.diagonal, regularisation)
+
+    def solve(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
+        return _iterate_unweighted((self.elimination, self.schur), system.diagonal, right, accuracy)
+
+
+class _Weighted(Normal):
+    """The elimination only serves as a preconditioner."""
+
+    exact: Factorised
+    preconditioned: "_Preconditioned"
+
+    def __init__(self, rows: Array, equations: int) -> None:
+        self.exact, rows = Factorised(rows), rows.astype(jnp.float32)
+        E, G = rows[:equations], rows[equations:]
+        elimination = _eliminate(dot(E, E.T), dot(G, E.T), _LOOSE_RIDGE)
+        E = dot(elimination.inverse, E)
+        G -= dot(elimination.coupling, E)
+        # A short equation must stay short, or it would be a dependent row again.
+        squares = joined(divide(E**2, jnp.sum(E**2, 1, keepdims=True)), G**2)
+        rows = joined(E, G)
+        self.preconditioned = _Preconditioned(elimination, rows, stored(rows.T), squares)
+
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
+        return self.exact.factorise(system, regularisation)
+
+    def solve(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
+        return _iterate_weighted(self.preconditioned, system, right, accuracy)
+
+
+class _Preconditioned(NamedTuple):
+    elimination: _Elimination
+    rows: Float[Array, "k n"]  # after the elimination, in float32
+    transposed: Float[Array, "n k"]
+    squares: Float[Array, "k n"]
+
+
+@across_lanes
+def _iterate_unweighted(
+    shared: tuple[_Elimination, Array], diagonal: Array, right: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    elimination, schur = shared
+    first, rest = elimination.forward(right)
+    # A row that the equations nearly span keeps the rounding of its full length.
+    diagonal = diagonal[len(first) :] + _ridge(rest)
+    rest, met = _roughly(multiplier(schur), jnp.diagonal(schur).T, diagonal, rest, accuracy)
+    return elimination.backward(first, rest), met
+
+
+@across_lanes
+def _iterate_weighted(
+    shared: _Preconditioned, system: System, right: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    elimination, unit = shared.elimination, magnitude(right, 0)[None]
+    e, k = len(elimination.inverse), len(shared.rows)
+    weights, own, right = (x.astype(jnp.float32) for x in (*system[:2], right / unit))
+    push, measure = multiplier(shared.transposed), multiplier(shared.rows)
+
+    def product(u: Array) -> Array:
+        point = push(u[:k])
+        if len(own) == 0:
+            return measure(weights * point)
+        point = weights * (point + jnp.sum(u[k:, None] * own, 0))
+        return jnp.concatenate([measure(point), jnp.sum(own * point[None], 1)])
+
+    squares = joined(matvec(shared.squares, weights), jnp.sum(own**2 * weights[None], 1))
+    right = joined(*elimination.forward(right[:k]), right[k:])
+    u, met = _roughly(product, squares, system.diagonal, right, accuracy)
+    return unit * joined(elimination.backward(u[:e], u[e:k]), u[k:]).astype(unit.dtype), met
 
 
 def _roughly(
@@ -284,7 +238,7 @@ def _grams(size: int, is_mapped: list[bool], *arguments: Array) -> tuple[Array, 
     return dot(weights, table).reshape(size, len(rows), len(rows)), True
 
 
-def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solve:
+def factorise_gram(gram: Array, diagonal: Array, regularisation: Array | float) -> Solve:
     """The solve with a dense, semidefinite matrix plus a diagonal."""
     if len(gram) == 0:
         return lambda right: right
@@ -292,7 +246,7 @@ def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solv
     if len(gram) == 1:
         return lambda right: scaling * (scaling * right)
     scaled = scaling[:, None] * gram * scaling[None]
-    scaled = jnp.where(jnp.eye(len(gram), dtype=bool), 1 + caution * _ridge(gram), scaled)
+    scaled = jnp.where(jnp.eye(len(gram), dtype=bool), 1 + regularisation * _ridge(gram), scaled)
     if len(gram) <= SHORT:
         inverse = _small_factor(None, scaled)
         return lambda right: scaling * _small_solve(None, inverse, scaling * right)
@@ -305,12 +259,14 @@ def factorise_gram(gram: Array, diagonal: Array, caution: Array | float) -> Solv
     return solve
 
 
-def solve_once(matrix: Array, rows: Array, weights: Array, caution: Array, right: Array) -> Array:
+def solve_once(
+    matrix: Array, rows: Array, weights: Array, regularisation: Array, right: Array
+) -> Array:
     """With a definite matrix + rowsᵀ·diag(weights)·rows, as by `factorise_gram`, but faster."""
     if len(matrix) <= SHORT:
         total = matrix + dot(rows.T * weights[None], rows)
-        return factorise_gram(total, jnp.zeros_like(right), caution)(right)
-    ridge = (caution * _ridge(matrix)).reshape(1, 1)
+        return factorise_gram(total, jnp.zeros_like(right), regularisation)(right)
+    ridge = (regularisation * _ridge(matrix)).reshape(1, 1)
     return solve_definite(matrix, rows, weights[:, None], ridge, right[:, None])[:, 0]
 
 

@@ -1,7 +1,5 @@
 """The `Normal` of many dense rows in few dimensions, by a matrix of the order of those."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,18 +12,10 @@ class Tall(Normal):
 
     rows: Float[Array, "k n"]
 
-    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
         weights, own, diagonal = system
         B = jnp.concatenate([self.rows, own]) * jnp.sqrt(weights)[None]
         least = epsilon(B) ** 0.5 * jnp.sum(B**2, 1)
         inverse = jnp.where(least + diagonal > 0, 1 / jnp.maximum(diagonal, least), 0)
-        inner = factorise_gram(dot(B.T * inverse[None], B), jnp.ones_like(weights), caution)
+        inner = factorise_gram(dot(B.T * inverse[None], B), jnp.ones_like(weights), regularisation)
         return lambda right: inverse * (right - dot(B, inner(dot(inverse * right, B))))
-
-    def solve(
-        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
-    ) -> tuple[Array, Array]:
-        return self.factorise(system, caution)(jnp.where(live, right, 0)), jnp.ones_like(live)
-
-    def for_any_system(self, rows: Any) -> Normal:
-        return self

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._front.axes import LAST, Axis, as_axis
-from jaxhalpern._front.input import check_method, checked_smoothing
+from jaxhalpern._front.input import check_method, checked_dtype, checked_smoothing
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import project, solve
 from jaxhalpern._plumbing.arrays import as_floats
@@ -30,7 +30,7 @@ class ProjectionLayer(eqx.Module):
             No optimiser moves a fixed set, not even by weight decay. A learned ellipsoid
             is held by a factor of Q, a learned radius by a number whose sign is ignored,
             and infinite bounds stay infinite.
-        throw: As for `project`, like `axis`.
+        throw: As for `project`, like `axis` and `compute_dtype`.
         metric: As for `solve`, like `smoothing`. Both are fixed. To learn a metric or to
             schedule the smoothing, pass it to each call.
     """
@@ -40,6 +40,7 @@ class ProjectionLayer(eqx.Module):
     _learn: tuple[bool, ...] = eqx.field(static=True)
     _throw: bool = eqx.field(static=True)
     _axis: Axis = eqx.field(static=True, default=LAST)
+    _compute_dtype: Any = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -54,6 +55,7 @@ class ProjectionLayer(eqx.Module):
         axis: Axis = LAST,
         metric: Any = None,
         smoothing: float = 0,
+        compute_dtype: Any = None,
     ) -> None:
         sets = as_sets(sets)
         check_method(method)
@@ -71,6 +73,7 @@ class ProjectionLayer(eqx.Module):
         given |= {name: value for name, value in optional.items() if value is not None}
         self._settings = freeze({"method": method, **given})
         self._throw, self._axis = throw, as_axis(axis)
+        self._compute_dtype = checked_dtype(compute_dtype)
 
     @property
     def sets(self) -> tuple[AbstractSet, ...]:
@@ -107,7 +110,11 @@ class ProjectionLayer(eqx.Module):
 
     def _options(self, **given: Any) -> dict[str, Any]:
         given = {name: value for name, value in given.items() if value is not None}
-        return thaw(self._settings) | given | {"axis": self._axis}
+        return (
+            thaw(self._settings)
+            | given
+            | {"axis": self._axis, "compute_dtype": self._compute_dtype}
+        )
 
 
 def _stored(set: AbstractSet, learned: bool) -> AbstractSet:

@@ -13,13 +13,12 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.axes import Axis, point_shape, reshaped
-from jaxhalpern._front.input import check_method
+from jaxhalpern._front.input import check_method, checked_dtype
 from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import raise_failures, solve
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern.layers._stored import from_stored, is_stored_as_it_is, to_stored
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import as_sets
 
@@ -38,6 +37,7 @@ def keep_params_in(
     throw: bool = True,
     axis: Axis | None = None,
     metric: Any = None,
+    compute_dtype: Any = None,
 ) -> optax.GradientTransformation:
     """Change the updates so that they take the parameters to their projection.
 
@@ -45,7 +45,8 @@ def keep_params_in(
     the last projection, and the warm start of the next.
 
     Args:
-        sets: As for `solve`, like `method`, `rtol`, `atol`, `max_steps` and `metric`.
+        sets: As for `solve`, like `method`, `rtol`, `atol`, `max_steps`, `metric` and
+            `compute_dtype`.
         throw: Whether a failed projection raises. If False, that point's update is 0.
         axis: If None, the parameters are one vector, in the order of
             `jax.flatten_util.ravel_pytree`. Otherwise each leaf is a batch of points, as for
@@ -55,17 +56,17 @@ def keep_params_in(
     check_method(method)
 
     limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+    limits["compute_dtype"] = checked_dtype(compute_dtype)
 
     def nearest(points: Array, init: Solution | None) -> Solution:
         point = point_shape(points.shape, -1 if axis is None else axis)
         flat = tuple(set._flattened(point) for set in sets) if len(point) > 1 else sets
-        weights, as_it_is = checked_metric(metric, point), is_stored_as_it_is(sets, metric)
+        weights = checked_metric(metric, point)
 
         def one(x: Array, init: Solution | None) -> Solution:
             init = None if init is None else reshaped(init, (-1,))
-            init = init if init is None or as_it_is else from_stored(init, flat, method)
             found = solve(x.ravel(), flat, method, init=init, metric=weights, **limits)
-            return reshaped(found if as_it_is else to_stored(found, flat, method), point)
+            return reshaped(found, point)
 
         for _ in points.shape[: -len(point)]:
             one = jax.vmap(one)

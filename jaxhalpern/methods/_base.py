@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._engines.parts import Bounds
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, default_rtol, is_live
+from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import until_done
 from jaxhalpern.sets._family import Family
 
-Differentiator = Callable[[Array, Array, Any], Array]
-"""From an anchor, its projection and the memory, that projection with its derivative."""
+Differentiator = Callable[[Array, Any, Any], Array]
+"""From an anchor, its optimum and the solves of `_inverse`, the projection with its derivative."""
 
 
 class AbstractMethod(eqx.Module):
@@ -25,7 +26,7 @@ class AbstractMethod(eqx.Module):
 
     A *problem* is what all anchors share. A *state* is a named tuple for one anchor,
     with at least `value`, `status` and `steps`. A *memory* is the part of a final state
-    that a warm start and the derivative need; all zeros is the cold start.
+    that a warm start needs; all zeros is the cold start. An *optimum* is what the derivative needs.
     """
 
     _max_steps: ClassVar[int]
@@ -34,6 +35,19 @@ class AbstractMethod(eqx.Module):
     )
     _takes_metric: ClassVar[bool] = False
     _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
+    _symmetric: ClassVar[bool] = True  # the Jacobian of its optimality conditions is
+
+    @property
+    def _has_users_code(self) -> bool:
+        return False
+
+    def _users_code(self, sets: Family, x: Array) -> Any:
+        """Call each function that the user gave."""
+        return None
+
+    def _takes_any_anchor(self, sets: Family) -> bool:
+        """Whether neither a mask nor the distance can blur its value."""
+        return False
 
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
@@ -83,6 +97,13 @@ class AbstractMethod(eqx.Module):
     def _onto_bounds(self, problem: Any, state: Any, bounds: Bounds) -> Array:
         """The converged value, within the bounds, and on those where the method has it."""
         return bounds.clip(state.value)
+
+    def _optimum(self, problem: Any, anchor: Array, value: Array, memory: Any) -> Any:
+        return None
+
+    def _inverse(self, problem: Any, anchor: Array, optimum: Any) -> Linear | tuple[Linear, Linear]:
+        """The solve with the optimality conditions' Jacobian, and with its transpose if that differs."""
+        raise NotImplementedError
 
     def _differentiator(self, sets: Family) -> Differentiator:
         """Hand the optimality conditions of these sets to the implicit rule, unless it is rough."""

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxhalpern._engines.active_set.size import MAX_DIMENSION, dense_entries, fits
+from jaxhalpern._engines.dual.engine import lifted_shape
 from jaxhalpern._engines.parts import Counts
 from jaxhalpern._engines.primal import hessian
+from jaxhalpern._engines.size import MAX_DIMENSION, dense_entries, fits
 from jaxhalpern._linalg.sparse.normal import has_cheap_band
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._direct import Direct
-from jaxhalpern.methods._dual import DualNewton, matrix_of
-from jaxhalpern.methods._newton import Newton
+from jaxhalpern.methods._exact import DualNewton, LeastSquares, Newton, ScalarRoot, SecularEquation
 from jaxhalpern.methods._primal import PrimalNewton, problem_for
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.sets._base import AbstractSet
@@ -38,7 +38,6 @@ class _Rule(NamedTuple):
     sparse: bool  # whether it sees the sets with their matrices kept sparse
     holds: Callable[[Family], bool]
     method: type[AbstractMethod]
-    stored: bool = False  # the state of `keep_params_in` has the leaves of the first such rule
 
 
 def _rules() -> list[_Rule]:
@@ -46,12 +45,15 @@ def _rules() -> list[_Rule]:
     return [
         _Rule(True, _stays_sparse, DualNewton),
         _Rule(True, _suits_the_primal, PrimalNewton),
-        _Rule(False, _is_direct, Direct, stored=True),
+        _Rule(False, lambda sets: _is_alone(sets, "equations"), LeastSquares),
+        _Rule(False, lambda sets: _is_alone(sets, "ellipsoids"), SecularEquation),
+        _Rule(False, _is_direct, Direct),
+        _Rule(False, _is_scalar, ScalarRoot),
         _Rule(False, _suits_the_dual, DualNewton),
         _Rule(False, _suits_the_primal, PrimalNewton),
-        _Rule(False, _suits_the_active_set, Newton, stored=True),
-        _Rule(False, lambda sets: sets.projects, RestartedHalpern, stored=True),
-        _Rule(False, lambda sets: True, PrimalNewton, stored=True),
+        _Rule(False, _suits_the_active_set, Newton),
+        _Rule(False, lambda sets: sets.projects, RestartedHalpern),
+        _Rule(False, lambda sets: True, PrimalNewton),
     ]
 
 
@@ -61,7 +63,8 @@ def choose(
     layout: Layout | None,
     anchor_shape: tuple[int, ...],
     dtype: jnp.dtype,
-    change: Change | None = None,
+    change: Change | None,
+    rounding: float,
 ) -> tuple[AbstractMethod, Family]:
     """The method that will run, and the sets as it takes them.
 
@@ -70,7 +73,7 @@ def choose(
 
     @functools.cache
     def seen(sparse: bool) -> Family:
-        return family(sets, anchor_shape, dtype, layout if sparse else None, change)
+        return family(sets, anchor_shape, dtype, layout if sparse else None, change, rounding)
 
     if method is not None:
         _check(method, seen(False), change)
@@ -78,13 +81,6 @@ def choose(
     possible = (rule for rule in _rules() if layout is not None or not rule.sparse)
     rule = next(rule for rule in possible if rule.holds(seen(rule.sparse)))
     return rule.method(), seen(rule.sparse)
-
-
-def choose_stored(method: AbstractMethod | None, sets: Family) -> AbstractMethod:
-    """The method whose memory gives the state of `keep_params_in` its leaves."""
-    if method is not None:
-        return Direct() if _is_trivial(sets) else method
-    return next(rule for rule in _rules() if rule.stored and rule.holds(sets)).method()
 
 
 def _check(method: AbstractMethod, sets: Family, change: Change | None) -> None:
@@ -107,6 +103,20 @@ def _is_direct(sets: Family) -> bool:
     return alone or _is_trivial(sets)
 
 
+def _is_alone(sets: Family, kind: str) -> bool:
+    """Whether there is one set, on all coordinates, whose constraints are of this kind."""
+    if sets.counts is None or not _is_direct(sets) or _is_trivial(sets):
+        return False
+    return sets.stacks[0].kind.local()[1] is None and getattr(sets.counts, kind) == sum(
+        sets.counts.dense
+    )
+
+
+def _is_scalar(sets: Family) -> bool:
+    counts = sets.counts
+    return counts is not None and not counts.ellipsoids and sum(counts.dense) - counts.bounds <= 1
+
+
 def _suits_the_active_set(sets: Family) -> bool:
     if (counts := sets.counts) is None or not fits(*counts.dense, sets.n):
         return False
@@ -124,9 +134,9 @@ def _stays_sparse(sets: Family) -> bool:
         return False
     k = counts.equations + counts.rows + counts.factors
     entries, stored = k * n, counts.entries + counts.factors * n
-    if entries <= FULL * stored:
+    if entries <= FULL * stored or _is_scalar(sets):
         return False
-    matrix = matrix_of(sets)
+    matrix = lifted_shape(eqx.filter_eval_shape(Family.problem, sets))
     if has_cheap_band(matrix) or not fits(k, 0, n):
         return True
     # The active-set method suits many rows, and a factorisation makes up for an unknown pattern.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
-from jaxhalpern._plumbing.numerics import rounding
+from jaxhalpern._engines.status import Limits, Status, first_status
+from jaxhalpern._plumbing.numerics import all_finite
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
 
@@ -30,16 +30,14 @@ class Direct(AbstractMethod):
         return _State(anchor, status, jnp.int32(0))
 
     def _advance(self, problem: Family, anchor: Array, limits: Limits, state: _State) -> _State:
-        value, error = anchor, jnp.zeros((), anchor.dtype)
+        value, status = anchor, jnp.int32(Status.CONVERGED)
         if problem.size == 1:
-            value, error = problem.stacks[0].member(lambda form: form.with_error(anchor), 0)
-        allowed = 10 * limits.usual(scale_of(anchor, value)) + rounding(anchor, value)
-        status = first_status(
-            (~jnp.all(jnp.isfinite(value)), Status.INVALID_INPUT),
-            (error <= allowed, Status.CONVERGED),
-            (jnp.array(True), Status.STALLED),
-        )
+            value, status = problem.stacks[0].member(lambda form: form.with_status(anchor), 0)
+        status = first_status((~all_finite(value), Status.INVALID_INPUT), otherwise=status)
         return _State(value, status, state.steps + 1)
+
+    def _takes_any_anchor(self, sets: Family) -> bool:
+        return sets.counts is not None and sets.counts.bounds > 0
 
     def _differentiator(self, sets: Family) -> Differentiator:
         return lambda anchor, *_: sets.project(jnp.int32(0), anchor) if sets.size == 1 else anchor

@@ -55,6 +55,16 @@ class Halpern(SlowMethod):
         self.operator = A3PM() if operator is None else as_pytree(operator, "Halpern: operator")
         self.schedule = Harmonic() if schedule is None else as_pytree(schedule, "Halpern: schedule")
 
+    @property
+    def _has_users_code(self) -> bool:
+        return not all(
+            type(part).__module__.startswith("jaxhalpern.")
+            for part in (self.operator, self.schedule)
+        )
+
+    def _users_code(self, sets: Family, x: Array) -> Any:
+        return self._step(sets, x, None, _Walk(x, jnp.int32(0)))  # type: ignore[arg-type]
+
     def _prepare(self, sets: Family, cold_anchors: int) -> Family:
         return sets
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhalpern._engines.parts import Bounds
 from jaxhalpern._engines.primal import derivative, flat, hessian, newton
+from jaxhalpern._engines.primal.derivative import Optimum
 from jaxhalpern._engines.primal.hessian import Hessian
 from jaxhalpern._engines.primal.problem import Problem, problem_of
 from jaxhalpern._engines.primal.state import Memory, Progress, blank
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status
-from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern._plumbing.numerics import epsilon, magnitude
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
@@ -23,16 +24,17 @@ class _Problem(NamedTuple):
     problem: Problem
     hessian: Hessian
     empty: Bool[Array, ""]
+    rounding: float
 
 
 class PrimalNewton(AbstractMethod):
     """It takes every set, and its linear systems have the order of the coordinates."""
 
     _max_steps = 1000
-    _takes_metric = True
+    _takes_metric, _symmetric = True, False
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Problem:
-        return _Problem(*hessian.prepare(problem_for(sets)), sets.has_empty_set())
+        return _Problem(*hessian.prepare(problem_for(sets)), sets.has_empty_set(), sets.rounding)
 
     def _footprint(self, sets: Family) -> int:
         return flat.footprint(problem_for(sets))
@@ -74,10 +76,15 @@ class PrimalNewton(AbstractMethod):
             x = jnp.where(jnp.abs(x - bound) <= jnp.where(pushed, 4 * near, near), bound, x)
         return problem.problem.levels.inside(bounds.clip(x), state.memory.aids)
 
+    def _optimum(self, problem: _Problem, anchor: Array, value: Array, memory: Memory) -> Optimum:
+        return derivative.optimum(problem.problem, anchor, value, memory, problem.rounding)
+
     def _differentiator(self, sets: Family) -> Differentiator:
         problem = problem_for(sets)
-        prepared = hessian.prepare(constant(problem))
-        return lambda *answer: derivative.differentiable(problem, prepared, *answer)
+        return lambda *answer: derivative.differentiable(problem, *answer)
+
+    def _inverse(self, problem: _Problem, anchor: Array, optimum: Optimum) -> tuple[Linear, Linear]:
+        return derivative.inverse(problem.problem, problem.hessian, optimum)
 
 
 def problem_for(sets: Family) -> Problem:

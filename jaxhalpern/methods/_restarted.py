@@ -16,12 +16,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.parts import Bounds
+from jaxhalpern._engines.problem import ALLOWANCE
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, scale_of
-from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, norm, select
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, block
-from jaxhalpern.methods._splitting import Splitting, differentiable, splitting
+from jaxhalpern.methods._splitting import Optimum, Splitting, differentiable, inverse, splitting
 from jaxhalpern.sets._family import Family
 
 _BLOCK = 4
@@ -91,7 +92,7 @@ class RestartedHalpern(AbstractMethod):
     or only touch; `Newton` does not, where it applies.
     """
 
-    _max_steps = 20_000
+    _max_steps, _symmetric = 20_000, False
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Problem:
         split = splitting(sets)
@@ -140,14 +141,15 @@ class RestartedHalpern(AbstractMethod):
             x = jnp.where(space.gather(touches) > 0, bound, x)
         return bounds.clip(x)
 
+    def _optimum(self, problem: _Problem, anchor: Array, value: Array, memory: _Memory) -> Optimum:
+        return Optimum(memory.image + memory.forces, memory.multipliers)
+
     def _differentiator(self, sets: Family) -> Differentiator:
         split = splitting(sets)
+        return lambda *answer: differentiable(split, *answer)
 
-        def attach(anchor: Array, _: Array, memory: _Memory) -> Array:
-            root = constant(memory.image + memory.forces)
-            return differentiable(anchor, split, root, memory.multipliers)
-
-        return attach
+    def _inverse(self, problem: _Problem, anchor: Array, optimum: Optimum) -> tuple[Linear, Linear]:
+        return inverse(problem.splitting, optimum)
 
 
 def _halpern_step(problem: _Problem, anchor: Array, epoch: _Epoch, walk: _Walk) -> _Walk:
@@ -218,7 +220,8 @@ def _judge(
     # Each set lies behind the cut at its image, so the intersection lies behind their
     # sum: at least depth/tilt away. Once the tilt is rounding, that can grow no further.
     normals = divide(walk.z - walk.image, scale)
-    depth = jnp.sum(normals * gap) - _NOISIEST * noise * norm(normals)
+    blur = _NOISIEST * noise + ALLOWANCE * limits.rounding * norm(walk.image)
+    depth = jnp.sum(normals * gap) - blur * norm(normals)
     tilt = jnp.maximum(scale * norm(space.gather(normals)), noise)
     far = jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))
     status = first_status(

@@ -10,20 +10,19 @@ K = D + EEᵀ(I − D). It is not symmetric, but S = (I − D)K is, and is semid
 the identity on the null space of I − D, so one solve with S inverts K or its transpose.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.active_set.size import fits
 from jaxhalpern._engines.parts import Counts
+from jaxhalpern._engines.size import fits
 from jaxhalpern._engines.status import Status
 from jaxhalpern._linalg.krylov import least_squares
-from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.implicit import Linear, implicit
 from jaxhalpern.methods._product import Product, project_copies
-from jaxhalpern.projections._linear import onto_rows
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._linear import Polyhedron
 
@@ -49,10 +48,10 @@ class Splitting(eqx.Module):
         images = [project_copies(stacks[i], parts[i]) for i in range(plain)]
         if not self.rows:
             return Image(self.space.join(images), multipliers, jnp.array(False))
-        rows, problem = stacks[-1].member(lambda form: (form.rows, form.problem), 0)
-        value, state = onto_rows(parts[-1][0], rows, problem, multipliers)
-        point = self.space.join([*images, value])
-        return Image(point, state.multipliers, state.status == Status.INFEASIBLE)
+        joined, x = stacks[-1].member(lambda form: form.projector, 0), parts[-1][0]
+        value, multipliers, status, _ = joined.answer(x, multipliers)
+        point = self.space.join([*images, joined.differentiable(x, value, multipliers)])
+        return Image(point, multipliers, status == Status.INFEASIBLE)
 
 
 def splitting(sets: Family) -> Splitting:
@@ -61,37 +60,40 @@ def splitting(sets: Family) -> Splitting:
     k, _ = (linear.counts or Counts()).dense
     if k < 2 or not fits(k, 0, sets.n):
         return Splitting(Product(sets.only(sets.stacks)), 0)
-    A, lower, upper = linear.constraints().rows
-    joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype)
+    A, lower, upper = linear.problem().rows
+    joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype, rounding=sets.rounding)
     others = [stack for stack in sets.stacks if not stack.kind.joins_rows]
     return Splitting(Product(sets.only([*others, *joined.stacks])), k)
 
 
-class _Data(NamedTuple):
-    anchor: Float[Array, " n"]
-    splitting: Splitting
+class Optimum(NamedTuple):
+    """The root of F, and the joined rows' multipliers there."""
+
+    z: Float[Array, " copies"]
     multipliers: Float[Array, " k"]
 
 
-def differentiable(anchor: Array, splitting: Splitting, z: Array, multipliers: Array) -> Array:
-    """The answer that the root `z` of F stands for, with its derivative."""
-    data = _Data(anchor, splitting, multipliers)
-    return _answer(implicit(_equations, _inverse, z, data), data)[0]
+def differentiable(splitting: Splitting, anchor: Array, found: Optimum, solves: Any) -> Array:
+    """The answer, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
+    data = anchor, splitting, found.multipliers, solves
+    return _answer(implicit(_equations, lambda _, data: data[-1], found.z, data), data)[0]
 
 
-def _answer(z: Array, data: _Data) -> tuple[Array, Array]:
-    image = data.splitting.project(z, data.multipliers).point
-    return data.anchor - data.splitting.space.gather(z - image), image
+def _answer(z: Array, data: tuple[Array, Splitting, Array, Any]) -> tuple[Array, Array]:
+    anchor, splitting, multipliers, _ = data
+    image = splitting.project(z, multipliers).point
+    return anchor - splitting.space.gather(z - image), image
 
 
-def _equations(z: Array, data: _Data) -> Array:
+def _equations(z: Array, data: tuple[Array, Splitting, Array, Any]) -> Array:
     x, image = _answer(z, data)
-    return image - data.splitting.space.spread(x)
+    return image - data[1].space.spread(x)
 
 
-def _inverse(z: Array, data: _Data) -> tuple[Linear, Linear]:
-    space = data.splitting.space
-    _, D = jax.linearize(lambda z: data.splitting.project(z, data.multipliers).point, constant(z))
+def inverse(splitting: Splitting, found: Optimum) -> tuple[Linear, Linear]:
+    """The solves with K, and with its transpose."""
+    space = splitting.space
+    _, D = jax.linearize(lambda z: splitting.project(z, found.multipliers).point, found.z)
 
     def normal(u: Array) -> Array:
         return u - D(u)

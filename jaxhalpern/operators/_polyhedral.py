@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.active_set import kkt
-from jaxhalpern._engines.active_set.subproblem import prepare, step_onto_rows
-from jaxhalpern._engines.constraints import Rows, of_rows
+from jaxhalpern._engines.active_set.sqp import ActiveSet
+from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.projector import projector
+from jaxhalpern._engines.rows import Rows
 from jaxhalpern._plumbing.faults import Fault, as_number
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import divide, norm, rounding
@@ -73,11 +74,12 @@ def _onto_supports(x: Array, sets: Family, eps: Array | float) -> Array:
     real = lengths > 4 * noise
     normals = divide(-steps, jnp.where(real, lengths, 0)[:, None])
     upper = jnp.where(real, jnp.sum(normals * steps, -1), jnp.inf)
-    supports = of_rows(Rows(normals, jnp.full_like(upper, -jnp.inf), upper))
+    rows = Rows(normals, jnp.full_like(upper, -jnp.inf), upper)
+    supports = projector(ActiveSet, Parts(rows=rows), len(x), x.dtype)
+    assert isinstance(supports.engine, ActiveSet)
 
-    problem, origin = prepare(constant(supports)), jnp.zeros_like(x)
     farthest = jnp.max(lengths)
     slack = constant(jnp.maximum(eps * farthest, jnp.maximum(noise, rounding(farthest[None]))))
-    found = step_onto_rows(problem, slack[None])
-    step = kkt.differentiable(origin, supports, *found)
+    found = supports.engine.roughly(constant(supports.problem), slack)
+    step = supports.differentiable(jnp.zeros_like(x), *found)
     return unless(jnp.any(jnp.isnan(lengths)), x + step)

@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhalpern._engines.engine import Engine
+from jaxhalpern._engines.parts import Parts
+from jaxhalpern._engines.projector import precisely
+from jaxhalpern._engines.status import Status
 from jaxhalpern._plumbing.arrays import (
     Parameter,
     as_floats,
@@ -55,3 +59,15 @@ def projection(parameters: Mapping[str, Parameter]) -> Callable[[Projection], Pr
 def unless(condition: Array, value: Array) -> Array:
     """`value`, or NaN if there is no set to project onto."""
     return jnp.where(condition, jnp.nan, value)
+
+
+def solved(
+    engine: type[Engine],
+    describe: Callable[..., Parts],
+    x: Array,
+    *parameters: Any,
+    strict: bool = False,
+) -> Array:
+    """The projection onto `describe(*parameters)`. Unless it is `strict`, a stall is no failure."""
+    value, status = precisely(engine, describe, x, *parameters)
+    return unless((status != Status.CONVERGED) & ((status != Status.STALLED) | strict), value)

@@ -193,3 +193,14 @@ class BuiltInSet(AbstractSet):
 
     def _unbounded(self) -> Any:
         return self._marked(parameter.infinite for parameter in self._parameters.values())
+
+
+def has_users_code(set: AbstractSet) -> bool:
+    """Whether it is a set of the user's own or has a function, or is made from such a set."""
+    if (
+        inner := getattr(set, "set", None)
+        if type(set).__module__.startswith("jaxhalpern.")
+        else None
+    ):
+        return has_users_code(inner)
+    return not (isinstance(set, BuiltInSet) and type(set).__module__.startswith("jaxhalpern."))

@@ -157,9 +157,9 @@ class _Restricted(Form):
     def cut(self, x: Array) -> Array:
         return jnp.zeros_like(x).at[self.indices].set(self.inner.cut(x[self.indices]))
 
-    def with_error(self, x: Array) -> tuple[Array, Array]:
-        value, error = self.inner.with_error(x[self.indices])
-        return x.at[self.indices].set(value), error
+    def with_status(self, x: Array) -> tuple[Array, Array]:
+        value, status = self.inner.with_status(x[self.indices])
+        return x.at[self.indices].set(value), status
 
     def is_empty(self) -> Bool[Array, ""]:
         return self.inner.is_empty()

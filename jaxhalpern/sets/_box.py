@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Interval, Piece
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern.projections import _linear
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import Form

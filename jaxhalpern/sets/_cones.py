@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.pieces import Bending
-from jaxhalpern._linalg.lanes import stored
 from jaxhalpern._plumbing.loops import rarely
-from jaxhalpern._plumbing.numerics import divide, norm
+from jaxhalpern._plumbing.numerics import divide, norm, stored
 from jaxhalpern.projections import _cones
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -96,5 +95,5 @@ class _Semidefinite(ClosedForm):
         return stiffness * (((Z - Z.T) / 2).ravel() - _cones.psd_cone(below.ravel()))
 
     def secured(self, x: Array) -> Array:
-        floor = self.set.min_eigenvalue
+        floor = self.set.min_eigenvalue.astype(x.dtype)
         return rarely(floor > 0, lambda: _cones.definite(x, floor), x)

@@ -12,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.constraints import Constraints
-from jaxhalpern._engines.parts import Bounds, Counts, Sites, count, dense, tightest_bounds
+from jaxhalpern._engines.parts import Counts, Sites, count, tightest_bounds
+from jaxhalpern._engines.problem import Problem, standard_form
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.precision import cast
 from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
@@ -76,6 +78,7 @@ class Family(eqx.Module):
     stacks: tuple[Stack, ...]
     n: int = eqx.field(static=True)
     dtype: jnp.dtype = eqx.field(static=True)
+    rounding: float = eqx.field(static=True)  # the ε of the user's numbers
     sites: tuple[Sites, ...] | None = eqx.field(static=True, default=None)  # if it stays sparse
 
     def __len__(self) -> int:
@@ -96,6 +99,11 @@ class Family(eqx.Module):
     def is_soft(self) -> bool:
         """Whether some set is only a cost."""
         return any(stack.kind.is_soft for stack in self.stacks)
+
+    @property
+    def secures(self) -> bool:
+        """Whether some set promises more of a value than the tolerance gives."""
+        return any(stack.kind.local()[0].secures for stack in self.stacks)
 
     @property
     def projects(self) -> bool:
@@ -169,14 +177,12 @@ class Family(eqx.Module):
             x = x if bounds is None else bounds.clip(x)
             return x, jnp.any(x != carry[0]), carry[2] + 1
 
-        if not stacks:
-            return x
         start = x, jnp.array(True), jnp.int32(0)
         return repeat(lambda carry: carry[1] & (carry[2] < _MOST_SWEEPS), sweep, start)[0]
 
-    def constraints(self) -> Constraints:
-        """All sets as normalised rows and quadrics. Each must have parts."""
-        return dense(self.parts(), self.n, self.dtype)
+    def problem(self) -> Problem:
+        """The standard form. Each set must have parts."""
+        return standard_form(self.parts(), self.sites, self.n, self.dtype)
 
     @property
     def counts(self) -> Counts | None:
@@ -191,7 +197,7 @@ class Family(eqx.Module):
 
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
-        return Family((), tuple(stacks), self.n, self.dtype)
+        return Family((), tuple(stacks), self.n, self.dtype, self.rounding)
 
 
 _traced_once = compiled(Family.parts)
@@ -212,6 +218,7 @@ def family(
     dtype: jnp.dtype,
     layout: Layout | None = None,
     change: Change | None = None,
+    rounding: float | None = None,
 ) -> Family:
     """Prepare sets for points of this shape and dtype. A `Family` is returned as it is.
 
@@ -221,19 +228,20 @@ def family(
     if isinstance(sets, Family):
         return sets
 
-    def convert(leaf: Any) -> Any:
-        floating = eqx.is_inexact_array(leaf) or isinstance(leaf, float)
-        return jnp.asarray(leaf, dtype) if floating else leaf
-
-    sets = jax.tree.map(convert, as_sets(sets))
+    sets, rounding = cast(as_sets(sets), dtype), rounding or float(jnp.finfo(dtype).eps)
     sets, stacks, sites, first = densified(sets) if layout is None else sets, [], [], 0
     for _, alike in itertools.groupby(sets, likeness):
         group = list(alike)
-        if (new := stack(group, anchor_shape, change)).size:
+        if (new := stack(group, anchor_shape, change, rounding)).size:
             stacks.append(new)
             if layout is not None:
                 sites.append(layout.of_stack(first, len(group), new.size))
         first += len(group)
     return Family(
-        sets, tuple(stacks), anchor_shape[-1], dtype, None if layout is None else tuple(sites)
+        sets,
+        tuple(stacks),
+        anchor_shape[-1],
+        dtype,
+        rounding,
+        None if layout is None else tuple(sites),
     )

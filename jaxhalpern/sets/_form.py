@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Capped, Piece, Target, row_pieces
+from jaxhalpern._engines.status import Status
 from jaxhalpern._plumbing.numerics import norm
 
 
@@ -52,9 +53,9 @@ class Form(Target):
         """The length of the cut."""
         return norm(self.cut(x))
 
-    def with_error(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
-        """The projection, and its error beyond the rounding of `x`."""
-        return self.project(x), jnp.zeros((), x.dtype)
+    def with_status(self, x: Float[Array, " n"]) -> tuple[Array, Int[Array, ""]]:
+        """The projection, and whether it is within the tolerance."""
+        return self.project(x), jnp.int32(Status.CONVERGED)
 
     def secured(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """`x`, or if that is a little outside the set, a point a little inside it."""

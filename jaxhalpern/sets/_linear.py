@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.active_set.size import fits
-from jaxhalpern._engines.active_set.subproblem import Problem, prepare
-from jaxhalpern._engines.constraints import Rows, contradictory, of_rows
+from jaxhalpern._engines.active_set.sqp import ActiveSet
 from jaxhalpern._engines.maps import linear
-from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Interval, Piece
-from jaxhalpern._engines.status import Status, scale_of
+from jaxhalpern._engines.projector import Projector, projector
+from jaxhalpern._engines.rows import Bounds, Rows, contradictory, rows_of
+from jaxhalpern._engines.single.equations import Equations
+from jaxhalpern._engines.size import check_size, fits
+from jaxhalpern._engines.status import Status
 from jaxhalpern._linalg.matrices import times
 from jaxhalpern._linalg.sparse.matrix import Sparse
-from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import divide, epsilon, sqrt
+from jaxhalpern._plumbing.numerics import argmax, divide, sqrt
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
@@ -63,8 +64,8 @@ class Halfspace(_Linear):
 
     def _describe(self, n: int) -> Form:
         if isinstance(self.a, SparseMatrix):
-            return _SparseRows(_linear.rows_of(self.a.matrix(), -jnp.inf, self.b), self)
-        return _OneRow(_linear.rows_of(self.a[None], -jnp.inf, self.b))
+            return _SparseRows(rows_of(self.a.matrix(), -jnp.inf, self.b), self)
+        return _OneRow(rows_of(self.a[None], -jnp.inf, self.b))
 
 
 class Polyhedron(_Linear):
@@ -91,10 +92,17 @@ class Polyhedron(_Linear):
 
     def _describe(self, n: int) -> Form:
         if isinstance(self.A, SparseMatrix):
-            rows = _linear.rows_of(self.A.matrix(), self.lower, self.upper)
+            rows = rows_of(self.A.matrix(), self.lower, self.upper)
             return _SparseRows(rows, self)
-        rows = _linear.rows_of(self.A, self.lower, self.upper)
-        return _ManyRows(rows, prepare(of_rows(constant(rows))) if len(rows.A) else None)
+        rows = rows_of(self.A, self.lower, self.upper)
+        if len(rows.A) == 0:
+            return _OneRow(rows)
+        return _ManyRows(
+            rows,
+            projector(ActiveSet, Parts(rows=rows), n, rows.A.dtype)
+            if fits(len(rows.A), 0, n)
+            else None,
+        )
 
 
 class Affine(_Linear):
@@ -119,10 +127,12 @@ class Affine(_Linear):
 
     def _describe(self, n: int) -> Form:
         if isinstance(self.A, SparseMatrix):
-            rows = _linear.rows_of(self.A.matrix(), self.b, self.b)
+            rows = rows_of(self.A.matrix(), self.b, self.b)
             return _SparseRows(rows, self)
-        rows = _linear.rows_of(self.A, self.b, self.b)
-        return _Equations(rows, _linear.pseudoinverse(rows))
+        rows = rows_of(self.A, self.b, self.b)
+        if len(rows.A) == 0:
+            return _OneRow(rows)
+        return _Equations(rows, projector(Equations, Parts(equations=rows), n, rows.A.dtype))
 
 
 def pairable(set: AbstractSet) -> AbstractSet:
@@ -174,7 +184,7 @@ class _SparseRows(_RowForm):
 
     def cut(self, x: Array) -> Array:
         excess = self._excess(x)
-        farthest = jnp.arange(len(excess)) == jnp.argmax(jnp.abs(excess))
+        farthest = jnp.arange(len(excess), dtype=jnp.int32) == argmax(jnp.abs(excess))
         return -self.rows.A.transposed_times(jnp.where(farthest, excess, 0))
 
     def parts(self) -> Parts:
@@ -189,7 +199,7 @@ class _OneRow(_RowForm):
 
 
 class _ManyRows(_RowForm):
-    problem: Problem | None
+    projector: Projector | None  # unless it is too large
 
     joins_rows = True
 
@@ -198,26 +208,26 @@ class _ManyRows(_RowForm):
         return True
 
     def project(self, x: Array) -> Array:
-        if self.problem is None:
-            return x
-        cold = jnp.zeros_like(self.rows.upper)
-        value, state = _linear.onto_rows(x, self.rows, self.problem, cold)
+        if self.projector is None:
+            check_size(len(self.rows.A), 0, len(x))
+        assert self.projector is not None
+        value, multipliers, status, _ = self.projector.answer(x)
+        value = self.projector.differentiable(x, value, multipliers)
         # On the way to an answer, a point as good as rounding allows is good enough.
-        return unless((state.status != Status.CONVERGED) & (state.status != Status.STALLED), value)
+        return unless((status != Status.CONVERGED) & (status != Status.STALLED), value)
 
 
 class _Equations(_RowForm):
-    factors: _linear.Pseudoinverse
+    projector: Projector
 
     def project(self, x: Array) -> Array:
-        return _linear.onto_affine(x, self.rows, self.factors)
+        return self.projector.nearest(x)
 
-    def with_error(self, x: Array) -> tuple[Array, Array]:
-        value = self.project(x)
-        return value, epsilon(x) * jnp.max(self.factors.gains, initial=0) * scale_of(x, value)
+    def with_status(self, x: Array) -> tuple[Array, Array]:
+        return self.projector.answer(x)[::2]
 
     def is_empty(self) -> Bool[Array, ""]:
-        return self.factors.is_inconsistent(self.rows.upper)
+        return self.projector.answer(jnp.zeros_like(self.rows.A[0])).status == Status.INFEASIBLE
 
     def parts(self) -> Parts:
         return Parts(equations=self.rows)

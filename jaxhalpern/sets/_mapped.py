@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhalpern._engines.constraints import Rows, contradictory
 from jaxhalpern._engines.maps import Map, linear
-from jaxhalpern._engines.parts import Bounds, Parts, Quadric, widen
+from jaxhalpern._engines.parts import Parts, widen
 from jaxhalpern._engines.pieces import Piece
+from jaxhalpern._engines.quadrics import Quadrics
+from jaxhalpern._engines.rows import Bounds, Rows, contradictory, rows_of
 from jaxhalpern._plumbing.numerics import divide, dot, norm, rounding
-from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._form import Form, WithoutProjection
 
 
@@ -68,15 +68,22 @@ class Mapped(WithoutProjection):
         bounds = parts.bounds and Bounds(*(_over(bound, map.scale) for bound in parts.bounds))
         return Parts(bounds, equations, rows, indices=map.indices)
 
-    def _quadric(self, parts: Parts, map: Map) -> Quadric:
+    def _quadric(self, parts: Parts, map: Map) -> Quadrics:
         assert parts.quadric is not None and self.inverse is not None
-        center, radius, Q, factor = parts.quadric
+        center, radius, diagonal, factor, Q = parts.quadric
         if map.A is None:
-            center, A = _over(center, map.scale), jnp.diag(jnp.asarray(map.scale))
-        else:
-            center, A = self.inverse(widen(center, parts.indices, map.A.shape[1])), map.A
-        Q = dot(A.T, A if Q is None else dot(Q, A))
-        return Quadric(center, radius, Q, None if factor is None else dot(A.T, factor))
+            scale = jnp.asarray(map.scale)
+            return Quadrics(
+                center / scale,
+                radius,
+                None if diagonal is None else diagonal * scale**2,
+                None if factor is None else factor * scale[None],
+                None if Q is None else scale[:, None] * Q * scale[None],
+            )
+        center, A = self.inverse(widen(center, parts.indices, map.A.shape[1])), map.A
+        if factor is not None:
+            return Quadrics(center, radius, factor=dot(factor, A))
+        return Quadrics(center, radius, Q=dot(A.T, dot(parts.quadric.matrices(), A)))
 
 
 def _rows(map: Map, lower: Array, upper: Array) -> Rows:

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.constraints import (
-    Constraints,
-    Quadrics,
-    normalised,
-    of_quadric,
-)
-from jaxhalpern._engines.parts import Parts, Quadric
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Bending, Level, Piece
+from jaxhalpern._engines.projector import Projector, projector
+from jaxhalpern._engines.quadrics import Normalised, Quadrics
+from jaxhalpern._engines.single.secular import Secular
 from jaxhalpern._linalg.factors import eigh
-from jaxhalpern._plumbing.arrays import Parameter, working_dtype
+from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern._plumbing.numerics import divide, dot, norm
 from jaxhalpern.projections import _quadratic
@@ -47,7 +44,9 @@ class Ball(BuiltInSet):
         return _quadratic.ball(x, self.center, self.radius)
 
     def _describe(self, n: int) -> Form:
-        ball = Quadric(jnp.broadcast_to(self.center, n), self.radius)
+        ball = Quadrics(
+            jnp.broadcast_to(self.center, n), self.radius, jnp.ones(1, self.radius.dtype)
+        )
         return _Round(self, Parts(quadric=ball))
 
 
@@ -113,7 +112,7 @@ class Ellipsoid(BuiltInSet):
         )
 
     def _describe(self, n: int) -> Form:
-        return _Diagonalised(Quadric(jnp.broadcast_to(self.center, n), self.radius, self.Q))
+        return _Diagonalised(_quadratic.of_matrix(self.center, self.Q, self.radius))
 
     def _learnable(self) -> AbstractSet:
         values, V = eigh((self.Q / 2 + self.Q.mT / 2).astype(working_dtype(self.Q)))
@@ -133,11 +132,7 @@ class _FactoredEllipsoid(BuiltInSet):
     factor: Float[Array, "*m n r"]
     radius: Float[Array, "*m"]
 
-    _parameters = {  # noqa: RUF012
-        "center": _quadratic.ELLIPSOID["center"],
-        "factor": Parameter("nr"),
-        "radius": _quadratic.RADIUS,
-    }
+    _parameters = _quadratic.FACTORED_ELLIPSOID
 
     def __init__(self, center: Any, factor: Any, radius: Any) -> None:
         self._assign(center, factor, radius)
@@ -152,43 +147,46 @@ class _FactoredEllipsoid(BuiltInSet):
         return dot(self.factor, self.factor.mT)
 
     def project(self, x: Array) -> Array:
-        return _quadratic.ellipsoid(x, self.center, self.Q, self.radius)
+        return _quadratic.factored_ellipsoid(x, self.center, self.factor, self.radius)
 
     def _describe(self, n: int) -> Form:
-        center = jnp.broadcast_to(self.center, n)
-        return _Diagonalised(Quadric(center, self.radius, self.Q, self.factor))
+        return _Diagonalised(_quadratic.of_factor(self.center, self.factor, self.radius))
 
 
 class _Diagonalised(Form):
-    given: Quadric
-    normal: Constraints
-    spectrum: _quadratic.Spectrum
+    given: Parts
+    projector: Projector
 
-    def __init__(self, given: Quadric) -> None:
-        assert given.Q is not None
-        self.given, self.normal = given, normalised(of_quadric(given.center, given.Q, given.radius))
-        self.spectrum = _quadratic.spectrum(self.normal)
+    def __init__(self, given: Parts) -> None:
+        assert given.quadric is not None
+        center = given.quadric.center
+        self.given, self.projector = given, projector(Secular, given, len(center), center.dtype)
 
     def project(self, x: Array) -> Array:
-        return self.with_error(x)[0]
+        return self.projector.nearest(x)
 
     def cut(self, x: Array) -> Array:
         # The subgradient projection for g = (x − center)ᵀQ(x − center) − radius².
-        (offset,), (radius,) = self.normal.quadrics.offsets(x)
-        slope = dot(self.normal.quadrics.Q[0], offset)
-        excess = jnp.sum(offset * slope) - radius**2
+        excess, slope = _excess(x, *self.projector.problem.quadrics)
         return -divide(jnp.where(excess > 0, excess, 0), 2 * jnp.sum(slope**2)) * slope
 
-    def with_error(self, x: Array) -> tuple[Array, Array]:
-        return _quadratic.onto_quadric(x, self.normal, self.spectrum)
+    def with_status(self, x: Array) -> tuple[Array, Array]:
+        return self.projector.answer(x)[::2]
 
     def parts(self) -> Parts:
-        return Parts(quadric=self.given)
+        return self.given
 
     def pieces(self) -> list[Piece]:
-        return [Piece(Level(jax.tree_util.Partial(_level), (self.normal.quadrics,)))]
+        return [Piece(Level(jax.tree_util.Partial(_level), self.projector.problem.quadrics))]
 
 
-def _level(x: Array, quadrics: Quadrics) -> Array:
-    (offset,), (radius,) = quadrics.offsets(x)
-    return jnp.sum(offset * dot(quadrics.Q[0], offset)) - radius**2
+def _excess(x: Array, quadric: Normalised) -> tuple[Array, Array]:
+    """g, and half its gradient. With an infinite radius they are −1 and 0."""
+    bounded = quadric.radius < jnp.inf
+    offset = (x[None] - quadric.given.center) * bounded.astype(x.dtype)[:, None]
+    slope = quadric.times(offset)
+    return jnp.sum(offset * slope) - jnp.where(bounded, quadric.radius, 1)[0] ** 2, slope[0]
+
+
+def _level(x: Array, quadric: Normalised) -> Array:
+    return _excess(x, quadric)[0]

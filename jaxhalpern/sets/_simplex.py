@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.parts import Bounds, Parts
+from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Bending
+from jaxhalpern._engines.rows import Bounds, rows_of
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.compile import opaque
 from jaxhalpern._plumbing.numerics import divide
 from jaxhalpern.projections import _simplex
-from jaxhalpern.projections._linear import rows_of
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._engines.maps import Map
+from jaxhalpern._engines.projector import Projector
 from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern._plumbing.vmaps import map_sparingly
 from jaxhalpern.sets._base import AbstractSet
@@ -24,7 +25,10 @@ class Change(NamedTuple):
 
 
 def stack(
-    sets: Sequence[AbstractSet], anchor_shape: tuple[int, ...], change: Change | None
+    sets: Sequence[AbstractSet],
+    anchor_shape: tuple[int, ...],
+    change: Change | None,
+    rounding: float,
 ) -> Stack:
     """Join sets that are alike, any of which may be a stack, and describe their members."""
     marks = sets[0]._stacked(anchor_shape)
@@ -42,8 +46,12 @@ def stack(
         own = jax.tree.map(join, marks, *sets)
         shared, size = eqx.filter(shared, eqx.is_array, inverse=True), size * len(sets)
 
+    def for_data(node: Any) -> Any:
+        return node.for_data(rounding) if isinstance(node, Projector) else node
+
     def describe(own: AbstractSet) -> Form:
         form = eqx.combine(own, shared)._describe(anchor_shape[-1])
+        form = jax.tree.map(for_data, form, is_leaf=lambda node: isinstance(node, Projector))
         return form if change is None else Mapped(sets[0]._name, form, change.back, change.forward)
 
     return Stack(*map_sparingly(describe, own, size), size, sets[0]._name)

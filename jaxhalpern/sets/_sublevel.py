@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.pieces import Level, Piece
 from jaxhalpern._plumbing.arrays import as_array, as_floats
 from jaxhalpern._plumbing.compile import as_pytree
-from jaxhalpern._plumbing.numerics import norm
+from jaxhalpern._plumbing.numerics import argmax, norm
 from jaxhalpern.sets._base import AbstractSet, traced_alone
 from jaxhalpern.sets._form import Form, WithoutProjection, no_projection
 
@@ -72,7 +72,7 @@ class _Levels(WithoutProjection):
         if len(excess) == 0:
             return jnp.zeros_like(x)
         lengths = jnp.where(excess == 0, 1, norm(gradients))
-        farthest = jnp.argmax(excess / lengths)
+        farthest = argmax(excess / lengths)
         return -(excess / lengths)[farthest] * (gradients[farthest] / lengths[farthest])
 
     def distance(self, x: Array) -> Array:

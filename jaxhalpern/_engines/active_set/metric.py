@@ -1,97 +1,76 @@
-"""Coordinates, in lanes, in which the Hessian is I and no dimension is wasted."""
+"""Coordinates in which the Lagrangian's Hessian is I, and no dimension is wasted."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.constraints import Quadrics
 from jaxhalpern._linalg.factors import cholesky, qr, solve_lower, solve_transposed
-from jaxhalpern._linalg.lanes import SHORT, inner, inverse_factor, matvec, stored, vecmat
-from jaxhalpern._plumbing.numerics import dot, epsilon
-
-RIDGE = 4
-"""Roundings added to the diagonal of Σ μᵢQᵢ, lest a singular Q be slightly indefinite."""
+from jaxhalpern._plumbing.context import in_kernel
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import dot, entry, stored, total, with_entry
 
 _WORTH_REDUCING = 20  # dimensions; in fewer, a QR factorisation costs more than it saves
 
 
-class Metric(NamedTuple):
-    """H = I + Σ μᵢQᵢ = LLᵀ: by L⁻¹ if it is small, by L if not, and by neither if it is I."""
+class Coordinates(NamedTuple):
+    """With H = LLᵀ, a step δ has the coordinates Lᵀδ, and a normal or a force a has L⁻¹a.
 
-    inverse: Float[Array, "n n lanes"] | None = None
-    factor: Float[Array, "n n lanes"] | None = None  # Lᵀ, so that `.T` is a stack of L
-
-    def whiten(self, normals: Float[Array, "k n lanes"]) -> Float[Array, "k n lanes"]:
-        """L⁻¹ on each row: a normal or gradient, in the new coordinates."""
-        if self.factor is not None:
-            return solve_lower(self.factor.T, normals.T).T
-        return normals if self.inverse is None else inner(self.inverse[None], normals[:, None])
-
-    def whiten_both(self, normals: Array, vector: Float[Array, "n lanes"]) -> tuple[Array, Array]:
-        """`whiten` on the rows and on one more vector."""
-        if self.factor is None:
-            return self.whiten(normals), self.whiten(vector[None])[0]
-        both = self.whiten(jnp.concatenate([normals, vector[None]]))
-        return both[:-1], both[-1]
-
-    def unwhiten(self, step: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
-        """L⁻ᵀ: a step, back in the old coordinates."""
-        if self.factor is not None:
-            return solve_transposed(self.factor.T, step[None].T).T[0]
-        return step if self.inverse is None else vecmat(step, self.inverse)
-
-
-def metric(quadrics: Quadrics, mu: Float[Array, "m lanes"]) -> Metric:
-    """Factorise the Hessian for these multipliers."""
-    m, n, _, lanes = quadrics.Q.shape
-    if m == 0:
-        return Metric()
-    identity = jnp.eye(n, dtype=mu.dtype)[None, ..., None]
-    Q = (quadrics.Q * (1 + RIDGE * epsilon(mu) * identity)).reshape(m, n * n, lanes)
-    if n <= SHORT:
-        return Metric(inverse=inverse_factor(vecmat(mu, Q).reshape(n, n, -1) + identity[0]))
-    curvature = dot(mu.T, Q[..., 0]) if lanes == 1 else vecmat(mu, Q).T
-    hessian = curvature.reshape(-1, n, n) + identity[..., 0]
-    # It is symmetric, and its transpose is already in LAPACK's order.
-    return Metric(factor=cholesky(hessian.mT).T)
-
-
-class Span(NamedTuple):
-    """Rows, scaled to length 1, in an orthonormal basis of the space that they span.
-
-    With k < n rows this spares the active-set method an n × n matrix.
+    With k < n normals, only the k coordinates in their span take part in the search.
     """
 
-    rows: Float[Array, "k d #lanes"]
-    stretch: Float[Array, "#k #lanes"]  # the factor on each row
-    basis: Float[Array, "d n #lanes"] | None  # None if d = n
+    inverse: Float[Array, "n n"] | None  # L⁻ᵀ, in a kernel
+    factor: Float[Array, "n n"] | None  # L, elsewhere; with neither, H is I
+    basis: Float[Array, "k n"] | None  # of the span, if that is used
+    rows: Float[Array, "k d"]  # the normals, with length 1 or 0
+    stretch: Float[Array, " #k"]  # the factor on each that gave it that length
 
-    def reduce(self, vector: Float[Array, "n lanes"]) -> Float[Array, "d lanes"]:
-        """The coordinates of a vector's part in the span."""
-        return vector if self.basis is None else matvec(self.basis, vector)
+    def force(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        """L⁻¹ on a vector."""
+        if self.factor is not None:
+            return solve_lower(self.factor, vector[:, None])[:, 0]
+        return vector if self.inverse is None else dot(vector, self.inverse)
 
-    def lift(self, coordinates: Float[Array, "d lanes"]) -> Float[Array, "n lanes"]:
-        """The vector with these coordinates."""
-        return coordinates if self.basis is None else vecmat(coordinates, self.basis)
+    def reduced(self, force: Float[Array, " n"]) -> Float[Array, " d"]:
+        """The part of such a force in the span."""
+        return force if self.basis is None else dot(self.basis, force)
 
-    def replace(self, vector: Array, old: Array, new: Array) -> Float[Array, "n lanes"]:
-        """`vector`, with its coordinates in the span changed from `old` to `new`."""
-        return new if self.basis is None else vector + self.lift(new - old)
-
-
-def unit_span(rows: Float[Array, "k n *lanes"]) -> Span:
-    """The span of rows of length 1 or 0, with lanes or without."""
-    k, n = rows.shape[:2]
-    stretch = jnp.ones((1,) * (rows.ndim - 1), rows.dtype)
-    if n <= max(k, _WORTH_REDUCING):
-        return Span(rows, stretch, None)
-    basis, coordinates = qr(rows.T)
-    return Span(coordinates.T, stretch, basis.T)
+    def step(self, force: Float[Array, " n"], within: Float[Array, " d"]) -> Float[Array, " n"]:
+        """The step that is given `within` the span, and follows the force outside it."""
+        if self.basis is not None:
+            within = force + dot(within - self.reduced(force), self.basis)
+        if self.factor is not None:
+            return solve_transposed(self.factor, within[:, None])[:, 0]
+        return within if self.inverse is None else total(self.inverse * within[None])
 
 
-def span(rows: Float[Array, "k n lanes"]) -> Span:
-    """The span of rows of length at most 1."""
-    lengths = jnp.sqrt(inner(rows, rows))
+def euclidean(normals: Float[Array, "k n"]) -> Coordinates:
+    """For H = I, and normals of length 1 or 0."""
+    (k, n), one = normals.shape, jnp.ones(1, normals.dtype)
+    if n <= max(k, _WORTH_REDUCING) or in_kernel():
+        return Coordinates(None, None, None, normals, one)
+    basis, rows = qr(normals.T)
+    return Coordinates(None, None, basis.T, rows.T, one)
+
+
+def whitened(H: Float[Array, "n n"], normals: Float[Array, "k n"]) -> Coordinates:
+    """For any positive definite H."""
+    inverse, factor = (_inverse_factor(H), None) if in_kernel() else (None, cholesky(H.T))
+    rows = solve_lower(factor, normals.T).T if inverse is None else dot(normals, inverse)
+    lengths = jnp.sqrt(total(rows**2))
     stretch = stored(1 / jnp.where(lengths > 0, lengths, 1))
-    return unit_span(rows * stretch[:, None])._replace(stretch=stretch)
+    span = euclidean(rows * stretch[:, None])
+    return span._replace(inverse=inverse, factor=factor, stretch=stretch)
+
+
+def _inverse_factor(H: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻ᵀ, by Cholesky's method on the rows of [H I], one at a time."""
+    n = len(H)
+    given = jnp.concatenate([H, jnp.eye(n, dtype=H.dtype)], 1)
+
+    def eliminate(done: Array, j: Array) -> tuple[Array, None]:
+        row = stored(entry(given, j) - dot(stored(entry(done, j, axis=1)), done))
+        return with_entry(done, j, row * lax.rsqrt(entry(row, j))), None
+
+    return scan(eliminate, jnp.zeros_like(given), jnp.arange(n, dtype=jnp.int32))[0][:, n:].T

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.constraints import Rows
+from jaxhalpern._engines.rows import Rows
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import divide, dot
 

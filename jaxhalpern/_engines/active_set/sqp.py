@@ -1,195 +1,297 @@
-"""Newton's method on the optimality conditions: sequential quadratic programming.
+"""Sequential quadratic programming (Nocedal and Wright, chapter 18), for dense problems.
 
-A step replaces each quadric by its tangent cut, and projects the anchor onto the rows
-and cuts in the metric of the Lagrangian's Hessian. A correction with the same factors
-follows. Without quadrics the first step is exact, and any later one only renews the
-factors. Every step ends by measuring the optimality conditions on the true constraints,
-and nothing else decides the status.
+A step replaces each quadric by its tangent, and projects the anchor onto the bounds, the rows and
+those tangents in the metric of the Lagrangian's Hessian H = I + ΣμQ. The active-set method solves
+that exactly. A second-order correction with the same factors follows, which also removes the
+rounding that the pivots have gathered. Without quadrics one step is all.
+
+There is no line search. A tangent holds its quadric, and H is the Hessian of a quadratic that lies
+above the norm, so a step seldom overshoots.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.active_set.certificates import (
-    Iterate,
-    clearance,
-    curves_conflict,
-    judge,
-    refined,
+from jaxhalpern._engines.active_set.frame import Frame, frame_of
+from jaxhalpern._engines.active_set.metric import Coordinates, euclidean, whitened
+from jaxhalpern._engines.active_set.pivoting import pivot_weights, worthwhile
+from jaxhalpern._engines.active_set.pivots import Basis, search
+from jaxhalpern._engines.emptiness import refutation
+from jaxhalpern._engines.engine import Answer, Engine, Face
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.rows import Bounds, Rows
+from jaxhalpern._engines.size import check_size, dimension, fits_a_kernel
+from jaxhalpern._engines.status import Limits, Status, first_status, is_live
+from jaxhalpern._engines.verdict import is_answer, measure
+from jaxhalpern._plumbing.kernel import as_kernel
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import (
+    divide,
+    dot,
+    epsilon,
+    joined,
+    length,
+    select,
+    stored,
+    total,
 )
-from jaxhalpern._engines.active_set.cuts import view
-from jaxhalpern._engines.active_set.subproblem import Problem, Proposal, propose
-from jaxhalpern._engines.active_set.system import by_row
-from jaxhalpern._engines.constraints import Constraints, contradictory
-from jaxhalpern._engines.kernels import polyhedra, quadrics
-from jaxhalpern._engines.status import (
-    Limits,
-    Status,
-    default_limits,
-    default_rtol,
-    first_status,
-    is_live,
-)
-from jaxhalpern._linalg.lanes import across_lanes, length
-from jaxhalpern._plumbing.loops import cond, while_loop
-from jaxhalpern._plumbing.numerics import all_finite, divide, select
-from jaxhalpern._plumbing.vmaps import only_if
 
-MAX_STEPS = 200
-"""Several times what ill-conditioned problems take."""
-
-# Steps without a new least error after which the iteration may be going in a circle,
-# and after which it is given up. A flat problem has no slow phase to wait for.
-_CAUTIOUS_AFTER = 20
-_STALLED_AFTER = {"curved": 60, "flat": 3}
+_RIDGE = 4  # roundings on the diagonal of ΣμQ, lest a singular Q be slightly indefinite
+_FAR = 1e3  # the factor on multipliers which show that no feasible point is near
+# Steps without a new least error after which the iteration may be going in a circle, and after
+# which it is given up.
+_CIRCLING, _STALLED = 10, 40
 
 
-class State(NamedTuple):
-    """One anchor's progress."""
-
-    value: Float[Array, " n"]
-    multipliers: Float[Array, " k+m"]
+class _State(NamedTuple):
+    at: Local
+    y: Float[Array, " K"]  # of the bounds, the rows and the quadrics
+    least: Float[Array, ""]  # of the errors so far
+    idle: Int[Array, ""]  # steps since then
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
 
-def start(problem: Problem, value: Array, multipliers: Array) -> State:
-    """Begin at a guess. The anchor with zero multipliers is the cold start."""
-    status = first_status((contradictory(problem.constraints.rows), Status.INFEASIBLE))
-    return State(value, multipliers, status, jnp.int32(0))
+class _Proposal(NamedTuple):
+    x: Float[Array, " n"]
+    y: Float[Array, " K"]
+    correction: Float[Array, ""]
+    space: Coordinates
+    basis: Basis
+
+    def ray(self) -> Float[Array, " K"]:
+        return self.space.stretch * self.basis.ray(self.space.rows)
 
 
-def run(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    """Step until there is an outcome, or no step is left."""
-    limits, status, steps = jax.tree.map(lambda x: x[None], (limits, state.status, state.steps))
-    end = _run((problem, limits), anchor, state._replace(status=status, steps=steps))
-    return end._replace(status=end.status[0], steps=end.steps[0])
+class ActiveSet(Engine):
+    """Each bound is a row here, so it suits few dimensions and any number of rows."""
+
+    normals: Float[Array, "k n"]  # of the bounds, and the rows
+    flat: Coordinates | None  # for those, if there is no quadric
+    matrices: Float[Array, "m n*n"] | None  # each Q, with its ridge
+    weights: Float[Array, " #k"]  # for the choice of pivots
+
+    max_steps = 200
+
+    @classmethod
+    def prepare(cls, problem: Problem, anchors: int) -> "ActiveSet":
+        n, dtype, one = problem.n, problem.dtype, jnp.ones(1, problem.dtype)
+        check_size(_count(problem), problem.m, n)
+        eye = jnp.eye(0 if problem.bounds is None and problem.m == 0 else n, n, dtype=dtype)
+        normals = problem.rows.A if problem.bounds is None else joined(eye, problem.rows.A)
+        if problem.m:
+            Q = joined(*(s.given.matrices() / s.size[:, None, None] for s in problem.quadrics))
+            Q *= 1 + _RIDGE * epsilon(Q) * eye[None]
+            return cls(normals, None, Q.reshape(problem.m, n * n), one)
+        rows = Rows(normals, *_limits(problem))
+        weights = pivot_weights(rows) if worthwhile(rows, anchors) else one
+        return cls(normals, euclidean(normals), None, weights)
+
+    @classmethod
+    def footprint(cls, problem: Problem) -> int:
+        k, m, n = _count(problem), problem.m, problem.n
+        frame = dimension(k, m, n) * n
+        # A pivot is many passes over a small frame, which gain from staying in the inner caches.
+        return max(frame + (k + m) * (n if m else 1), min(10 * frame, 2**12))
+
+    @property
+    def is_small(self) -> bool:
+        (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
+        return fits_a_kernel(k, m, n)
+
+    def _coordinates(self, at: Local, y: Array) -> Coordinates:
+        if self.flat is not None:
+            return self.flat
+        n, normals = len(at.x), joined(self.normals, at.tangents.gradients)
+        H = dot(at.curvatures(y), jnp.asarray(self.matrices)).reshape(n, n)
+        return whitened(H + jnp.eye(n, dtype=H.dtype), normals)
+
+    def run(
+        self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
+    ) -> Answer:
+        # Rows that seemed to conflict, but for which no proof was found, get no more benefit of doubt.
+        y, rounding = start.multipliers, jnp.where(again, 0, limits.rounding / 2)
+        if problem.bounds is not None:  # these multipliers only steer the pivots
+            y = joined((~problem.free(start.value) & (start.value != anchor)).astype(y.dtype), y)
+        at = problem.local(start.value, anchor)
+        state = _State(at, y, jnp.array(jnp.inf, y.dtype), jnp.int32(0), start.status, start.steps)
+
+        def step(old: _State) -> _State:
+            live = is_live(limits, old)
+            proposal = self._propose(problem, anchor, rounding, old, live)
+            review = _after_curved if problem.m else _after_flat
+            return select(live, review(problem, anchor, limits, old, proposal), old)
+
+        end = repeat(lambda s: is_live(limits, s), step, state) if problem.m else step(state)
+        x = _snapped(problem, end.at.x, end.y)
+        return Answer(x, _own(problem, end.y), end.status, end.steps)
+
+    def _propose(
+        self, problem: Problem, anchor: Array, rounding: Array, old: _State, live: Array
+    ) -> _Proposal:
+        """Solve the quadratic programme of one step, and correct its answer."""
+        space, (lower, upper) = self._coordinates(old.at, old.y), _limits(problem)
+        # A polyhedron is solved for the point, not for a step: its limits may then be shared.
+        origin, values = (old.at.x, _values(problem, old.at)) if problem.m else (0, 0)
+        rows = Rows(space.rows, *(space.stretch * (limit - values) for limit in (lower, upper)))
+        pull = space.force(anchor - origin)
+        slack = jnp.where(live, 4 * epsilon(pull) * length(pull), jnp.inf)
+        basis = search(rows, space.reduced(pull), slack, rounding, self.weights, old.y)
+        x, y = origin + space.step(pull, basis.point), space.stretch * basis.forces(len(lower))
+        return _Proposal(*corrected(problem, anchor, old.at.x, space, basis, x, y), space, basis)
+
+    def roughly(self, problem: Problem, slack: Array) -> tuple[Array, Array]:
+        """Project 0 onto rows, until none is violated beyond `slack`. Also the multipliers."""
+
+        def pivots(arguments: tuple[Coordinates, Bounds, Array]) -> tuple[Array, Array]:
+            space, limits, slack = arguments
+            origin, one = jnp.zeros(problem.n, slack.dtype), jnp.ones(1, slack.dtype)
+            rows, cold = Rows(space.rows, *limits), jnp.zeros_like(limits.upper)
+            basis = search(rows, space.reduced(origin), slack, 0 * slack, one, cold)
+            return space.step(origin, basis.point), basis.forces(len(cold))
+
+        arguments = self.flat, problem.limits(), slack
+        return as_kernel(pivots, arguments) if self.is_small else pivots(arguments)
+
+    def respond(
+        self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
+    ) -> tuple[Array, Array]:
+        """An independent subset of the face is kept: the bounds, and then by the multipliers."""
+        space, strength = self._coordinates(at, y), jnp.abs(y) * at.slopes
+        priority = jnp.where(face.constraints != 0, 1 + divide(strength, total(strength)), 0)
+        if problem.bounds is not None:
+            priority = joined(3 * jnp.abs(face.bounds).astype(y.dtype), priority)
+            shifts = joined(jnp.zeros_like(force), shifts)
+        frame = frame_of(space.rows, priority)
+        step, reactions = _solve(space, frame, jnp.ones_like(space.rows[0]), force, shifts)
+        return jnp.where(face.bounds == 0, step, 0), reactions[len(reactions) - len(y) :]
 
 
-def run_small_first(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    """`run`, but a small problem first goes through one kernel."""
-    if quadrics.suits(problem.constraints):
-        return run(problem, anchor, limits, _approached(problem, anchor, limits, state))
-    if not polyhedra.suits(problem.constraints):
-        return run(problem, anchor, limits, state)
-    rows, live = problem.constraints.rows, is_live(limits, state)
-    x, multipliers, solved = polyhedra.attempt(
-        rows, anchor, limits, problem.weights, state.multipliers
+def _after_flat(
+    problem: Problem, anchor: Array, limits: Limits, old: _State, new: _Proposal
+) -> _State:
+    at, done = problem.local(new.x, anchor), jnp.int32(Status.CONVERGED)
+    status = rarely(
+        new.basis.blocked,
+        lambda: refutation(problem, anchor, at, _own(problem, new.ray()), limits, done),
+        done,
     )
-    done = State(x, multipliers, jnp.int32(Status.CONVERGED), state.steps + 1)
-    state = select(live & solved, done, state)
-    arguments = problem, anchor, limits, state
-    return only_if(live & ~solved, _run_if, arguments, state, rows.A.size)
+    return old._replace(at=at, y=new.y, status=status, steps=old.steps + 1)
 
 
-def _approached(problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    """The kernel's last step, which is short, counts as one with the step that checks it."""
-    spare = jnp.where(is_live(limits, state), limits.max_steps - state.steps, 0)
-    guess = quadrics.approach(problem.constraints, anchor, state.value, state.multipliers, spare)
-    near = guess.near & all_finite(jnp.concatenate(guess[:2]))
-    return select(near, State(*guess[:2], state.status, state.steps + guess.steps - 1), state)
-
-
-def _run_if(due: Array, problem: Problem, anchor: Array, limits: Limits, state: State) -> State:
-    return run(problem, anchor, limits.only_if(due), state)
-
-
-def finish(problem: Problem, anchor: Array, multipliers: Array) -> State:
-    """Solve to the default tolerance, from these multipliers."""
-    limits = default_limits(anchor.dtype, MAX_STEPS)
-    return run(problem, anchor, limits, start(problem, anchor, multipliers))
-
-
-class _Lanes(NamedTuple):
-    iterate: Iterate
-    result: State  # stands still once its lane is done, while the iterate may not
-    least_error: Float[Array, "1 lanes"]
-    idle: Int[Array, "1 lanes"]  # steps since the error was least
-
-
-@across_lanes
-def _run(shared: tuple[Problem, Limits], anchor: Array, state: State) -> State:
-    problem, limits = shared
-
-    def live(lanes: _Lanes) -> Bool[Array, "1 lanes"]:
-        return is_live(limits, lanes.result)
-
-    iterate = Iterate(view(problem.constraints, anchor, state.value), state.multipliers)
-    return while_loop(
-        lambda lanes: jnp.any(live(lanes)),
-        lambda lanes: _step(problem, anchor, limits, lanes, live(lanes)),
-        _Lanes(iterate, state, jnp.full_like(anchor[:1], jnp.inf), jnp.zeros_like(state.steps)),
-    ).result
-
-
-def _step(problem: Problem, anchor: Array, limits: Limits, lanes: _Lanes, live: Array) -> _Lanes:
-    constraints, rows, old = problem.constraints, problem.constraints.rows, lanes.iterate
-    slack = old.seen.slack(old.seen.scale)
-    proposal = propose(problem, anchor, old.seen, old.multipliers, slack, live)
-    new = _correct(constraints, anchor, old, proposal)
-    verdict = judge(rows, anchor, limits, old, proposal.system, new)
-
-    empty, converged, x = proposal.empty, verdict.converged, new.seen.point
-    if constraints.curved:
-        distance = clearance(old, proposal.system.span)
-        # A warm start may lie any number of its own lengths from sets that have moved.
-        empty |= curves_conflict(old, distance) & (lanes.result.steps > 0)
-        new = _safeguard(lanes, new, distance > 1, converged)
-    multipliers = new.multipliers
-    if not constraints.curved and proposal.system.span.basis is None:
-
-        def second_opinion() -> tuple[Array, Array, Array]:
-            point, forces, error = refined(rows, anchor, proposal.system, new)
-            good = verdict.forced & (error <= 4 * limits.usual(new.seen.scale))
-            return select(good, (point, forces, good), (x, multipliers, converged))
-
-        kept = x, multipliers, converged
-        x, multipliers, converged = cond(jnp.any(verdict.forced), second_opinion, lambda: kept)
-
-    idle = jnp.where(verdict.error < lanes.least_error, 0, lanes.idle + 1)
-    stalled = idle >= _STALLED_AFTER["curved" if constraints.curved else "flat"]
-    status = first_status(
-        (empty, Status.INFEASIBLE),
-        (~jnp.isfinite(verdict.error + new.seen.scale), Status.STALLED),
-        (converged, Status.CONVERGED),
-        (stalled, Status.STALLED),
-    )
-    result = State(x, multipliers, status, lanes.result.steps + 1)
-    least_error = jnp.minimum(verdict.error, lanes.least_error)
-    return _Lanes(new, select(live, result, lanes.result), least_error, idle)
-
-
-def _correct(constraints: Constraints, anchor: Array, old: Iterate, proposal: Proposal) -> Iterate:
-    """Correct the proposal for rounding and for curvature, where that is a small change."""
-    seen, active = view(constraints, anchor, proposal.value), proposal.system
-    shifts, multipliers = active.shifts(seen.lower, seen.upper), proposal.forces
-    if constraints.curved:
-        # Carry over the multiplier of ‖·‖_Q ≤ radius, not of its square. The Hessian is
-        # then that of a quadratic above the norm, so that a step does not overshoot.
-        before, after = (jnp.maximum(c.level, c.radius) for c in (old.seen.cuts, seen.cuts))
-        multipliers *= seen.pad(divide(before, after * old.seen.cuts.slope), 1)
-        imbalance = Iterate(seen, multipliers).imbalance(constraints.rows, anchor)
-        step, reactions = active.solve(imbalance, shifts)
-        change = by_row(active.sides, reactions, len(multipliers))
-        corrected = multipliers + divide(change, seen.pad(seen.cuts.slope, 1))
-        allowed = (corrected * jnp.sign(multipliers) > 0) | (seen.lower == seen.upper)
-        corrected = jnp.where(allowed, corrected, 0)
-    else:
-        step, corrected = active.response(shifts), multipliers
-    moved = length(seen.point - old.seen.point, seen.scale)
-    slight = length(step, seen.scale) <= moved / 4 + default_rtol(step.dtype) * seen.scale
-    x = jnp.where(slight, seen.point + step, seen.point)
-    return Iterate(view(constraints, anchor, x), jnp.where(slight, corrected, multipliers))
-
-
-def _safeguard(lanes: _Lanes, new: Iterate, far: Array, done: Array) -> Iterate:
-    """The multipliers for the next step, where Newton's own should not be trusted."""
-    old = lanes.iterate
+def _after_curved(
+    problem: Problem, anchor: Array, limits: Limits, old: _State, new: _Proposal
+) -> _State:
+    """Take the proposal, unless the tangents conflict or the multipliers show the sets to be far."""
+    (centre, far), first = _clearance(problem, anchor, old, new.space), len(old.y) - problem.m
+    blocked = new.basis.blocked & ~far
+    at = problem.local(jnp.where(far, centre, jnp.where(blocked, old.at.x, new.x)), anchor)
+    previous = joined(old.y[:first], old.at.curvatures(old.y) * at.tangents.outer)
     # A circle of steps forms when a multiplier drops to 0 and takes its curvature along.
-    kept = jnp.where((lanes.idle >= _CAUTIOUS_AFTER) & ~done, old.curvature / 2, 0)
-    multipliers = jnp.maximum(new.multipliers, new.seen.pad(kept, -jnp.inf))
-    # These multipliers show that no feasible point is near: follow them outwards.
-    return new._replace(multipliers=jnp.where(far & ~done, 1e3 * old.multipliers, multipliers))
+    circling = (old.idle >= _CIRCLING) & (jnp.arange(len(old.y)) >= first)
+    y = jnp.where(
+        far, _FAR * previous, jnp.where(circling, jnp.maximum(new.y, previous / 2), new.y)
+    )
+
+    errors = measure(problem, anchor, at._replace(x=_snapped(problem, at.x, y)), _own(problem, y))
+    small = limits.sure(errors.scale) + 4 * epsilon(y) * (errors.scale + errors.forces)
+    error = errors.residual + new.correction
+    done = (is_answer(errors, limits) & (new.correction <= small)) | blocked
+    status = first_status((done | (old.idle >= _STALLED) | jnp.isnan(error), Status.CONVERGED))
+
+    def proof() -> Array:
+        return refutation(
+            problem, anchor, at, _own(problem, jnp.where(far, y, new.ray())), limits, status
+        )
+
+    status = rarely(is_live(limits, old) & (far | blocked), proof, status)
+    idle = jnp.where(error < old.least, 0, old.idle + 1)
+    return _State(at, y, jnp.minimum(error, old.least), idle, status, old.steps + 1)
+
+
+def _own(problem: Problem, y: Float[Array, " K"]) -> Float[Array, " k+m"]:
+    """Without the entries of the bounds."""
+    return y[len(y) - problem.k - problem.m :]
+
+
+def _count(problem: Problem) -> int:
+    return problem.k + (0 if problem.bounds is None else problem.n)
+
+
+def _limits(problem: Problem) -> Bounds:
+    """Those of the bounds, the rows and the quadrics."""
+    limits = problem.limits()
+    return limits if problem.bounds is None else Bounds(*map(joined, problem.bounds, limits))
+
+
+def _values(problem: Problem, at: Local) -> Float[Array, " K"]:
+    return at.values if problem.bounds is None else joined(at.x, at.values)
+
+
+def _snapped(problem: Problem, x: Array, y: Float[Array, " K"]) -> Float[Array, " n"]:
+    """Within the bounds, and exactly on those that have a multiplier."""
+    if problem.bounds is None:
+        return x
+    (lower, upper), pushed = problem.bounds, y[: len(x)]
+    return jnp.where(pushed < 0, lower, jnp.where(pushed > 0, upper, problem.clip(x)))
+
+
+def _push(problem: Problem, at: Local, y: Float[Array, " K"]) -> Float[Array, " n"]:
+    first = len(y) - len(at.values)
+    return problem.push(at, y[first:]) + (y[:first] if first else 0)
+
+
+def _solve(
+    space: Coordinates, frame: Frame, signs: Array, force: Array, shifts: Array
+) -> tuple[Array, Array]:
+    """The step and the reactions of the optimality conditions, on the frame's rows."""
+    force, shifts = space.force(force), signs * frame.by_slot(space.stretch * shifts)
+    step, reactions = frame.solve(space.reduced(force), shifts)
+    return space.step(force, step), space.stretch * frame.by_row(signs * reactions, len(space.rows))
+
+
+def corrected(
+    problem: Problem,
+    anchor: Array,
+    old: Array,
+    space: Coordinates,
+    basis: Basis,
+    x: Array,
+    y: Array,
+) -> tuple[Array, Array, Array]:
+    """A better point and multipliers if the change is small beside the step from `old`, and its length."""
+    at, (lower, upper) = problem.local(stored(x), anchor), _limits(problem)
+    sides = basis.frame.by_row(basis.signs, len(y))
+    shifts = jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, 0)) - _values(problem, at)
+    force = anchor - x - _push(problem, at, y)
+    step, reactions = _solve(space, basis.frame, basis.signs, force, shifts)
+    new = y + reactions
+    new = jnp.where((new * sides > 0) | (lower == upper), new, 0)
+    if problem.m == 0:
+        return x + step, new, length(step)
+    correction, moved, size = map(jnp.sqrt, total((step**2, (x - old) ** 2, x**2)))
+    slight = correction <= moved / 4 + epsilon(x) ** 0.5 * size
+    return *select(slight, (x + step, new), (x, y)), correction
+
+
+def _clearance(
+    problem: Problem, anchor: Array, state: _State, space: Coordinates
+) -> tuple[Array, Array]:
+    """Where the constraints' weighted sum is least, and whether that shows the sets to be far.
+
+    With the squared forms of the quadrics, a feasible step δ has 0 ≥ g + p·δ + ½δᵀ(H − I)δ. So
+    ‖δ‖² ≥ 2g − pᵀH⁻¹p. If the sets do not meet, the multipliers grow without limit, and at
+    δ = −H⁻¹p they become a Farkas ray.
+    """
+    at, y, (lower, upper) = state.at, state.y, _limits(problem)
+    c, outer, radius = at.tangents.values, at.tangents.outer, at.tangents.radius
+    squared = jnp.where(c > 0, c * (outer + radius) / (2 * outer), c)
+    values = joined(_values(problem, at)[: -problem.m], squared)
+    gap = total(jnp.where(y != 0, y * (values - jnp.where(y > 0, upper, lower)), 0))
+    pull = space.force(_push(problem, at, y))
+    squares, size = total((pull**2, at.x**2 + anchor**2))
+    # The thousandth covers rounding in the factor of an ill-conditioned H.
+    far = (2 * gap - 1.001 * squares > size) & (state.least < jnp.inf)
+    return at.x - space.step(pull, space.reduced(pull)), far

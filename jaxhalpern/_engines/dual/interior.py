@@ -1,207 +1,170 @@
-"""Mehrotra's interior-point method, for multipliers from which Newton's method can finish.
+"""Mehrotra's predictor-corrector method (1992), with proximal terms on its equations as in PIQP
+(Schwan, Jiang, Kuhn and Jones, 2023). Its steps hardly depend on the active set or on the scaling.
 
-Far from a small set a projection is nearly a linear programme. Newton's method then changes
-the active set one constraint at a time, while this method's steps hardly depend on it.
+The unknowns are v = (x, u), where u copies the values c(x) that are not equations. Each finite
+limit on v is a *side*, with a slack s > 0 and a price z > 0. The method follows s·z = μ towards 0,
+from a start that need not meet any equation. Eliminating s, z and v leaves the system of `lifted`.
 
-The unknowns are u = (x, s), where s holds the values of the g rows that are not equations. Each
-finite bound on u has a slack and a price. Eliminating those and u leaves the dual's matrix, with
-weights between 0 and 1. The quadrics keep the multipliers that they have.
+The objective's Hessian is I, so that system tends to the one of the answer's face, and is never
+worse conditioned. The method therefore goes on to rounding, and needs no crossover. It scales the
+system to a unit diagonal at each step, which does the work of equilibrating the rows and columns.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.dual.emptiness import refutes
-from jaxhalpern._engines.dual.lagrangian import Duals, Problem, moved, stiffness
-from jaxhalpern._engines.dual.state import FARTHEST
-from jaxhalpern._linalg.normal import System
-from jaxhalpern._plumbing.loops import anywhere, cond, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon
+from jaxhalpern._engines.dual.lifted import Lifted
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._linalg.saddle import stepper
+from jaxhalpern._plumbing.numerics import divide, epsilon, joined, largest, total
 
-_MOST_STEPS = 60
-_ENOUGH = 0.4  # the power of ε at which the gap shows most of the active set
 _FRACTION = 0.995  # of the way to the boundary
-
-# Along a chain the multipliers add up, and prices that start far too low only crawl towards them.
-# So they are raised after some steps in a row that were short, and in which they rose.
-_SHORT, _CRAWL, _RAISE = 0.3, 3, 1e3
+_PROXIMAL = 1.4  # the power of ε that keeps a row without free coordinates from being singular
+_RESOLUTION = 4  # roundings of a value, below which its slack is regularised
 
 
-class _Side(NamedTuple):
-    """For the lower bounds, or the upper. Where there is none, the slack is 1 and the price 0."""
+class Sides(NamedTuple):
+    """Layers of limits on v: lower ones at even places, and upper ones at odd places."""
 
-    slacks: Float[Array, " n+g"]
-    prices: Float[Array, " n+g"]
+    limits: Float[Array, "S N"]  # 0 where there is none
+    present: Bool[Array, "S N"]
+    fixed: Bool[Array, " N"]  # its limits are equal, and it has no sides
 
+    @property
+    def signs(self) -> np.ndarray:
+        """−1 for a lower limit, and 1 for an upper one."""
+        return np.resize(np.array([-1, 1], self.limits.dtype), (len(self.limits), 1))
 
-class _Point(NamedTuple):
-    u: Float[Array, " n+g"]
-    y: Float[Array, " k"]
-    sides: list[_Side]
+    def room(self, v: Float[Array, " N"]) -> Float[Array, "S N"]:
+        """What the slacks should be."""
+        return self.signs * (self.limits - v[None])
 
-
-class _Limits(NamedTuple):
-    """sign·u ≥ limit."""
-
-    sign: int
-    limit: Float[Array, " n+g"]
-    finite: Bool[Array, " n+g"]
-
-    def room(self, u: Array) -> Array:
-        return self.sign * u - self.limit
+    def summed(self, values: Float[Array, "S N"]) -> Float[Array, " N"]:
+        """Over the sides of each unknown."""
+        first, *rest = jnp.unstack(jnp.where(self.present, values, 0))
+        return sum(rest, first)
 
 
-class _State(NamedTuple):
-    point: _Point
-    gap: Float[Array, ""]
-    caution: Float[Array, ""]
-    crawled: Int[Array, ""]
-    running: Bool[Array, ""]
-    empty: Bool[Array, ""]
-    steps: Int[Array, ""]
+def sides_of(layers: Float[Array, "S N"]) -> Sides:
+    """From limits that may be infinite."""
+    fixed = jnp.max(layers[::2], 0) == jnp.min(layers[1::2], 0)
+    present = jnp.isfinite(layers) & ~fixed[None]
+    return Sides(jnp.where(present, layers, 0), present, fixed)
 
 
-class _Programme(NamedTuple):
-    """Minimise ½(u − target)ᵀ·diag(curvature)·(u − target), in units of a typical entry."""
+class Point(NamedTuple):
+    """An iterate, or a change of one. Where there is no side, the slack is 1 and the price 0."""
 
-    target: Float[Array, " n+g"]
-    curvature: Float[Array, " n+g"]
-    bounds: list[_Limits]
-    fixed: Bool[Array, " n+g"]
-    right: Float[Array, " k-g"]  # of the equations
-    finite: Float[Array, ""]  # the number of such bounds
+    v: Float[Array, " N"]
+    y: Float[Array, " k+m"]
+    slacks: Float[Array, "S N"]
+    prices: Float[Array, "S N"]
 
-
-def _programme(problem: Problem, target: Array, mu: Array, unit: Array) -> _Programme:
-    structure, e = problem.structure, problem.structure.equations
-    rows = structure.rows.lower[e:], structure.rows.upper[e:]
-    box = structure.bounds or (jnp.full_like(target, -jnp.inf), jnp.full_like(target, jnp.inf))
-    lower, upper = (jnp.concatenate(pair) / unit for pair in zip(box, rows, strict=True))
-    # A range that is narrower than rounding has no interior.
-    fixed = upper - lower <= 16 * epsilon(unit) * jnp.abs(jnp.clip(0, lower, upper))
-    zeros, bounds = jnp.zeros_like(rows[0]), []
-    for sign, limit in ((1, lower), (-1, -upper)):
-        finite = (limit > -1 / epsilon(unit) ** 2) & ~fixed
-        bounds.append(_Limits(sign, jnp.where(finite, limit, 0), finite))
-    return _Programme(
-        target=jnp.where(fixed, lower, jnp.concatenate([target / unit, zeros])),
-        curvature=jnp.concatenate(
-            [jnp.broadcast_to(stiffness(structure, mu), target.shape), zeros]
-        ),
-        bounds=bounds,
-        fixed=fixed,
-        right=structure.rows.upper[:e] / unit,
-        finite=jnp.maximum(sum(jnp.sum(b.finite, dtype=unit.dtype) for b in bounds), 1),
-    )
+    def moved(self, change: "Point", length: Array) -> "Point":
+        """After a step."""
+        return jax.tree.map(lambda at, by: at + length * by, self, change)
 
 
-def _step(problem: Problem, qp: _Programme, state: _State) -> tuple[_Point, Float[Array, ""]]:
-    """The predictor-corrector direction, and how much of it to take."""
-    (k, n), (u, y, sides) = problem.structure.rows.A.shape, state.point
-    e, spare = len(qp.right), len(problem.matrix) - k  # the ellipsoids' rows stay out
+class Programme(NamedTuple):
+    """What stays the same during a run."""
 
-    def push(y: Array) -> Array:
-        return jnp.concatenate([problem.push(y, jnp.zeros(spare, y.dtype)), -y[e:]])
+    problem: Problem
+    lifted: Lifted
+    anchor: Float[Array, " n"]
+    sides: Sides
+    compliance: Float[Array, " e"]  # an equation may be off by this times its multiplier
 
-    pairs = [(b, s, 1 / s.slacks) for b, s in zip(qp.bounds, sides, strict=True)]
-    resistance = qp.curvature + sum(s.prices * inverse for _, s, inverse in pairs)
-    weights = jnp.where(qp.fixed, 0, divide(1, resistance))
-    diagonal = jnp.pad(jnp.where(qp.fixed | (resistance > 0), weights, jnp.inf)[n:], (e, 0))
-    diagonal = jnp.pad(diagonal + epsilon(u) ** 1.5, (0, spare), constant_values=jnp.inf)
-    solve = problem.normal.factorise(System(weights[:n], u[None, :n][:0], diagonal), state.caution)
-    gradient = qp.curvature * (u - qp.target) + push(y)
+    def start(self, least: Array | float = 0.0) -> Point:
+        """All products s·z are equal, and as large as the anchor's violations suggest."""
+        problem, sides = self.problem, self.sides
+        x = problem.clip(self.anchor)
+        values = problem.local(x, self.anchor).values
+        held = problem.limits().clip(values)
+        unit = largest(jnp.abs(joined(values - held, self.anchor - x, epsilon(x) * x)))
+        unit = jnp.maximum(unit, least)
+        v = joined(x, held[problem.equations :])
+        slacks = jnp.where(sides.present, jnp.maximum(sides.room(v), unit), 1)
+        return Point(v, 0 * values, slacks, jnp.where(sides.present, unit * (unit / slacks), 0))
 
-    def direction(products: list[Any]) -> tuple[_Point, Array]:
-        """Newton's step towards these products of slacks and prices, and its most shrinking."""
-        force = -gradient
-        for (b, s, inverse), product in zip(pairs, products, strict=True):
-            pull = (product - s.prices * (b.room(u) - s.slacks)) * inverse
-            force += b.sign * jnp.where(b.finite, pull, 0)
-        ahead = u + weights * force
-        right = problem.values(ahead[:n]) - jnp.concatenate([qp.right, ahead[n:]])
-        dy = solve(jnp.pad(right, (0, spare)))[:k]
-        du, changes, shrinking = weights * (force - push(dy)), [], jnp.zeros_like(u)
-        for (b, s, inverse), product in zip(pairs, products, strict=True):
-            opened = jnp.where(b.finite, b.sign * du + (b.room(u) - s.slacks), 0)
-            raised = jnp.where(b.finite, (product - s.prices * opened) * inverse - s.prices, 0)
-            changes.append(_Side(opened, raised))
-            shrinking = jnp.maximum(
-                shrinking, -jnp.minimum(opened * inverse, divide(raised, s.prices))
-            )
-        return _Point(du, dy, changes), jnp.max(shrinking)
-
-    affine, shrinking = direction([0, 0])
-    length = 1 / jnp.maximum(shrinking, 1)
-    left = 1 - length + length**2 * divide(_gap(qp, affine), state.gap)
-    change, shrinking = direction([left**3 * state.gap - s.slacks * s.prices for s in affine.sides])
-    return change, _FRACTION / jnp.maximum(shrinking, _FRACTION)
-
-
-def _gap(qp: _Programme, point: _Point) -> Float[Array, ""]:
-    """The mean product of a slack and its price."""
-    return _mean(qp, [side.slacks * side.prices for side in point.sides])
-
-
-def _mean(qp: _Programme, sides: list[Array]) -> Float[Array, ""]:
-    return jnp.sum(jnp.where(qp.fixed, 0, sides[0] + sides[1])) / qp.finite
-
-
-def approach(
-    due: Array, problem: Problem, anchor: Array, duals: Duals, most_steps: Array
-) -> tuple[Duals, Int[Array, ""], Bool[Array, ""]]:
-    """Find the rows' multipliers anew, if `due`. Also the steps, and whether the set is empty."""
-    structure, (_, lower, upper) = problem.structure, problem.structure.rows
-    n, eps, duals = len(anchor), epsilon(anchor), duals._replace(y=jnp.zeros_like(duals.y))
-    target = moved(problem, anchor, duals, duals.mu)
-    x = structure.clip(target)
-    values = problem.values(x)
-    s = jnp.clip(values, lower, upper)
-    unit = (jnp.sum(jnp.abs(x)) + jnp.sum(jnp.abs(values - s))) / n
-    unit = jnp.where(unit > 0, unit, 1)
-    qp = _programme(problem, target, duals.mu, unit)
-
-    # All products of a slack and its price start equal, at what the anchor's pull needs.
-    u = jnp.where(qp.fixed, qp.target, jnp.concatenate([x, s[structure.equations :]]) / unit)
-    pull = 1 + jnp.mean(jnp.abs(qp.curvature * (u - qp.target))) + jnp.max(qp.curvature)
-    reach = unit * n**0.5 * jnp.minimum(pull, FARTHEST)
-    slacks = [(b.finite, jnp.where(b.finite, jnp.maximum(b.room(u), 1), 1)) for b in qp.bounds]
-    first = _Point(u, duals.y, [_Side(s, jnp.where(finite, pull / s, 0)) for finite, s in slacks])
-
-    def step(old: _State) -> _State:
-        change, length = _step(problem, qp, old)
-        broke = ~jnp.isfinite(length + jnp.sum(change.y))
-        moves, short = old.running & ~broke, length < _SHORT
-        rising = _mean(qp, [side.prices for side in change.sides]) > 0
-        crawled = jnp.where(moves & short & rising, old.crawled + 1, 0)
-        point = jax.tree.map(
-            lambda at, by: jnp.where(moves, at + length * by, at), old.point, change
+    def residual(self, point: Point, at: Local) -> Float[Array, " k+m"]:
+        """Of the equations, and of c(x) = u."""
+        e, n = self.problem.equations, self.problem.n
+        return at.values - joined(
+            self.problem.rows.upper[:e] + self.compliance * point.y[:e], point.v[n:]
         )
-        factor = jnp.where(crawled == _CRAWL, _RAISE, 1)
-        point = point._replace(sides=[_Side(s.slacks, factor * s.prices) for s in point.sides])
-        gap = _gap(qp, point)
 
-        def test() -> Array:
-            ray = Duals(change.y, 0 * duals.mu, 0 * duals.v)
-            x = structure.clip(unit * point.u[:n])
-            return suspect & refutes(problem, x, ray, reach, unit)
+    def step(
+        self, point: Point, at: Local, least: Array | float, regularisation: Array
+    ) -> tuple[Point, Float[Array, ""]]:
+        """The direction towards a μ of at `least` this, and how much of it to take."""
+        solve, (_, _, slacks, prices) = self._newton(point, at, regularisation), point
+        count = jnp.maximum(jnp.sum(self.sides.present, dtype=slacks.dtype), 1)
 
-        suspect = moves & (short | (gap > old.gap))
-        empty = cond(anywhere(suspect), test, lambda: suspect)
-        # Prices are only as accurate as the pull that they balance.
-        close = gap <= jnp.maximum(eps**_ENOUGH * jnp.mean(point.u[:n] ** 2), (eps * pull) ** 2)
-        steps = old.steps + jnp.where(old.running, 1, 0)
-        running = old.running & ~(close | empty) & (steps < most_steps) & (old.caution < 1e4)
-        caution = old.caution * jnp.where(broke, 16, 1)
-        return _State(point, gap, caution, crawled % _CRAWL, running, old.empty | empty, steps)
+        def gap(point: Point) -> Array:
+            return total(self.sides.summed(point.slacks * point.prices)) / count
 
-    most_steps, zero = jnp.minimum(most_steps, _MOST_STEPS), jnp.int32(0)
-    start = _State(first, pull, jnp.ones_like(unit), zero, due, jnp.array(False), zero)
-    end = repeat(lambda state: state.running, step, start)
-    _, y, (below, above) = end.point
-    binds = (qp.fixed | (below.prices > below.slacks) | (above.prices > above.slacks))[n:]
-    binds = jnp.pad(binds, (structure.equations, 0), constant_values=True)
-    possible = jnp.isfinite(jnp.where(y > 0, upper, lower))
-    return duals._replace(y=jnp.where(binds & possible, unit * y, 0)), end.steps, end.empty
+        def longest(change: Point) -> Array:
+            shrinking = jnp.maximum(-change.slacks / slacks, -divide(change.prices, prices))
+            return 1 / jnp.maximum(largest(shrinking.ravel()), epsilon(slacks))
+
+        mu, affine = gap(point), solve(least * jnp.ones_like(slacks), None)
+        reach = jnp.minimum(longest(affine), 1)
+        centring = jnp.minimum(divide(gap(point.moved(affine, reach)), mu), 1) ** 3
+        target = jnp.maximum(centring * mu, least) - affine.slacks * affine.prices
+        change = solve(target, (affine, reach))
+        fraction = jnp.maximum(_FRACTION, 1 - jnp.maximum(centring ** (1 / 3), 1e-4))
+        return change, jnp.minimum(fraction * longest(change), 1)
+
+    def _newton(self, point: Point, at: Local, regularisation: Array) -> Callable[..., Point]:
+        """Factorise, and return the function from the wanted products s·z to Newton's step."""
+        (problem, lifted, anchor, sides, _), (v, y, slacks, prices) = self, point
+        n, e, eps = problem.n, problem.equations, epsilon(v)
+        sizes = joined(jnp.abs(v[:n]), problem.sizes(at)[e:])
+        inverse = 1 / (slacks + _RESOLUTION * eps * sizes[None])
+        resistance = jnp.where(sides.fixed, jnp.inf, sides.summed(prices * inverse))
+        compliance = 1 / resistance[n:]
+        curved = joined(y[:e], sides.summed(prices)[n:])  # unlike y, the prices are positive
+        diagonal = joined(self.compliance, compliance) + eps**_PROXIMAL
+        linear = lifted.linearised(problem, at, curved, resistance[:n], diagonal)
+        solve = stepper(lifted.normal, lifted.matrix, linear.system, regularisation)
+
+        gradient = joined(v[:n] - anchor + problem.push(at, y), -y[e:])
+        residual, missing = self.residual(point, at), sides.room(v) - slacks
+        compliance = jnp.where(compliance < jnp.inf, compliance, 0)
+
+        def newton(products: Array, predictor: tuple[Point, Array] | None) -> Point:
+            surplus = products - slacks * prices
+            force = -gradient - sides.summed(
+                sides.signs * (prices + (surplus - prices * missing) * inverse)
+            )
+            shifts = joined(0 * y[:e], compliance * force[n:]) - residual
+            if predictor is not None and problem.m:
+                shifts -= self._bend(at, *predictor)
+            dx, d = solve(force[:n], linear.lift(shifts))
+            dy = linear.lower(d)
+            dv = joined(dx, compliance * (force[n:] + dy[e:]))
+            dz = (surplus - prices * (missing - sides.signs * dv[None])) * inverse
+            ds = missing - sides.signs * dv[None]
+            ds = jnp.where(
+                prices * inverse > 1,
+                (surplus - slacks * dz) / prices,
+                ds + _RESOLUTION * eps * sizes[None] * divide(dz, prices),
+            )
+            return Point(dv, dy, *(jnp.where(sides.present, part, 0) for part in (ds, dz)))
+
+        return newton
+
+    def _bend(self, at: Local, predictor: Point, reach: Array) -> Float[Array, " k+m"]:
+        """The quadrics' second-order term along the predictor, for each unit of its length."""
+        step = reach * predictor.v[: self.problem.n]
+        stacks = self.problem.each_stack(jnp.broadcast_to(step, at.tangents.gradients.shape))
+        squares = joined(*(total(steps * stack.times(steps)) for stack, steps in stacks))
+        squares -= jnp.where(
+            at.tangents.values > 0, total(at.tangents.gradients * step[None]) ** 2, 0
+        )
+        return at.after(0, squares / (2 * at.tangents.outer * reach))

@@ -1,104 +1,126 @@
-"""A step of the semismooth Newton method on the dual. Many constraints change in one.
+"""The semismooth Newton method on the dual (Qi and Sun, 1993). Many constraints change in a step.
 
-The Hessian is singular where rows depend on each other or have no free coordinate, so the step
-is damped in proportion to the residual, as in Levenberg and Marquardt's method.
+The Hessian is singular where rows depend on each other or have no free coordinate, so the step is
+regularised in proportion to the residual, as in Levenberg and Marquardt's method. Large systems
+are solved inexactly, by conjugate gradients.
+
+Near a vertex, or with ill-conditioned rows, it would take many steps. Then it gives up.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.dual.emptiness import refutes
-from jaxhalpern._engines.dual.lagrangian import Problem, margin, view
-from jaxhalpern._engines.dual.search import Move, search
-from jaxhalpern._engines.dual.state import State, enough, newton_matrix
-from jaxhalpern._engines.status import Limits, Status, first_status, is_live
-from jaxhalpern._plumbing.loops import anywhere, cond
-from jaxhalpern._plumbing.numerics import divide, epsilon, select
+from jaxhalpern._engines.dual.lagrangian import Dual
+from jaxhalpern._engines.dual.search import Iterate, search
+from jaxhalpern._engines.emptiness import refutation
+from jaxhalpern._engines.engine import Answer
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
+from jaxhalpern._engines.verdict import ROUNDINGS, enough
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import divide, epsilon, length, select, total
 
-_NOISIEST = 4  # times `enough` rounding: a residual that stops falling below this is done
+_MOST_STEPS, _MOST_CURVED_STEPS, _MOST_FAILURES = 20, 30, 3
+# Times the residual over the scale. At first a step along a flat direction goes ten scales.
+_FIRST_DAMPING = 0.1
+# The least eigenvalue of a chain falls with the square of its length. And once bounds cut a step
+# short there, the active set would change link by link.
+_CHAIN_DAMPING, _CHAIN_SHORTEST = 1e-10, 0.1
+_STRAIGHT, _FLAT = 0.25, 0.01  # losses at which the dual function bends less than its model
 _BOOST = 10  # the most that a ball's residual is enlarged
-_STRAIGHT, _FLAT = 0.25, 0.01  # losses; on a quadratic function Newton's step has one of ½
-_CUT_SHORT = 0.1  # after shorter steps along a chain, the active set would change link by link
-_MEMORY = 0.8  # the part of the gain that is kept from step to step
-_STRIKES = {"rough": 3, "exact": 6}
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    damping: Float[Array, ""]
+    length: Float[Array, ""]  # of the last step
+    failures: Int[Array, ""]  # steps in a row with a poor solve, or no progress
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
+    """Step until the residual is small enough. If that is slow, the status is `STALLED`."""
+    problem, duals = dual.problem, dual.duals(start.value, start.multipliers)
+    point = dual.moved(anchor, duals, duals.mu)
+    x = problem.clip(point)
+    seen = dual.view(x, duals)
+    size, reach = map(
+        jnp.sqrt, total((jnp.maximum(x**2, problem.clip(anchor) ** 2), (anchor - x) ** 2))
+    )
+    scale = jnp.maximum(jnp.maximum(size, reach), seen.size)
+    most = start.steps + (_MOST_CURVED_STEPS if problem.m else _MOST_STEPS)
+    chain = dual.lifted.normal.is_direct and problem.m == 0
+
+    def goal(iterate: Iterate) -> Array:
+        return enough(limits, ROUNDINGS * iterate.seen.noise, iterate.seen.forces, size) / 2
+
+    def step(old: _State) -> _State:
+        live, before = is_live(limits, old), old.iterate.seen
+        direction, solved = _direction(dual, old, scale, goal(old.iterate), live)
+        least = _CHAIN_SHORTEST if chain else 0
+        move, t = search(dual, old.iterate, dual.split(direction), live, least)
+        duals = jax.tree.map(jnp.add, old.iterate.duals, move.change)
+        new = Iterate(duals, move.point, dual.view(problem.clip(move.point), duals))
+
+        slow, flat = new.seen.size > before.size / 2, (t == 1) & (move.loss < _FLAT)
+        eased = jnp.where(flat, 0.01, jnp.where(move.loss < _STRAIGHT, 0.1, 0.5))
+        damping = old.damping * jnp.where(t == 1, eased, jnp.clip(divide(1, t), 2, 10))
+        failures = jnp.where(~solved | (t == 0) | (flat & slow), old.failures + 1, 0)
+        failed = (failures >= _MOST_FAILURES) | (old.steps + 1 >= most) | (chain & (t == 0))
+        noisy = slow & (new.seen.size <= 4 * ROUNDINGS * new.seen.noise)
+        status = first_status(
+            ((new.seen.size <= goal(new)) | noisy, Status.CONVERGED),
+            (failed | ~(new.seen.size < jnp.inf), Status.STALLED),
+        )
+
+        def proof() -> Array:
+            # On an empty intersection the dual function rises without end, along a Farkas ray.
+            # That is the last step if the function is straight along it, and else all steps.
+            ray = new.seen.multipliers(select(move.loss < _STRAIGHT, move.change, duals))
+            at = problem.local(problem.clip(move.point), anchor)
+            return refutation(problem, anchor, at, ray, limits, status)
+
+        rises = total(new.seen.forces_of(duals) * new.seen.residual.join()) > 0
+        suspect = (
+            live & slow & ~noisy & (old.steps > start.steps + 1) & (rises | (move.loss < _STRAIGHT))
+        )
+        rest = damping, t, failures, rarely(suspect, proof, status), old.steps + 1
+        return _State(new, *select(live, rest, old[1:]))  # a run that has ended takes no step
+
+    first = Iterate(duals, point, seen)
+    done = (start.status == RUNNING) & (seen.size <= goal(first))
+    damping = jnp.full_like(scale, _CHAIN_DAMPING if chain else _FIRST_DAMPING)
+    status = jnp.where(done, jnp.int32(Status.CONVERGED), start.status)
+    state = _State(first, damping, jnp.ones_like(scale), jnp.int32(0), status, start.steps)
+    end = repeat(lambda state: is_live(limits, state), step, state)
+    x, y = problem.clip(end.iterate.point), end.iterate.seen.multipliers(end.iterate.duals)
+
+    # F is the factor of a rounded Q, whose normals are tilted by that rounding.
+    b, status = len(dual.Q), end.status
+    tilt = total(y[problem.k + b :] / dual.radii[b:] * length(x[None] - dual.centers[b:]))
+    tilted = (status == Status.CONVERGED) & (epsilon(x) * tilt > limits.sure(scale))
+    return Answer(x, y, jnp.where(tilted, jnp.int32(Status.STALLED), status), end.steps)
 
 
 def _direction(
-    problem: Problem, limits: Limits, state: State, live: Array, exact: Any
+    dual: Dual, state: _State, scale: Array, goal: Array, live: Array
 ) -> tuple[Array, Array]:
     """Newton's direction, and whether the linear solve reached its accuracy."""
-    duals, seen, x = state.duals, state.seen, state.value
-    system, residual = newton_matrix(problem, state), seen.residual
-    relative = jnp.minimum(divide(seen.size, state.reach), 1)
-    damping = jnp.maximum(state.damping * relative, epsilon(x) ** 1.25) / (1 + jnp.sum(duals.mu))
+    duals, point, seen = state.iterate
+    system = dual.hessian(dual.problem.clip(point), duals, seen)
+    relative = jnp.minimum(divide(seen.size, scale), 1)
+    damping = jnp.maximum(state.damping * relative, epsilon(point) ** 1.25) / (1 + total(duals.mu))
     system = system._replace(diagonal=system.diagonal + damping)
 
     # 1/‖x − c‖ is nearly linear in μ, so far outside a ball Newton's method is run on that.
-    ratio = divide(seen.distances, jnp.where(residual.balls > 0, seen.radii, 0))
-    boost = jnp.where(state.trusted, jnp.clip(2 * ratio * (ratio / (ratio + 1)), 1, _BOOST), 1)
-    right = residual._replace(balls=boost * residual.balls).join()
-    # Enough for a quadratic rate, and no more than takes the residual to rounding.
-    accuracy = jnp.minimum(3 * relative, 0.2)
-    accuracy = jnp.maximum(accuracy, divide(enough(limits, state), 2 * seen.size))
-    return problem.normal.solve(system, right, accuracy, state.caution, exact, live)
+    ratio = jnp.where(seen.residual.balls > 0, seen.outer / dual.radii[: len(duals.mu)], 0)
+    boost = jnp.where(state.length == 1, jnp.clip(2 * ratio * (ratio / (ratio + 1)), 1, _BOOST), 1)
+    right = seen.residual._replace(balls=boost * seen.residual.balls).join()
 
-
-def _is_empty(problem: Problem, state: State, move: Move, suspect: Array) -> Bool[Array, ""]:
-    """On an empty intersection the dual function rises without end, along a Farkas ray.
-
-    That is the last step if the function is straight along it, and else the sum of all steps.
-    """
-    straight = move.loss < _STRAIGHT
-    suspect &= (state.steps > 2) & (straight | (state.seen.slope(state.duals, state.unit) > 0))
-
-    def test() -> Array:
-        ray = select(straight, move.change, state.duals)
-        return suspect & refutes(problem, state.value, ray, state.reach, state.unit)
-
-    return cond(anywhere(suspect), test, lambda: suspect)
-
-
-def step(problem: Problem, limits: Limits, old: State, exact: Any) -> State:
-    """One step, unless the run has ended. If not `exact`, it soon gives up on a hard problem."""
-    live, eps = is_live(limits, old), epsilon(old.value)
-    direction, met = _direction(problem, limits, old, live, exact)
-    broke = ~jnp.isfinite(jnp.sum(direction))
-    hasty = problem.is_chain and jnp.logical_not(exact)
-    entries, least = problem.split(jnp.where(broke, 0, direction)), jnp.where(hasty, _CUT_SHORT, 0)
-    move, length = search(problem, old, entries, live & ~broke, least)
-    x, duals = problem.structure.clip(move.point), jax.tree.map(jnp.add, old.duals, move.change)
-    seen, full = view(problem, x, duals, old.unit), length == 1
-    slow, flat = seen.size > old.seen.size / 2, full & (move.loss < _FLAT)
-    eased = jnp.where(flat, 0.01, jnp.where(move.loss < _STRAIGHT, 0.1, 0.5))
-    factor = jnp.where(full, eased, jnp.clip(divide(1, length), 2, 10))
-    # Rough solves cannot follow a flat direction for long.
-    bad = ~met | (length == 0) | (jnp.logical_not(exact) & flat & slow)
-    # A step that the bounds cut short says little of how sharp the corner is.
-    felt = jnp.where(
-        full & (jnp.abs(move.loss - 0.5) < 0.4), divide(move.distance, old.seen.size), 0
-    )
-    new = old._replace(
-        seen=seen,
-        drift=old.drift + eps * move.change._replace(mu=duals.mu).force(old.unit),
-        gain=jnp.maximum(jnp.maximum(felt, _MEMORY * old.gain), 1),
-        damping=jnp.clip(old.damping * factor, eps, 1 / eps),
-        caution=old.caution * jnp.where(broke, 16, 1),
-        trusted=full,
-        strikes=jnp.where(bad, old.strikes + 1, 0),
-        steps=old.steps + 1,
-    )
-    # A run that has ended took a step of length 0.
-    new = select(live, new, old)._replace(point=move.point, value=x, duals=duals)
-
-    noisy = seen.size <= _NOISIEST * margin(x) * seen.noise
-    struck = new.strikes >= jnp.where(exact, _STRIKES["exact"], _STRIKES["rough"])
-    struck |= hasty & (length == 0)
-    status = first_status(
-        (_is_empty(problem, new, move, live & slow & ~noisy), Status.INFEASIBLE),
-        ((seen.size <= enough(limits, new)) | (noisy & slow & ~broke), Status.CONVERGED),
-        (struck | ~jnp.isfinite(seen.size), Status.STALLED),
-    )
-    return new._replace(status=jnp.where(live, status, old.status))
+    # Enough for a quadratic rate, and no more than takes the residual to its goal.
+    accuracy = jnp.maximum(jnp.minimum(3 * relative, 0.2), divide(goal, 2 * seen.size))
+    direction, solved = dual.lifted.normal.solve(system, jnp.where(live, right, 0), accuracy)
+    return jnp.where(live & jnp.isfinite(direction), direction, 0), solved

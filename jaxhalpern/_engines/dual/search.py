@@ -4,20 +4,31 @@ The dual function's rise is its first-order term less a *loss*, which is a sum o
 each at least 0. That stays accurate where a difference of its values would be all rounding.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.dual.lagrangian import Duals, Entries, Problem, moved, stiffness
-from jaxhalpern._engines.dual.state import State
+from jaxhalpern._engines.dual.lagrangian import Dual, Duals, Entries, View
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, length_in
+from jaxhalpern._plumbing.numerics import divide, length, total
 
 # Goldstein's rule: the loss is at least this part of the first-order rise, and leaves as much.
 _SUFFICIENT = 0.1
-_MOST_TRIALS = 40
+_MOST_TRIALS = 20
+
+
+class Iterate(NamedTuple):
+    """The multipliers, and what they give.
+
+    p is updated along with them, not computed from them. So it is accurate to its own size,
+    however far away the anchor is.
+    """
+
+    duals: Duals
+    point: Float[Array, " n"]  # p
+    seen: View
 
 
 class Move(NamedTuple):
@@ -25,8 +36,7 @@ class Move(NamedTuple):
 
     point: Float[Array, " n"]
     change: Duals
-    loss: Float[Array, ""]  # over the first-order rise
-    distance: Float[Array, ""]  # x moves no farther
+    loss: Float[Array, ""]  # over the first-order rise; Newton's step on a quadratic has ½
 
 
 class _Search(NamedTuple):
@@ -38,49 +48,46 @@ class _Search(NamedTuple):
     trials: Int[Array, ""]
 
 
-def _move(problem: Problem, state: State, direction: Entries) -> tuple[Move, Bool[Array, ""]]:
+def _move(dual: Dual, old: Iterate, direction: Entries) -> tuple[Move, Bool[Array, ""]]:
     """Take this step, and say whether the dual function rises enough."""
-    structure, (y, mu, v), seen, unit = problem.structure, state.duals, state.seen, state.unit
+    problem, (y, mu, v), seen = dual.problem, old.duals, old.seen
     sign = jnp.sign(jnp.where(y != 0, y, seen.residual.rows))
-    crosses = ((y + direction.rows) * sign < 0) & (structure.rows.lower < structure.rows.upper)
+    crosses = ((y + direction.rows) * sign < 0) & (problem.rows.lower < problem.rows.upper)
     dv = direction.factors + direction.ellipsoids[:, None] * seen.directions
-    along = jnp.sum((v + dv) * seen.directions, 1)
+    along = total((v + dv) * seen.directions)
     change = Duals(
         jnp.where(crosses, -y, direction.rows),
-        jnp.maximum(direction.balls / seen.distances, -mu),
+        jnp.maximum(direction.balls / seen.outer, -mu),
         jnp.where(along[:, None] < 0, -v, dv),
     )
-    point = moved(problem, state.point, change, mu + change.mu)
+    point = dual.moved(old.point, change, mu + change.mu)
+    x, stiffness = problem.clip(point), dual.stiffness(mu + change.mu)
+    step = x - problem.clip(old.point)
+    loss = total(jnp.where(step != 0, stiffness * step * (point - x + step / 2), 0))
 
-    x, stiff, inverse = structure.clip(point), stiffness(structure, mu + change.mu), 1 / unit
-    step = (x - state.value) * inverse
-    bent = jnp.where(step != 0, step * ((point - x) * inverse + step / 2), 0)
-    loss = stiff[0] * jnp.sum(bent) if len(stiff) == 1 else jnp.sum(stiff * bent)
-    distance = unit * jnp.sqrt(2 * loss / jnp.min(stiff))
     # Turning v costs radius·(‖v‖ − along), which is written here without the cancellation.
-    across = change.v - jnp.sum(change.v * seen.directions, 1, keepdims=True) * seen.directions
-    across = length_in(unit, across) * inverse
-    turn = across * divide(across, length_in(unit, v + change.v) + jnp.abs(along))
-    loss += jnp.sum(jnp.where(turn > 0, structure.ellipsoids.radius * turn, 0))
+    across = change.v - total(change.v * seen.directions)[:, None] * seen.directions
+    turn = divide(total(across**2), length(v + change.v) + jnp.abs(along))
+    loss += total(jnp.where(turn > 0, dual.radii[len(mu) :] * turn, 0))
 
-    rise = seen.slope(change, unit)
-    rounding = jnp.max(stiff) * (4 * seen.noise * inverse) ** 2
+    rise = total(seen.forces_of(change) * seen.residual.join())
+    rounding = jnp.max(stiffness) * (4 * seen.noise) ** 2
     good = (rise > 0) & (loss <= (1 - _SUFFICIENT) * rise + rounding)
-    return Move(point, change, jnp.where(rise > 0, loss / rise, 2), distance), good
+    return Move(point, change, jnp.where(rise > 0, loss / rise, 2)), good
 
 
 def search(
-    problem: Problem, state: State, direction: Entries, live: Array, least: Any
+    dual: Dual, old: Iterate, direction: Entries, live: Array, least: float
 ) -> tuple[Move, Array]:
     """A step and its length: 0 if the anchor is not `live`, or no length above `least` will do."""
 
     def attempt(last: _Search) -> _Search:
         t, early = last.length, last.trials < _MOST_TRIALS // 2
-        move, good = _move(problem, state, jax.tree.map(lambda part: t * part, direction))
+        move, good = _move(dual, old, jax.tree.map(lambda part: t * part, direction))
         low, high = jnp.where(good, t, last.low), jnp.where(good, last.high, t)
         # A step that ends before the function bends would leave the next one where this began.
-        timid = (move.loss < _SUFFICIENT) & (high > 1.05 * low) & early
-        searching = last.searching & (t > 0) & (~good | timid)
+        short = (move.loss < _SUFFICIENT) & (high > 1.05 * low) & early
+        searching = last.searching & (t > 0) & (~good | short)
         shorter = t * jnp.where(move.loss < 5, jnp.minimum(0.5 / move.loss, 0.5), 0.1)
         between = jnp.where(early, jnp.sqrt(low) * jnp.sqrt(high), low)
         following = jnp.where(low > 0, between, shorter)
@@ -89,7 +96,8 @@ def search(
             move, jnp.where(searching, following, t), low, high, searching, last.trials + 1
         )
 
-    zero, length = jnp.zeros_like(state.unit), live.astype(state.unit.dtype)
-    unmoved = Move(state.point, state.duals, zero, zero)
-    start = _Search(unmoved, length, zero, length, jnp.array(True), jnp.int32(0))
+    zero, first = jnp.zeros_like(old.seen.size), live.astype(old.point.dtype)
+    start = _Search(
+        Move(old.point, old.duals, zero), first, zero, first, jnp.array(True), jnp.int32(0)
+    )
     return repeat(lambda last: last.searching, attempt, start)[:2]

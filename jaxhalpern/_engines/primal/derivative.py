@@ -6,15 +6,13 @@ of multipliers does. It also converges for dependent constraints, to the step of
 Kᵀ(u, v) = (f, g) is K(u, w) = (f, −sE·g), with w = −sE·v.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.primal.hessian import Hessian, Springs, curvature, response
-from jaxhalpern._engines.primal.levels import Aids
-from jaxhalpern._engines.primal.newton import usual_stiffness
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.state import Memory
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
@@ -26,11 +24,11 @@ Root = tuple[Float[Array, " n"], Float[Array, " K+L"]]
 _MOST_ROUNDS = 200
 
 
-class _Data(NamedTuple):
-    anchor: Float[Array, " n"]
-    problem: Problem
-    prepared: tuple[Problem, Hessian]
-    aids: Aids
+class Optimum(NamedTuple):
+    """What the derivative needs of an answer."""
+
+    value: Float[Array, " n"]
+    memory: Memory
     stiffness: Float[Array, " K+L"]
 
 
@@ -43,30 +41,35 @@ class _Round(NamedTuple):
     rounds: Int[Array, ""]
 
 
+def optimum(
+    problem: Problem, anchor: Array, value: Array, memory: Memory, rounding: float
+) -> Optimum:
+    """Choose the stiffness. The equations are evaluated in the data's dtype, with its `rounding`."""
+    at = problem.local(memory.point, memory.aids)
+    weights, usual = problem.weights(at, jnp.maximum(norm(anchor), norm(at.x))), rounding**-0.35
+    return Optimum(value, memory, weights * jnp.clip(memory.stiffness / 100, usual, 100 * usual))
+
+
 def differentiable(
-    problem: Problem, prepared: tuple[Problem, Hessian], anchor: Array, value: Array, memory: Memory
+    problem: Problem, anchor: Array, found: Optimum, solves: tuple[Linear, Linear]
 ) -> Array:
-    """`value`, with its derivative in the anchor and the problem. `prepared` is constant."""
-    known, at = prepared[0], prepared[0].local(memory.point, memory.aids)
-    weights = known.weights(at, jnp.maximum(norm(constant(anchor)), norm(at.x)))
-    usual = usual_stiffness(value) ** 0.8
-    stiffness = weights * jnp.clip(memory.stiffness / 100, usual, 100 * usual)
-    data = _Data(anchor, problem, prepared, memory.aids, stiffness)
-    x, _ = implicit(_equations, _inverse, (memory.point, memory.multipliers), data)
-    return value + (x - constant(x))
+    """The value, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
+    root = found.memory.point, found.memory.multipliers
+    x, _ = implicit(_equations, lambda _, data: data[-1], root, (anchor, problem, found, solves))
+    return found.value + (x - constant(x))
 
 
-def _equations(root: Root, data: _Data) -> Root:
-    (x, y), problem = root, data.problem
-    values, pull_back = jax.vjp(lambda x: problem.values(x, data.aids), x)
-    forces = problem.force(values + y / data.stiffness, data.stiffness)
-    return x - data.anchor + pull_back(y)[0], y - forces
+def _equations(root: Root, data: tuple[Array, Problem, Optimum, Any]) -> Root:
+    (x, y), (anchor, problem, (_, memory, stiffness), _) = root, data
+    values, pull_back = jax.vjp(lambda x: problem.values(x, memory.aids), x)
+    return x - anchor + pull_back(y)[0], y - problem.force(values + y / stiffness, stiffness)
 
 
-def _inverse(root: Root, data: _Data) -> tuple[Linear, Linear]:
-    (x, y), (problem, hessian), s = root, data.prepared, data.stiffness
-    at, eps = problem.local(x, data.aids), epsilon(x)
-    springs = Springs(at, data.aids, at.values + y / s, s, y)
+def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear, Linear]:
+    """The solves with K, and with its transpose."""
+    (y, _, x, aids), s = found.memory, found.stiffness
+    at, eps = problem.local(x, aids), epsilon(x)
+    springs = Springs(at, aids, at.values + y / s, s, y)
     solve, respond = (
         hessian.solver(problem, springs, jnp.ones((), x.dtype)),
         response(problem, springs),
@@ -91,7 +94,7 @@ def _inverse(root: Root, data: _Data) -> tuple[Linear, Linear]:
 
         start = _Round(0 * f, 0 * h, (f, h), jnp.inf * unit, unit > 0, jnp.int32(0))
         end = repeat(lambda last: last.running, improve, start)
-        failed = (end.rounds > _MOST_ROUNDS) & (end.moved > eps**0.5 * (norm(f) + norm(end.u)))
+        failed = (end.rounds >= _MOST_ROUNDS) & (end.moved > eps**0.5 * (norm(f) + norm(end.u)))
         return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, unit * part), end[:2])
 
     def transposed(right: Root) -> Root:

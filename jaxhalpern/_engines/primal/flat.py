@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._engines.constraints import Rows
-from jaxhalpern._engines.kernels import polyhedra
+from jaxhalpern._engines.active_set import soft
 from jaxhalpern._engines.primal import hessian, newton
 from jaxhalpern._engines.primal.hessian import Hessian
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.state import Progress
+from jaxhalpern._engines.rows import Rows
+from jaxhalpern._engines.size import fits_a_kernel
 from jaxhalpern._engines.status import Limits, Status, is_live
+from jaxhalpern._plumbing.kernel import has_kernels
 from jaxhalpern._plumbing.numerics import select
 from jaxhalpern._plumbing.vmaps import only_if
 
@@ -18,7 +20,12 @@ from jaxhalpern._plumbing.vmaps import only_if
 def _suits(problem: Problem) -> bool:
     terms = problem.terms
     flat = len(problem.levels) == 0 and all(term.separable for term in terms.all)
-    return flat and hessian.is_dense(problem) and polyhedra.fits(problem.size, terms.n)
+    return (
+        flat
+        and hessian.is_dense(problem)
+        and fits_a_kernel(problem.size, 0, terms.n)
+        and has_kernels()
+    )
 
 
 def footprint(problem: Problem) -> int:
@@ -40,10 +47,7 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
         *(units * (terms.join(side) - offsets) for side in zip(*bounds, strict=True)),
     )
     warm, caps = state.memory.multipliers, terms.limits() / units
-    x, forces, solved = polyhedra.attempt(
-        rows, anchor, limits, jnp.ones(1, anchor.dtype), warm, caps
-    )
-
+    x, forces, solved = soft.attempt(rows, caps, anchor, limits, warm)
     live = is_live(limits, state)
     stiffness = jnp.full_like(state.residual, newton.usual_stiffness(x))
     memory = state.memory._replace(multipliers=units * forces, stiffness=stiffness, point=x)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.dual.assembly import widen_each
+from jaxhalpern._engines.assembly import widen_each
 from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
@@ -48,12 +48,14 @@ class Hessian(eqx.Module):
     """What all anchors and steps share."""
 
     @abc.abstractmethod
-    def solver(self, problem: Problem, springs: Springs, caution: Array) -> Solve:
-        """If a factorisation breaks down the results are NaN: raise `caution`."""
+    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
+        """If a factorisation breaks down the results are NaN: raise `regularisation`."""
 
-    def solve(self, problem: Problem, springs: Springs, caution: Array, right: Array) -> Array:
+    def solve(
+        self, problem: Problem, springs: Springs, regularisation: Array, right: Array
+    ) -> Array:
         """The same, for one right side."""
-        return self.solver(problem, springs, caution)(right)
+        return self.solver(problem, springs, regularisation)(right)
 
 
 def _bendings(terms: Terms, z: Array, stiffness: Array) -> list[Bending | None]:
@@ -149,12 +151,14 @@ class Dense(Hessian):
         self.blocks = _blocks(terms)
         self.tables = list(map(table, terms.all, self.blocks, terms.split(terms.weights), shapes))
 
-    def solver(self, problem: Problem, springs: Springs, caution: Array) -> Solve:
+    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
         H, *normals = self._parts(problem, springs)
-        return factorise_gram(H + _gram(*normals), jnp.zeros_like(springs.at.x), caution)
+        return factorise_gram(H + _gram(*normals), jnp.zeros_like(springs.at.x), regularisation)
 
-    def solve(self, problem: Problem, springs: Springs, caution: Array, right: Array) -> Array:
-        return solve_once(*self._parts(problem, springs), caution, right)
+    def solve(
+        self, problem: Problem, springs: Springs, regularisation: Array, right: Array
+    ) -> Array:
+        return solve_once(*self._parts(problem, springs), regularisation, right)
 
     def _parts(self, problem: Problem, springs: Springs) -> tuple[Array, Array, Array]:
         """A matrix, and the anchor's own normals and their weights, whose `_gram` makes it H."""
@@ -219,7 +223,7 @@ class Iterative(Hessian):
             self.rows, self.squares = A, A**2
             self.normal = analyse(A, 0, True) if len(A) <= min(A.shape[1], MOST_DENSE) else None
 
-    def solver(self, problem: Problem, springs: Springs, caution: Array) -> Solve:
+    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
         bend, respond, at = curvature(problem, springs), response(problem, springs), springs.at
 
         def product(step: Array) -> Array:
@@ -227,11 +231,11 @@ class Iterative(Hessian):
                 step + bend(step) + problem.transposed_times(at, respond(problem.times(at, step)))
             )
 
-        approximate = self._preconditioner(problem, springs, caution, bend, respond)
+        approximate = self._preconditioner(problem, springs, regularisation, bend, respond)
         return lambda right: preconditioned(product, approximate, right, epsilon(right) ** 0.5)
 
     def _preconditioner(
-        self, problem: Problem, springs: Springs, caution: Array, bend: Any, respond: Any
+        self, problem: Problem, springs: Springs, regularisation: Array, bend: Any, respond: Any
     ) -> Solve:
         terms, x, few = problem.terms, springs.at.x, (count_normals(problem) or 0) <= _MOST_NORMALS
         few &= self.normal is not None
@@ -267,7 +271,7 @@ class Iterative(Hessian):
         inverse = 1 / diagonal
         own_terms = jnp.concatenate([times(self.squares, inverse), dot(own**2, inverse)])
         softness = 1 / jnp.concatenate([rows, *weights]) + 64 * epsilon(x) * own_terms
-        inner = self.normal.factorise(System(inverse, own, softness), caution)
+        inner = self.normal.factorise(System(inverse, own, softness), regularisation)
 
         def solve(right: Array) -> Array:
             step, k = inverse * right, len(self.rows)

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.parts import Bounds
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.loops import anywhere, cond
-from jaxhalpern._plumbing.numerics import epsilon, norm
+from jaxhalpern._plumbing.numerics import argmax, epsilon, norm
 from jaxhalpern._plumbing.polynomials import is_polynomial
 from jaxhalpern._plumbing.stack import Stack
 
@@ -180,12 +180,12 @@ class Levels(eqx.Module):
         bent = jnp.where(moves, 1, jnp.where(wrong & near, 0, aids.bent))
 
         # A new cut takes a free slot, or else that of the farthest cut without a multiplier.
-        worst = jnp.argmax(jnp.where(missed, (values - modelled) / margins, -1))
+        worst = argmax(jnp.where(missed, (values - modelled) / margins, -1))
         spare = jnp.where(jnp.any(mine, 1), norm(aids.points - x[None]), jnp.inf)
-        slot = jnp.argmax(jnp.where(forces > 0, -1, spare))
-        here = (jnp.arange(self.cuts) == slot) & jnp.any(missed) & (forces <= 0)
+        slot = argmax(jnp.where(forces > 0, -1, spare))
+        here = (jnp.arange(self.cuts, dtype=slot.dtype) == slot) & jnp.any(missed) & (forces <= 0)
         points = jnp.where(moves[:, None], nearer, aids.points)
-        owner = (jnp.arange(self.p) == worst).astype(x.dtype)
+        owner = (jnp.arange(self.p, dtype=worst.dtype) == worst).astype(x.dtype)
         revised = aids._replace(
             owners=jnp.where(here[:, None], owner[None], aids.owners),
             points=jnp.where(here[:, None], base[None], points),

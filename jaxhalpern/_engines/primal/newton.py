@@ -25,7 +25,6 @@ from jaxhalpern._engines.primal.state import (
 )
 from jaxhalpern._engines.primal.verdict import Errors, is_concave, measure, refutes
 from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status, is_live
-from jaxhalpern._linalg.lanes import stored
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
     all_finite,
@@ -36,6 +35,7 @@ from jaxhalpern._plumbing.numerics import (
     magnitude,
     norm,
     select,
+    stored,
 )
 
 _GROWTH = 10  # of the stiffness, at an update of the multipliers
@@ -87,7 +87,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     forces = stored(problem.force(z, stiffness))
     springs = Springs(old.at, old.aids, z, stiffness, forces)
     gradient = old.at.x - anchor + problem.transposed_times(old.at, forces)
-    step = hessian.solve(problem, springs, old.caution, jnp.where(live, -gradient, 0))
+    step = hessian.solve(problem, springs, old.regularisation, jnp.where(live, -gradient, 0))
     broke = ~all_finite(step)
     step = jnp.where(broke, 0, step)
     image, descent = problem.times(old.at, step), -jnp.sum(gradient * step)
@@ -120,14 +120,18 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
         residual=jnp.where(update, errors.residual, old.residual),
         least=jnp.where(better, error, old.least),
         idle=jnp.where(better, 0, old.idle + 1),
-        caution=jnp.where(broke, 16 * old.caution, jnp.maximum(old.caution / 2, 1)),
+        regularisation=jnp.where(
+            broke, 16 * old.regularisation, jnp.maximum(old.regularisation / 2, 1)
+        ),
         status=old.status,
         steps=old.steps + 1,
     )
     suspect = live & update & slow & ~blurred & ~jnp.any(old.aids.bent > 0)
     suspect &= old.stiffness >= usual_stiffness(anchor) ** 0.6  # before, any run is slow
     empty = rarely(
-        suspect, lambda: refutes(problem, at, y - old.y, old.weights, scale), jnp.array(False)
+        suspect,
+        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits.rounding),
+        jnp.array(False),
     )
     done, concave = update & settled, jnp.array(False)
     if problem.levels.p:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.parts import Bounds, Sites
+from jaxhalpern._engines.parts import Sites
 from jaxhalpern._engines.pieces import Level
 from jaxhalpern._engines.primal.levels import Aids, Levels
 from jaxhalpern._engines.primal.terms import Terms, gather
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern._plumbing.numerics import divide, dot, sqrt
 from jaxhalpern._plumbing.stack import Stack

@@ -46,7 +46,7 @@ class State(NamedTuple):
     residual: Float[Array, ""]  # when the multipliers were last updated
     least: Float[Array, ""]  # of the errors so far
     idle: Int[Array, ""]  # steps since then
-    caution: Float[Array, ""]
+    regularisation: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
@@ -81,7 +81,7 @@ def begin(problem: Problem, anchor: Array, progress: Progress) -> State:
         residual=jnp.inf * one,
         least=jnp.inf * one,
         idle=jnp.int32(0),
-        caution=one,
+        regularisation=one,
         status=jnp.where(
             defined | (progress.status != RUNNING), progress.status, jnp.int32(Status.STALLED)
         ),

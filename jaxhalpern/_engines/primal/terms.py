@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.constraints import Rows
-from jaxhalpern._engines.dual.assembly import assemble
-from jaxhalpern._engines.parts import Bounds, Parts, Sites
+from jaxhalpern._engines.assembly import assemble
+from jaxhalpern._engines.parts import Parts, Sites
 from jaxhalpern._engines.pieces import Interval, Piece, Target
+from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.implicit import constant

@@ -45,7 +45,7 @@ def measure(
 
 
 def refutes(
-    problem: Problem, at: Local, ray: Array, weights: Array, scale: Array
+    problem: Problem, at: Local, ray: Array, weights: Array, scale: Array, rounding: Array
 ) -> Bool[Array, ""]:
     """Whether multipliers that grow along `ray` prove that the hard sets do not meet.
 
@@ -61,8 +61,10 @@ def refutes(
     normals, contact = divide(normals, total), normals / weights - far
     # A level's point of contact is 0, which the far point would only blur.
     contact = jnp.concatenate([problem.split(contact)[0], problem.split(at.values)[1]])
-    gap = jnp.sum(normals * contact) - 4 * eps * (
-        total + norm(jnp.where(normals != 0, at.values * lengths, 0))
+    gap = (
+        jnp.sum(normals * contact)
+        - 4 * eps * total
+        - 4 * rounding * (norm(jnp.where(normals != 0, at.values * lengths, 0)))
     )
     reach = horizon(scale)
     if bounds is not None:

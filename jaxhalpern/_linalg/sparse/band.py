@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
-from jaxhalpern._linalg.lanes import across_lanes, stored
-from jaxhalpern._plumbing.kernel import as_kernel, has_kernels
+from jaxhalpern._linalg.lanes import across_lanes
+from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import scan, while_loop
-from jaxhalpern._plumbing.numerics import dot, gathered
+from jaxhalpern._plumbing.numerics import dot, gathered, stored
 
 NARROW = 32  # the widest band that a CPU takes row by row
 _BLOCK = 64  # the least order of a block: an accelerator pays for each step, hardly for its size
@@ -70,9 +70,7 @@ def _eliminate(array: Array, width: int, update: Callable[..., Array], *others: 
         return while_loop(lambda carry: carry[0] < k, step, (jnp.int32(0), arrays[0]))[1]
 
     k, arrays = len(array), (jnp.pad(array, [(0, width)] + [(0, 0)] * (array.ndim - 1)), *others)
-    if has_kernels():
-        return as_kernel(loop, arrays, lambda: loop(arrays))[:k]
-    return loop(arrays)[:k]
+    return as_kernel(loop, arrays)[:k]
 
 
 def _row(array: Array, i: Array) -> Array:

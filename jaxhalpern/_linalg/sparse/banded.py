@@ -52,12 +52,12 @@ class Banded(eqx.Module):
         self.spokes = dense(spoke, np.searchsorted(found.hubs, columns), rows, h, inner)
         self.hubs, self.width = on_device(found.hubs), found.width
 
-    def factorise(self, B: Tabled | Sparse, system: System, caution: Array | float) -> Solve:
+    def factorise(self, B: Tabled | Sparse, system: System, regularisation: Array | float) -> Solve:
         """As `Normal.factorise`."""
         weights, own, diagonal = system
         inner, diagonal = self.spokes.shape[1], _reordered(diagonal, self.order)
         band = self.terms.times(weights).reshape(inner, self.width + 1)
-        ridge = caution * 2 * epsilon(band) * (self.width + 1) ** 0.5
+        ridge = regularisation * 2 * epsilon(band) * (self.width + 1) ** 0.5
         pivots = band[:, 0] * (1 + ridge) + diagonal[:inner]
         spokes = self.spokes * jnp.sqrt(gathered(weights, self.hubs))[:, None]
         if len(spokes):  # the band alone may be singular, and the formula would cancel
@@ -67,14 +67,14 @@ class Banded(eqx.Module):
             jnp.where(np.arange(self.width + 1)[None] == 0, pivots[:, None], band)
         )
         if len(spokes):
-            solve = _with_columns(solve, spokes, caution)
+            solve = _with_columns(solve, spokes, regularisation)
         long = jnp.concatenate([self.border, own])
         if len(long):
             pulled = long * weights[None]
             side = jax.vmap(lambda row: _reordered(B.times(row), self.order)[:inner])(pulled)
             corner = dot(pulled, long.T)
             diagonal = diagonal[inner:] + ridge * jnp.diagonal(corner)
-            solve = _with_rows(solve, side, corner, diagonal, caution)
+            solve = _with_rows(solve, side, corner, diagonal, regularisation)
         return lambda right: _reordered(solve(_reordered(right, self.order)), self.position)
 
 
@@ -85,17 +85,17 @@ def _reordered(vector: Array, order: Array | None) -> Array:
     return jnp.concatenate([gathered(vector, order), vector[len(order) :]])
 
 
-def _with_columns(solve: Solve, spokes: Array, caution: Array | float) -> Solve:
+def _with_columns(solve: Solve, spokes: Array, regularisation: Array | float) -> Solve:
     images = lax.map(solve, spokes)
-    small = factorise_gram(dot(spokes, images.T), jnp.ones_like(spokes[:, 0]), caution)
+    small = factorise_gram(dot(spokes, images.T), jnp.ones_like(spokes[:, 0]), regularisation)
     return lambda right: solve(right) - dot(small(dot(images, right)), images)
 
 
 def _with_rows(
-    solve: Solve, side: Array, corner: Array, diagonal: Array, caution: Array | float
+    solve: Solve, side: Array, corner: Array, diagonal: Array, regularisation: Array | float
 ) -> Solve:
     images, inner = lax.map(solve, side), side.shape[1]
-    small = factorise_gram(corner - dot(side, images.T), diagonal, caution)
+    small = factorise_gram(corner - dot(side, images.T), diagonal, regularisation)
 
     def bordered(right: Array) -> Array:
         last = small(right[inner:] - dot(images, right[:inner]))

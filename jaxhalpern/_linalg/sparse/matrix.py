@@ -114,7 +114,7 @@ def in_full(array: Float[Array, "... k n"]) -> Sparse:
     return Sparse(array.reshape(*stack, k * n), None, pattern, (k, n))
 
 
-def joined(matrices: Sequence[Sparse]) -> Sparse:
+def vstack(matrices: Sequence[Sparse]) -> Sparse:
     """Matrices below each other."""
     n, matrices = matrices[0].shape[1], [A for A in matrices if len(A)] or matrices[:1]
     if len(matrices) == 1:

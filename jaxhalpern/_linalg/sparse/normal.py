@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxhalpern._linalg.krylov import diagonally_scaled
+from jaxhalpern._linalg.matrices import Matrix, entrywise, times
 from jaxhalpern._linalg.normal import Normal, Solve, System
 from jaxhalpern._linalg.sparse.band import NARROW
 from jaxhalpern._linalg.sparse.banded import Banded
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.ordering import Ordering, ordering
-from jaxhalpern._linalg.sparse.table import Tabled, squared, tabled
+from jaxhalpern._linalg.sparse.table import Tabled, tabled
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import dot, epsilon
 
 _QUICK_STEPS, _MOST_STEPS = 100, 5000
-_ACCURATE = 1e-4  # of a solve that stands in for a factorisation: its users refine it
+_ACCURATE = 1e-6  # of a solve that stands in for a factorisation: its users refine it
 # In units of one update of a narrow band, a step of conjugate gradients costs this much for each
 # entry. They need a few steps more than it takes to cross the band's k/width layers.
 _STEP_COST, _LEAST_STEPS, _CROSSINGS = 3, 10, 5
@@ -49,7 +50,7 @@ class SparseNormal(Normal):
     """If the places are traced and turn out not to be the pattern's, the band goes unused."""
 
     rows: Tabled | Sparse
-    squares: Tabled | Sparse
+    squares: Matrix
     band: Banded | None
     has_pattern: Bool[Array, ""] | None  # None if that is certain
     direct: bool = eqx.field(static=True)
@@ -57,7 +58,7 @@ class SparseNormal(Normal):
     def __init__(self, B: Sparse) -> None:
         found = _ordering(B)
         self.rows = tabled(B)
-        self.squares = squared(self.rows)
+        self.squares = entrywise(jnp.square, self.rows)
         self.band = None if found is None else Banded(B, found)
         self.has_pattern = None if B.places is None else jnp.asarray(B.has_pattern())
         self.direct = has_cheap_band(B)
@@ -66,40 +67,28 @@ class SparseNormal(Normal):
     def is_direct(self) -> bool:
         return self.direct
 
-    def for_any_system(self, rows: Any) -> Normal:
-        return self
-
-    def factorise(self, system: System, caution: Array | float = 1.0) -> Solve:
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
         def iterated(right: Array) -> Array:
             return self._descend(system, right, _ACCURATE, _MOST_STEPS)[0]
 
         if self.band is None:
             return iterated
-        solve, has_pattern = self.band.factorise(self.rows, system, caution), self.has_pattern
+        solve, has_pattern = (
+            self.band.factorise(self.rows, system, regularisation),
+            self.has_pattern,
+        )
         if has_pattern is None:
             return solve
         return lambda right: cond(
             anywhere(~has_pattern), lambda: iterated(right), lambda: solve(right)
         )
 
-    def solve(
-        self, system: System, right: Array, accuracy: Array, caution: Array, exact: Any, live: Array
-    ) -> tuple[Array, Bool[Array, ""]]:
-        right = jnp.where(live, right, 0)
-        if self.band is None:
-            best = jnp.minimum(accuracy, _ACCURATE)
-            most = jnp.where(exact, _MOST_STEPS, 4 * _QUICK_STEPS)
-            return self._descend(system, right, jnp.where(exact, best, accuracy), most)
-
-        def factorised() -> tuple[Array, Array]:
-            return jnp.where(live, self.factorise(system, caution)(right), 0), jnp.ones_like(live)
-
-        def iterated() -> tuple[Array, Array]:
-            return self._descend(system, right, accuracy, _QUICK_STEPS)
-
-        if self.direct or isinstance(exact, bool):
-            return factorised() if self.direct or exact else iterated()
-        return cond(exact, factorised, iterated)
+    def solve(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Bool[Array, ""]]:
+        if self.direct:
+            return super().solve(system, right, accuracy)
+        return self._descend(
+            system, right, accuracy, _QUICK_STEPS * (4 if self.band is None else 1)
+        )
 
     def _descend(
         self, system: System, right: Array, accuracy: Any, most_steps: Any
@@ -111,6 +100,6 @@ class SparseNormal(Normal):
             point = weights * (self.rows.transposed_times(u[:k]) + dot(u[k:], own))
             return jnp.concatenate([self.rows.times(point), dot(own, point)])
 
-        squares = jnp.concatenate([self.squares.times(weights), dot(own**2, weights)])
+        squares = jnp.concatenate([times(self.squares, weights), dot(own**2, weights)])
         accuracy = jnp.maximum(accuracy, 100 * epsilon(right))
         return diagonally_scaled(product, squares, diagonal, right, accuracy, most_steps)

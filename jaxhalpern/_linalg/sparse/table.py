@@ -6,7 +6,7 @@ as fast as a scatter, and on a GPU it needs no atomic sums.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -51,9 +51,9 @@ class Table(eqx.Module):
             result = sums if group.rows is None else _with(result, group.rows, sums)
         return result
 
-    def squared(self) -> "Table":
-        """With the square of each entry."""
-        groups = [g._replace(values=[v**2 for v in g.values]) for g in self.groups]
+    def entrywise(self, function: Callable[[Array], Array]) -> "Table":
+        """With a function that keeps 0 applied to each entry."""
+        groups = [g._replace(values=list(map(function, g.values))) for g in self.groups]
         return dataclasses.replace(self, groups=groups)
 
 
@@ -127,6 +127,10 @@ class Tabled(eqx.Module):
         """Aᵀy."""
         return self.columns.times(y)
 
+    def entrywise(self, function: Callable[[Array], Array]) -> "Tabled":
+        """With a function that keeps 0 applied to each entry."""
+        return Tabled(self.rows.entrywise(function), self.columns.entrywise(function))
+
 
 def tabled(A: Sparse) -> Tabled | Sparse:
     """The form of `A` with the fastest products."""
@@ -134,10 +138,3 @@ def tabled(A: Sparse) -> Tabled | Sparse:
         return A
     (rows, columns), (k, n) = A.pattern.array, A.shape
     return Tabled(table(A.values, rows, columns, k), table(A.values, columns, rows, n))
-
-
-def squared(A: Tabled | Sparse) -> Tabled | Sparse:
-    """With the square of each entry."""
-    if isinstance(A, Sparse):
-        return A.with_values(A.values**2)
-    return Tabled(A.rows.squared(), A.columns.squared())

@@ -1,0 +1,184 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), for a projection onto unit rows.
+
+The point is always the projection of the anchor onto the rows in the *basis*, with multipliers
+u ≥ 0. A violated row with normal a = Nᵀr + z enters by raising its multiplier t: the point moves by
+−tz, and u by −tr. If a multiplier reaches 0 first, that row leaves. If z = 0 and nothing can leave,
+(1, −r) is a Farkas ray. The distance to the anchor rises all the time, so the method is finite.
+
+A soft row has a *cap* on its multiplier. One that reaches it keeps that force as its *base*, and
+then acts as the opposite inequality, whose multiplier takes the force back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.active_set.frame import Frame, empty_frame, worst
+from jaxhalpern._engines.rows import Rows
+from jaxhalpern._plumbing.loops import cond, while_loop
+from jaxhalpern._plumbing.numerics import dot, entry, epsilon, largest, length, total
+
+_FAVOUR = 1e3  # in the choice of a pivot, for a row that was active before
+
+
+class Basis(NamedTuple):
+    """The state of the method, and its result. The vectors have an entry for each slot."""
+
+    frame: Frame
+    signs: Float[Array, " n"]  # of the normals: −1 at a lower bound
+    multipliers: Float[Array, " n"]
+    floors: Float[Array, " n"]  # of the multipliers: 0, or −∞ for an equation
+    point: Float[Array, " n"]
+    entering: Int[Array, ""]  # −1 once no row is violated
+    sign: Float[Array, ""]
+    raised: Float[Array, ""]  # the entering row's multiplier
+    slack: Float[Array, ""]  # a violation up to this is put down to rounding
+    blocked: Bool[Array, ""]  # the entering row conflicts with the basis
+    pivots: Int[Array, ""]
+    caps: Float[Array, " n"] | None
+    base: Float[Array, " k"] | None
+
+    def forces(self, k: int) -> Float[Array, " k"]:
+        """The rows' multipliers, without their bases."""
+        return self.frame.by_row(self.signs * jnp.maximum(self.multipliers, self.floors), k)
+
+    def ray(self, A: Float[Array, "k n"]) -> Float[Array, " k"]:
+        """The weights (1, −r) of a blocked search."""
+        row = jnp.maximum(self.entering, 0)
+        r = self.frame.split(self.sign * entry(A, row)).r
+        ray = self._replace(multipliers=-r).forces(len(A))
+        return jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, self.sign, ray)
+
+
+def turned(rows: Rows, base: Array | None) -> Rows:
+    """With the opposite inequality for each row that has a base."""
+    if base is None:
+        return rows
+    lower = jnp.where(base > 0, rows.upper, jnp.where(base < 0, -jnp.inf, rows.lower))
+    upper = jnp.where(base < 0, rows.lower, jnp.where(base > 0, jnp.inf, rows.upper))
+    return Rows(rows.A, lower, upper)
+
+
+def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> Basis:
+    """Raise the entering row's multiplier, until the row holds or another one leaves."""
+    frame, row, slots = basis.frame, basis.entering, basis.frame.slots()
+    a, lower, upper = (
+        basis.sign * entry(rows.A, row),
+        entry(rows.lower, row),
+        entry(rows.upper, row),
+    )
+    r, _, z, zz = normal = frame.split(a)
+    value, weight, terms = total((a * basis.point, jnp.abs(r), jnp.abs(z * a)))
+    violation, noise = (
+        value - jnp.where(basis.sign > 0, upper, -lower),
+        epsilon(z) ** 0.75 * (1 + weight),
+    )
+
+    ratios = jnp.where(r > noise, jnp.maximum(basis.multipliers - basis.floors, 0) / r, jnp.inf)
+    if basis.caps is not None:
+        ratios = jnp.where(r < -noise, jnp.maximum(basis.caps - basis.multipliers, 0) / -r, ratios)
+    partial = -largest(-ratios)
+    # A z that a rounding of the data would explain must not carry the point far away.
+    dependent = (zz <= noise**2) | ((partial == jnp.inf) & (zz <= rounding * (1 + weight) * terms))
+    full = jnp.where(dependent, jnp.inf, violation / zz)
+    t, enters = jnp.minimum(full, partial), full <= partial
+    slot = jnp.where(enters, frame.last_free(), largest(jnp.where(ratios == partial, slots, 0)))
+
+    spent = jnp.array(False)
+    if caps is not None:
+        spent = entry(caps, row) - basis.raised < t
+        t = jnp.where(spent, entry(caps, row) - basis.raised, t)
+        basis = _capped(basis, caps, spent, slot, ~enters & (entry(r, slot) < 0))
+    stuck = t == jnp.inf
+    # A dependent row inherits the rounding of the rows that it is made of.
+    forgiven = stuck & (violation <= 4 * basis.slack * (1 + weight))
+    t, changes = jnp.where(stuck, 0, t), ~stuck & ~spent
+    here, done = (slots == slot) & changes, (enters & changes) | spent | forgiven
+    floor = jnp.where(enters & (lower == upper) & (caps is None), -jnp.inf, 0)
+    return basis._replace(
+        frame=cond(
+            enters & changes,
+            lambda: frame.entered(row, normal),
+            lambda: cond(changes, lambda: frame.without(slot), lambda: frame),
+        ),
+        signs=jnp.where(here, basis.sign, basis.signs),
+        multipliers=jnp.where(
+            here, jnp.where(enters, basis.raised + t, 0), basis.multipliers - t * r
+        ),
+        floors=jnp.where(here, floor, basis.floors),
+        point=basis.point - jnp.where(dependent, 0, t) * z,
+        entering=jnp.where(done, -1, row),
+        raised=jnp.where(done, 0, basis.raised + t),
+        slack=jnp.where(forgiven, jnp.maximum(2 * violation, basis.slack), basis.slack),
+        blocked=stuck & ~forgiven,
+        pivots=basis.pivots + 1,
+    )
+
+
+def _capped(basis: Basis, caps: Array, spent: Array, slot: Array, topped: Array) -> Basis:
+    """Give a base to the entering row if it is `spent`, or else to the slot's if that is `topped`."""
+    assert basis.caps is not None and basis.base is not None
+    row = jnp.where(spent, basis.entering, jnp.where(topped, entry(basis.frame.rows, slot), -1))
+    cap = entry(caps, basis.entering)
+    force = jnp.where(spent, basis.sign * cap, entry(basis.signs * basis.caps, slot))
+    return basis._replace(
+        caps=jnp.where((basis.frame.slots() == slot) & ~spent, cap, basis.caps),
+        base=basis.base + jnp.where(jnp.arange(len(caps), dtype=jnp.int32) == row, force, 0),
+    )
+
+
+def _priced(rows: Rows, weights: Array, basis: Basis) -> Basis:
+    """Unless a row is on its way in, choose the most violated."""
+
+    def choose() -> tuple[Array, Array]:
+        values, slack = (
+            dot(rows.A, basis.point),
+            basis.slack + 4 * epsilon(weights) * length(basis.point),
+        )
+        row = worst((jnp.maximum(values - rows.upper, rows.lower - values) - slack) * weights)
+        place = jnp.maximum(row, 0)
+        return row, jnp.sign(entry(values, place) - entry(rows.upper, place))
+
+    row, sign = cond(basis.entering >= 0, lambda: (basis.entering, basis.sign), choose)
+    return basis._replace(entering=row, sign=sign)
+
+
+def search(
+    rows: Rows,
+    anchor: Float[Array, " n"],
+    slack: Float[Array, ""],
+    rounding: Float[Array, ""],
+    weights: Float[Array, " #k"],
+    warm: Float[Array, " k"],
+    caps: Float[Array, " k"] | None = None,
+) -> Basis:
+    """Project the anchor onto unit rows whose entries have this relative `rounding`.
+
+    No row is then violated by more than the `slack`. The `weights`, and the multipliers of a `warm`
+    start, only steer the choice of pivots.
+    """
+    weights, zeros = weights * jnp.where(warm != 0, _FAVOUR, 1), jnp.zeros_like(anchor)
+    start = Basis(
+        *(empty_frame(anchor), zeros, zeros, zeros, anchor),
+        entering=jnp.int32(-1),
+        sign=zeros[0],
+        raised=zeros[0],
+        slack=slack,
+        blocked=jnp.array(False),
+        pivots=jnp.int32(0),
+        caps=None if caps is None else zeros,
+        base=None if caps is None else jnp.zeros_like(caps),
+    )
+
+    def pivot(basis: Basis) -> Basis:
+        basis = _priced(turned(rows, basis.base), weights, basis)
+        return cond(
+            basis.entering >= 0,
+            lambda: _exchange(turned(rows, basis.base), caps, rounding, basis),
+            lambda: basis._replace(pivots=jnp.int32(most)),
+        )
+
+    # Several times what hard problems take. Only rounding could make the method go in a circle.
+    most = 12 * len(anchor) + 50 + (0 if caps is None else 4 * len(caps))
+    return while_loop(lambda basis: ~basis.blocked & (basis.pivots < most), pivot, start)

@@ -1,0 +1,84 @@
+"""Newton's method on the dual, and the interior-point method for the anchors that it leaves."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxhalpern._engines.dual import descent, newton
+from jaxhalpern._engines.dual.lagrangian import dual_of
+from jaxhalpern._engines.dual.lifted import Lifted, factors, shared_rows
+from jaxhalpern._engines.engine import Answer, Engine, Face
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.status import Limits, Status, is_live
+from jaxhalpern._linalg.matrices import Matrix
+from jaxhalpern._linalg.sparse.matrix import Sparse
+from jaxhalpern._linalg.sparse.normal import factor_entries
+from jaxhalpern._linalg.sparse.table import tabled
+from jaxhalpern._plumbing.vmaps import only_if
+
+
+class DualMethods(Engine):
+    """Bounds stay implicit, and the linear systems have the order of the other constraints."""
+
+    lifted: Lifted
+    A: Matrix | None  # in the form for products, unless that is the lifted matrix
+    factorised: int | None = eqx.field(static=True)  # the interior-point method's footprint
+
+    max_steps = 300
+
+    @classmethod
+    def prepare(cls, problem: Problem, anchors: int) -> "DualMethods":
+        lifted, A = Lifted(problem), problem.rows.A
+        A = None if len(lifted.F) == 0 else tabled(A) if isinstance(A, Sparse) else A
+        # On a chain most anchors go on to it, and gathering them would not pay.
+        return cls(lifted, A, None if lifted.normal.is_direct else footprints(problem)[1])
+
+    @classmethod
+    def footprint(cls, problem: Problem) -> int:
+        return footprints(problem)[0]
+
+    def fast(self, problem: Problem) -> Problem:
+        A = self.lifted.matrix if self.A is None else self.A
+        return dataclasses.replace(problem, rows=problem.rows._replace(A=A))
+
+    def run(
+        self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
+    ) -> Answer:
+        skipped = jnp.where(again & is_live(limits, start), jnp.int32(Status.STALLED), start.status)
+        found = newton.run(
+            dual_of(problem, self.lifted, anchor), anchor, limits, start._replace(status=skipped)
+        )
+        due = (
+            is_live(limits, start)
+            & (found.status == Status.STALLED)
+            & (found.steps < limits.max_steps)
+        )
+        arguments = problem, self.lifted, anchor, limits, found.steps
+        return only_if(due, descent.run, arguments, found, self.factorised)
+
+    def respond(
+        self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
+    ) -> tuple[Array, Array]:
+        zero = jnp.zeros((), y.dtype)
+        resistance = jnp.where(face.bounds == 0, zero, jnp.inf) if problem.bounds else 0 * force
+        compliance = jnp.where(face.constraints == 0, jnp.inf, zero)
+        linear = self.lifted.linearised(problem, at, y, resistance, compliance)
+        return self.lifted.solve(linear, force, shifts)
+
+
+def lifted_shape(problem: Problem) -> Any:
+    """The shape and the pattern of the rows that all anchors share."""
+    return eqx.filter_eval_shape(lambda problem: shared_rows(problem, factors(problem)), problem)
+
+
+def footprints(problem: Problem) -> tuple[int, int]:
+    """For a step of Newton's method, and for one with a factorisation."""
+    matrix, n = lifted_shape(problem), problem.n
+    order = matrix.shape[0] + problem.m
+    quick = (2 + problem.m) * n + 2 * order
+    if isinstance(matrix, Sparse):
+        return (2 * quick + factor_entries(matrix) // 2,) * 2
+    return quick, order * (order + n) + 8 * n

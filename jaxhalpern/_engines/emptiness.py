@@ -1,0 +1,62 @@
+"""The proof that sets do not meet, by Farkas' lemma.
+
+Weigh the constraints by a *ray* y, and replace each quadric by its tangent at x. A step δ to a
+feasible point then has push·δ ≤ −gap, where push = Jᵀy and gap = y·(c(x) − limits). The bounds
+say how far δ can go against the push. Where there are none, the proof reaches to a horizon.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.status import TOUCHING, Limits, Status, first_status
+from jaxhalpern._engines.verdict import ROUNDINGS
+from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, largest, length, total
+
+
+def refutation(
+    problem: Problem, anchor: Array, at: Local, ray: Array, limits: Limits, otherwise: Array
+) -> Int[Array, ""]:
+    """What this ray proves.
+
+    That is `INFEASIBLE`, or `TOUCHING` if the sets miss by no more than the rounding of their data.
+    """
+    x, eps, (lower, upper) = at.x, epsilon(ray), problem.limits()
+    limit = jnp.where(ray > 0, upper, lower)
+    y = jnp.where(jnp.isfinite(limit), ray, 0)
+    y = divide(y, largest(jnp.abs(y)))
+    excess = jnp.where(y != 0, at.values - limit, 0)
+    sizes, allowances = problem.sizes(at), problem.allowance(at, limits.rounding)
+    gap, noise, allowance, distance = total(
+        (y * excess, jnp.abs(y) * sizes, jnp.abs(y) * allowances, jnp.abs(y * excess))
+    )
+
+    # What is left of terms that cancel counts as no push, if a rounding of the data explains it.
+    push, terms = problem.push(at, y), problem.push_sizes(at, y)
+    push = jnp.where(jnp.abs(push) <= ROUNDINGS * eps * (terms + problem.turning(at, y)), 0, push)
+    cancels = jnp.abs(push) <= jnp.sqrt(limits.rounding) * terms
+    left, whole = total((jnp.where(cancels, push**2, 0), jnp.where(cancels, terms**2, 0)))
+    push = jnp.where(cancels & (left <= limits.rounding**2 * whole), 0, push)
+    room = jnp.full_like(x, jnp.inf)
+    if problem.bounds is not None:
+        room = jnp.where(push > 0, x - problem.bounds.lower, problem.bounds.upper - x)
+    scale = length(jnp.abs(x) + jnp.abs(problem.clip(anchor))) + distance
+    reach = jnp.minimum(horizon(scale), _diameter(problem, at))
+    near, far = total(
+        (jnp.where(room <= reach, jnp.abs(push) * room, 0), jnp.where(room <= reach, 0, push**2))
+    )
+    gap -= near + reach * jnp.sqrt(far) + ROUNDINGS / 4 * eps * noise
+    return first_status(
+        (gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING), otherwise=otherwise
+    )
+
+
+def _diameter(problem: Problem, at: Local) -> Float[Array, ""]:
+    """The farthest that a feasible point can be, as far as the balls tell."""
+    reach = jnp.array(jnp.inf, problem.dtype)
+    for stack, span in problem.each_stack(at.tangents.outer + at.tangents.radius):
+        if stack.given.diagonal is not None:
+            shortest = jnp.sqrt(-largest(-stack.diagonals))
+            spans = jnp.where((stack.radius < jnp.inf) & (shortest > 0), span / shortest, jnp.inf)
+            reach = jnp.minimum(reach, -largest(-spans))
+    return reach

@@ -1,0 +1,129 @@
+"""What an engine provides, and the way from its answer to a status."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.status import RUNNING, TOUCHING, Limits, Status, first_status, is_live
+from jaxhalpern._engines.verdict import is_answer, measure
+from jaxhalpern._plumbing.kernel import as_kernel
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import select
+
+_DONE = Status.STALLED  # any status but RUNNING keeps an engine from running
+_MOST_RETRIES = 4  # with relaxed limits, whose allowance shrinks as the point nears the answer
+
+
+class Answer(NamedTuple):
+    """An engine says `CONVERGED` when it has gone as far as it can. The verdict comes after."""
+
+    value: Float[Array, " n"]
+    multipliers: Float[Array, " k+m"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Face(NamedTuple):
+    """The constraints that hold with equality: −1 at a lower limit, 1 at an upper one, or 0."""
+
+    bounds: Int[Array, " n"]
+    constraints: Int[Array, " k+m"]
+
+
+class Engine(eqx.Module):
+    """A solver for the standard form. It holds what it has made of a problem's matrices."""
+
+    max_steps: ClassVar[int]
+
+    @classmethod
+    @abc.abstractmethod
+    def prepare(cls, problem: Problem, anchors: int) -> "Engine":
+        """Analyse the matrices for this many anchors. No bound, centre or radius matters here."""
+
+    @classmethod
+    def footprint(cls, problem: Problem) -> int:
+        """About how many numbers a step handles for one anchor. It reads shapes alone."""
+        return 2 * (problem.n + problem.k)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it runs as one kernel on a CPU."""
+        return False
+
+    def for_data(self, rounding: Array) -> "Engine":
+        """The engine for data with this relative rounding."""
+        return self
+
+    def fast(self, problem: Problem) -> Problem:
+        """The problem, with its matrix in the form that is fastest for products."""
+        return problem
+
+    @abc.abstractmethod
+    def run(
+        self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Bool[Array, ""]
+    ) -> Answer:
+        """Go on from `start` if that is `RUNNING`. It is asked `again` after a failure."""
+
+    def nearest(self, problem: Problem, anchor: Array, limits: Limits) -> tuple[Array, Array]:
+        """A point and its multipliers with no verdict, for use within another iteration."""
+        start = begin(problem, anchor, jnp.zeros(problem.k + problem.m, problem.dtype))
+        return self.run(problem, anchor, limits, start, jnp.array(False))[:2]
+
+    @abc.abstractmethod
+    def respond(
+        self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
+    ) -> tuple[Float[Array, " n"], Float[Array, " k+m"]]:
+        """Solve [H Jᵀ; J 0]·(step, reactions) = (force, shifts) on the face.
+
+        H is the Lagrangian's Hessian. The step is 0 on the bounds of the face, and so is the
+        reaction of a constraint that is not in it.
+        """
+
+
+def begin(problem: Problem, guess: Array, multipliers: Array) -> Answer:
+    """The start at a guess. The anchor with zero multipliers is the cold start."""
+    status = first_status((problem.is_contradictory(), Status.INFEASIBLE))
+    return Answer(guess, multipliers, status, jnp.int32(0))
+
+
+class _Attempts(NamedTuple):
+    answer: Answer
+    relaxed: Bool[Array, ""]  # the sets are known not to meet as they are
+    slack: Float[Array, " k+m"]
+    due: Bool[Array, ""]
+    count: Int[Array, ""]
+
+
+def solve(engine: Engine, problem: Problem, anchor: Array, limits: Limits, start: Answer) -> Answer:
+    """Run the engine and judge its answer. Sets that miss by a rounding are relaxed by that."""
+    arguments = engine, problem, anchor, limits, start
+    return as_kernel(_attempts, arguments) if engine.is_small else _attempts(arguments)
+
+
+def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answer:
+    engine, problem, anchor, limits, start = arguments
+    problem = engine.fast(problem)
+
+    def attempt(last: _Attempts) -> _Attempts:
+        first = last.answer._replace(status=jnp.where(last.due, RUNNING, _DONE).astype(jnp.int32))
+        found = engine.run(problem.relaxed(last.slack), anchor, limits, first, last.count > 0)
+        at, touching = problem.local(found.value, anchor), found.status == TOUCHING
+        relaxed = last.relaxed | touching
+        slack = rarely(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
+        good = is_answer(measure(problem, anchor, at, found.multipliers, 2 * slack), limits)
+        status = first_status(
+            ((found.status == Status.INFEASIBLE) | (touching & last.relaxed), Status.INFEASIBLE),
+            (good & (touching | (found.status == Status.CONVERGED)), Status.CONVERGED),
+            (found.steps < limits.max_steps, Status.STALLED),
+        )
+        due = (status == Status.STALLED) & (last.count < jnp.where(relaxed, _MOST_RETRIES, 1))
+        new = _Attempts(found._replace(status=status), relaxed, slack, due, last.count + 1)
+        return select(last.due, new, last)
+
+    zeros, no = jnp.zeros_like(start.multipliers), jnp.array(False)
+    first = _Attempts(start, no, zeros, is_live(limits, start), jnp.int32(0))
+    return repeat(lambda last: last.due, attempt, first).answer

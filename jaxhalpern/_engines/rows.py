@@ -1,0 +1,68 @@
+"""Bounds on the coordinates, and on the rows of a matrix."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxhalpern._linalg.sparse.matrix import Sparse
+from jaxhalpern._plumbing.loops import anywhere, cond
+from jaxhalpern._plumbing.numerics import epsilon, norm
+
+_SHORT_ROW = 16
+
+
+class Bounds(NamedTuple):
+    """The constraints lower ≤ x ≤ upper."""
+
+    lower: Float[Array, "... n"]
+    upper: Float[Array, "... n"]
+
+    def clip(self, x: Array) -> Array:
+        """`jnp.clip`, whose derivative follows the bound on the bound itself."""
+        return jnp.where(x >= self.upper, self.upper, jnp.where(x <= self.lower, self.lower, x))
+
+    def is_empty(self) -> Bool[Array, ""]:
+        """Whether some coordinate has no allowed value."""
+        lower, upper = self
+        return ~jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+
+class Rows(NamedTuple):
+    """The constraints lower ≤ A x ≤ upper."""
+
+    A: Any  # of shape (k, n), dense or sparse
+    lower: Float[Array, "... k"]
+    upper: Float[Array, "... k"]
+
+
+def rows_of(A: Any, lower: Any, upper: Any) -> Rows:
+    """These constraints with rows of length 1 or 0, so that values are distances.
+
+    The lengths are constants to `jax.grad`.
+    """
+    known, sparse = lax.stop_gradient(A), isinstance(A, Sparse)
+    length = known.lengths() if sparse else _lengths(known)
+    length = jnp.where(length > 0, length, 1)
+    bounds = (jnp.broadcast_to(jnp.asarray(b, A.dtype), len(A)) / length for b in (lower, upper))
+    return Rows(A.over(length) if sparse else A / length[:, None], *bounds)
+
+
+def _lengths(A: Float[Array, "k n"]) -> Float[Array, " k"]:
+    """`norm`, which XLA is slow at for short rows. Those are summed plainly, if that is safe."""
+    if not 0 < A.shape[1] <= _SHORT_ROW:
+        return norm(A)
+    plain = jnp.sqrt(functools.reduce(jnp.add, map(jnp.square, jnp.unstack(A, axis=1))))
+    least = (jnp.finfo(A.dtype).tiny / epsilon(A)) ** 0.5
+    unsafe = anywhere(~jnp.all((plain > least) & (plain < jnp.inf)))
+    return cond(unsafe, lambda: norm(A), lambda: plain)
+
+
+def contradictory(rows: Rows) -> Bool[Array, ""]:
+    """Whether some row alone excludes every point."""
+    zero = rows.A.largest() == 0 if isinstance(rows.A, Sparse) else jnp.all(rows.A == 0, -1)
+    unreachable = (rows.upper == -jnp.inf) | (rows.lower == jnp.inf)
+    missed = zero & ((rows.upper < 0) | (rows.lower > 0))
+    return jnp.any((rows.lower > rows.upper) | unreachable | missed)

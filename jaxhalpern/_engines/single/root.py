@@ -1,0 +1,200 @@
+"""One row or one ball beside bounds, as a scalar equation.
+
+For a multiplier t ≥ 0 the Lagrangian is separable, and its minimiser within the bounds is
+
+    x(t) = clip(anchor − t·a)   or   x(t) = clip((anchor + t·Q·center)/(1 + t·Q)),
+
+with a diagonal Q. The constraint's excess at x(t) falls as t rises. Newton's method finds its root
+inside a bracket, which is halved in the logarithm whenever a step leaves it, so the search always
+ends. For a row this is the method of Cominetti, Mascarenhas and Silva (2014) for the quadratic
+knapsack problem. For a ball the step is that of Moré and Sorensen (1983), on the inverse radius.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhalpern._engines.emptiness import refutation
+from jaxhalpern._engines.engine import Answer, Engine, Face
+from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.status import Limits, Status, first_status, is_live
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
+
+
+class _Sample(NamedTuple):
+    """The equation at some t."""
+
+    excess: Float[Array, ""]
+    step: Float[Array, ""]  # Newton's
+    noise: Float[Array, ""]
+    size: Float[Array, ""]  # of the terms
+
+
+class _Bracket(NamedTuple):
+    t: Float[Array, ""]  # to try next, or the root once the search has ended
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    sample: _Sample  # the last
+    open: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Pass(NamedTuple):
+    point: Float[Array, " n"]
+    y: Float[Array, ""]
+    excess: Float[Array, ""]
+    due: Bool[Array, ""]
+    found: _Bracket
+
+
+def _search(
+    sample: Callable[[Array], _Sample],
+    least: Array,
+    guess: Array,
+    live: Array,
+    steps: Array,
+    limits: Limits,
+) -> _Bracket:
+    """The root, which is known to be at least `least` > 0."""
+
+    def narrow(last: _Bracket) -> _Bracket:
+        t, seen = last.t, sample(last.t)
+        excess, step, noise, _ = seen
+        low, high = jnp.where(excess > 0, t, last.low), jnp.where(excess > 0, last.high, t)
+        middle = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), 2 * low * (low / least))
+        following = jnp.where((t + step > low) & (t + step < high), t + step, middle)
+        open = (jnp.abs(excess) > noise) & (t + step != t) & (following > low) & (following < high)
+        new = _Bracket(jnp.where(open, following, t), low, high, seen, open, last.steps + 1)
+        return select(wanted(last), new, last)
+
+    def wanted(last: _Bracket) -> Array:
+        return last.open & (last.steps < limits.max_steps)
+
+    start = _Bracket(
+        jnp.maximum(least, guess), least / 2, jnp.inf * least, _Sample(*[least] * 4), live, steps
+    )
+    return repeat(wanted, narrow, start)
+
+
+class Root(Engine):
+    """It takes any anchor as it is: no mask and no distance cancels in x(t)."""
+
+    max_steps = 300
+
+    @classmethod
+    def prepare(cls, problem: Problem, anchors: int) -> "Root":
+        return cls()
+
+    def run(
+        self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
+    ) -> Answer:
+        live, left = (
+            is_live(limits, start),
+            limits._replace(max_steps=limits.max_steps - start.steps),
+        )
+        if problem.k + problem.m == 0:
+            done = Answer(
+                problem.clip(anchor), anchor[:0], jnp.int32(Status.CONVERGED), start.steps + 1
+            )
+            return select(live, done, start)
+        onto, guess = _on_row if problem.k else _on_ball, jnp.where(again, 0, start.multipliers[0])
+        x, y, beyond, found = onto(problem, anchor, left, guess, live)
+        status = first_status((~found.open, Status.CONVERGED))
+
+        def proof() -> Array:
+            return refutation(
+                problem, anchor, problem.local(x, anchor), jnp.sign(y)[None], limits, status
+            )
+
+        status = rarely(live & beyond & ~found.open, proof, status)
+        return select(live, Answer(x, y[None], status, start.steps + found.steps), start)
+
+    def respond(
+        self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
+    ) -> tuple[Array, Array]:
+        if problem.k + problem.m == 0:
+            return force, shifts
+        normal, stiffness = at.tangents.gradients[0] if problem.m else problem.rows.A[0], 1
+        if problem.m:
+            stiffness += at.curvatures(y) * problem.quadrics[0].diagonals[0]
+        weights = jnp.where(face.bounds == 0, jnp.ones_like(force) / stiffness, 0)
+        moved, compliance = total((weights * normal * force, weights * normal**2))
+        reaction = jnp.where(face.constraints != 0, divide(moved - shifts, compliance), 0)
+        return weights * (force - reaction * normal), reaction
+
+
+def _on_row(
+    problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array
+) -> tuple[Array, Array, Array, _Bracket]:
+    """The point, its multiplier, whether the bounds keep it from the row, and the last search.
+
+    A far anchor needs more digits of t than there are. So a search may go on from the last one's
+    point, where the entries that matter have become small.
+    """
+    a, eps, (lower, upper) = problem.rows.A[0], epsilon(anchor), problem.limits()
+    ends = (jnp.where(a == 0, 0, a * problem.clip(side * a * jnp.inf)) for side in (-1, 1))
+    value, least, most = total((a * problem.clip(anchor), *ends))
+    limit = jnp.clip(value, lower[0], upper[0])
+    target = jnp.clip(limit, least, most)
+
+    def proceed(last: _Pass) -> _Pass:
+        sign = jnp.sign(last.excess)
+
+        def sample(t: Array) -> _Sample:
+            moved = last.point - sign * t * a
+            x = problem.clip(moved)
+            value, slope, size = total((a * x, jnp.where(x == moved, a * a, 0), jnp.abs(a * x)))
+            excess = sign * (value - target)
+            return _Sample(excess, excess / slope, 4 * eps * (size + t * slope), size)
+
+        first = jnp.where(last.found.steps == 0, sign * guess, 0)
+        found = _search(sample, jnp.abs(last.excess), first, last.due, last.found.steps, limits)
+        t, (excess, _, _, size) = jnp.where(last.due, sign * found.t, 0), found.sample
+        due = last.due & ~found.open & (jnp.abs(excess) > eps**0.8 * size) & (jnp.abs(t) > 4 * size)
+        rest = last.y + t, sign * excess, due, found
+        return _Pass(last.point - t * a, *select(last.due, rest, last[1:]))
+
+    zero, no = jnp.zeros_like(value), jnp.array(False)
+    unused = _Bracket(zero, zero, zero, _Sample(zero, zero, zero, zero), no, jnp.int32(0))
+    start = _Pass(anchor, zero, value - target, live & (value != target), unused)
+    point, y, _, _, found = repeat(lambda last: last.due, proceed, start)
+    y = jnp.where(y == 0, jnp.sign(target - limit) * jnp.finfo(y.dtype).tiny, y)
+    return problem.clip(point), y, target != limit, found
+
+
+def _on_ball(
+    problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array
+) -> tuple[Array, Array, Array, _Bracket]:
+    """The same for a ball, where t is the multiplier of the squared form."""
+    (ball,), eps = problem.quadrics, epsilon(anchor)
+    center, Q = ball.given.center[0], jnp.broadcast_to(ball.diagonals[0], anchor.shape)
+    near, nearest = problem.clip(anchor), problem.clip(center)
+    level, least = map(jnp.sqrt, total((Q * (near - center) ** 2, Q * (nearest - center) ** 2)))
+    limit = problem.radii(anchor)[0] + problem.limits().upper[0]
+    radius = jnp.maximum(limit, least)
+
+    def moved(t: Array) -> Array:
+        return jnp.where(t * Q == 0, anchor, center + (anchor - center) / (1 + t * Q))
+
+    def sample(t: Array) -> _Sample:
+        x = problem.clip(moved(t))
+        squares = Q * (x - center) ** 2
+        free = jnp.where(problem.free(x), squares, 0)
+        terms = Q * jnp.abs(x - center) * (jnp.abs(x) + jnp.abs(center))
+        square, part, slope, size = total((squares, free, free * Q / (1 + t * Q), terms))
+        excess = square - radius**2
+        return _Sample(
+            excess, (jnp.sqrt(part / (part - excess)) - 1) * part / slope, 4 * eps * size, size
+        )
+
+    first = jnp.where(level > radius, level / radius - 1, 0)
+    guess = jnp.where(first > 0, guess / radius, 0)
+    found = _search(sample, first, guess, live & (first > 0), jnp.int32(0), limits)
+    y = jnp.maximum(
+        jnp.where(first > 0, found.t * radius, 0),
+        jnp.where(least > limit, jnp.finfo(first.dtype).tiny, 0),
+    )
+    return problem.clip(moved(found.t)), y, least > limit, found

@@ -1,0 +1,85 @@
+"""What all anchors of one call share, and the dtype that it is computed in."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._engines.status import Limits
+from jaxhalpern._front.metric import metric_of
+from jaxhalpern._plumbing.faults import Fault
+from jaxhalpern._plumbing.precision import having, keeps_float64, widest_dtype
+from jaxhalpern.methods._base import AbstractMethod
+from jaxhalpern.methods._choice import choose
+from jaxhalpern.methods._direct import Direct
+from jaxhalpern.sets._base import AbstractSet, has_users_code
+from jaxhalpern.sets._family import Family, family
+from jaxhalpern.sets._layout import Layout
+from jaxhalpern.sets._stack import Change
+
+
+class Task(NamedTuple):
+    """The arguments, as the user gave them."""
+
+    sets: tuple[AbstractSet, ...]
+    method: AbstractMethod | None
+    limits: Limits  # in the anchors' dtype, or in float32 if that is narrower
+    layout: Layout | None
+    smoothing: Float[Array, ""] | None
+    metric: Float[Array, "n *n"] | None
+    shape: tuple[int, ...]  # of the anchors
+    rounding: Any  # the coarsest dtype of the data
+    dtype: Any  # to compute in; None until it is `settled`
+
+    @property
+    def data_dtype(self) -> jnp.dtype:
+        """That of the results."""
+        return self.limits.rtol.dtype
+
+    def choice(self, dtype: jnp.dtype, change: Change | None) -> tuple[AbstractMethod, Family]:
+        """The method, and the sets as it takes them."""
+        rounding = float(jnp.finfo(self.rounding).eps)
+        return choose(self.method, self.sets, self.layout, self.shape, dtype, change, rounding)
+
+    def settled(self) -> "Task":
+        """With the dtype to compute in: the user's, or else float64 where that can help."""
+        dtype = self.dtype or widest_dtype()
+        if jnp.dtype(dtype).itemsize > self.data_dtype.itemsize and not self._can_widen():
+            dtype = self.data_dtype
+        return self._replace(dtype=jnp.dtype(dtype))
+
+    def _can_widen(self) -> bool:
+        if self.metric is None and self.smoothing is None:
+            method, sets = self.choice(self.data_dtype, None)
+            if isinstance(method, Direct) and method._takes_any_anchor(sets):
+                return False  # nothing cancels in a clip, or in the simplex's threshold
+        users = tuple(filter(has_users_code, self.sets))
+        if not users and not (self.method is not None and self.method._has_users_code):
+            return True
+        return keeps_float64(
+            _users_code, self.sets if self.method else users, self.method, self.shape[-1]
+        )
+
+    def footprint(self) -> int:
+        """About how many numbers a step of the method handles for one anchor."""
+        with having(self.dtype):
+            change = (
+                None if self.metric is None else metric_of(self.metric.astype(self.dtype)).change
+            )
+            method, sets = self.choice(self.dtype, change)
+            return method._footprint(sets)
+
+
+def _users_code(sets: tuple[AbstractSet, ...], method: AbstractMethod | None, n: int) -> Any:
+    x = jax.lax.optimization_barrier(jnp.zeros(n, jnp.float64))
+    prepared = family(sets, (n,), x.dtype)
+    return prepared.cuts(x), None if method is None else method._users_code(prepared, x)
+
+
+def smoothing_faults(smoothing: Any) -> Iterator[Fault]:
+    """Checks of its value."""
+    allowed = (smoothing >= 0) & (smoothing < math.inf)
+    yield Fault(~allowed, "smoothing must be a finite number that is at least 0.")

@@ -1,0 +1,121 @@
+"""Float64 inside a program that has x64 off."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
+
+from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.vmaps import all_mapped
+
+_WITHOUT_FLOAT64 = {"tpu", "metal"}
+
+
+def widest_dtype() -> jnp.dtype:
+    """Float64, unless the platform has none."""
+    lacks = jax.default_backend().lower() in _WITHOUT_FLOAT64
+    return jnp.dtype(jnp.float32 if lacks else jnp.float64)
+
+
+def having(dtype: jnp.dtype) -> contextlib.AbstractContextManager[Any]:
+    """A context in which this dtype exists."""
+    return jax.enable_x64(True) if _is_hidden(dtype) else contextlib.nullcontext()
+
+
+def _is_hidden(dtype: jnp.dtype) -> bool:
+    return jax.dtypes.canonicalize_dtype(dtype) != dtype
+
+
+def cast(tree: Any, dtype: jnp.dtype) -> Any:
+    """With every float in this dtype."""
+
+    def convert(leaf: Any) -> Any:
+        floating = eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def computed_in(dtype: jnp.dtype, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which may use this dtype inside. It has no derivative.
+
+    The function must not return that dtype if x64 is off, nor close over arrays. JAX's rules for
+    `vmap` would narrow a float64, so a `vmap` around this call enters the context again.
+    """
+    if not _is_hidden(dtype):
+        return function(*arguments)
+    skeleton, arrays = split(arguments)
+    with jax.enable_x64(True):
+        return _reentrant(lambda arrays: function(*skeleton.fill(arrays)))(arrays)
+
+
+def _reentrant(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    call = custom_vmap(function)
+
+    @call.def_vmap
+    def mapped(size: int, is_mapped: list[Any], arrays: Any) -> Any:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, is_mapped[0])
+        with jax.enable_x64(True):
+            return all_mapped(_reentrant(jax.vmap(function, (axes,), axis_size=size))(arrays))
+
+    return call
+
+
+def in_two_parts(tree: Any, dtype: jnp.dtype) -> tuple[Any, Any]:
+    """`tree` in this dtype, and what that rounds away. Integers have no such part."""
+    info = jnp.finfo(dtype)
+
+    def rest(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf) or leaf.dtype.itemsize <= info.bits // 8:
+            return None
+        head = lax.reduce_precision(leaf, info.nexp, info.nmant)  # XLA may drop a mere cast
+        return jnp.where(jnp.isfinite(head), leaf - head, 0).astype(dtype)
+
+    return cast(tree, dtype), jax.tree.map(rest, tree)
+
+
+def in_one_part(parts: tuple[Any, Any], dtype: jnp.dtype) -> Any:
+    """The inverse of `in_two_parts`."""
+    heads, rests = cast(parts, dtype)
+    return jax.tree.map(lambda head, rest: head if rest is None else head + rest, heads, rests)
+
+
+def keeps_float64(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a user's code, given float64, computes in it and can be compiled so."""
+    skeleton, arrays = split(arguments)
+
+    def wide(arrays: list[Any]) -> Any:
+        with jax.enable_x64(True):
+            return function(*cast(skeleton.fill(arrays), jnp.dtype(jnp.float64)))
+
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arrays)
+    try:
+        traced = jax.jit(wide).trace(shapes)
+        traced.lower()
+    except Exception:  # if the code is wrong in any dtype, it raises again in the solve
+        return False
+    return not any(_narrows(*pair) for pair in _signatures(traced.jaxpr.jaxpr))
+
+
+def _signatures(jaxpr: Jaxpr) -> Iterator[tuple[list[Any], list[Any]]]:
+    """The dtypes that go into each operation, and those that come out."""
+    for equation in jaxpr.eqns:
+        inner = [getattr(x, "jaxpr", x) for x in jax.tree.leaves(equation.params)]
+        inner = [x for x in inner if isinstance(x, Jaxpr)]
+        for body in inner:
+            yield from _signatures(body)
+        if not inner:
+            sides = equation.invars, equation.outvars
+            given, made = ([getattr(v.aval, "dtype", None) for v in side] for side in sides)
+            yield given, made
+
+
+def _narrows(given: list[Any], made: list[Any]) -> bool:
+    narrow = (jnp.float32, jnp.float16, jnp.bfloat16)
+    return any(x == jnp.float64 for x in given) and any(x in narrow for x in made)
