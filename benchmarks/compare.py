@@ -108,6 +108,7 @@ def main():
                     f"{min(converged):.1%}",
                 ]
             )
+            tqdm.write(" | ".join(rows[-1]), sys.stderr)
     means = np.exp(np.mean(np.log(ratios), 0))
     rows.append(["Geometric mean", *[""] * len(times), *(f"{x:.2f}" for x in means), ""])
     header = [f"{mode}, {'this' if process is ours else 'other'}" for mode, process in times]

@@ -1,59 +1,66 @@
-"""Small problems, which a CPU solves in one kernel: their extremes, and the path without it."""
+"""What is compiled: the number of kernels, and small problems, which a CPU solves in one."""
 
 import jax
 import numpy as np
 import pytest
-from jaxhalpern._engines.constraints import Quadrics, Rows, normalised, of_rows, unit_rows
-from jaxhalpern._engines.kernels import polyhedra, quadrics
 
 import jaxhalpern as jh
-from benchmarks import instances
+from benchmarks import instances, startup, workloads
+from benchmarks.kernels import count_kernels
 from benchmarks.reference import nearest
-from jaxhalpern._engines.status import default_limits
 from tests import plain
 from tests.helpers import close
 
+MOST_KERNELS = {  # with the gradient; compile time is in proportion
+    "top-k": 200,
+    "safety": 500,
+    "ellipsoids 10 × 10": 700,
+    "portfolio": 700,
+    "dc3-100": 750,
+    "trajectory": 750,
+}
 
-@pytest.mark.parametrize(("k", "n", "batch"), [(1, 1, 1), (1, 3, 2), (3, 1, 0)])
+
+@pytest.mark.parametrize("name", MOST_KERNELS)
+def test_the_kernels_of_each_engine_do_not_creep_back(rng, name):
+    def gradient(anchors, *data):
+        return jax.grad(lambda x: (workloads.project(x, *data) ** 2).sum())(anchors)
+
+    with jax.enable_x64(False):
+        call = workloads.jitted(gradient, startup.WORKS[name](rng), np.float32)
+        program = call.func.lower(*call.args).compile()
+        assert np.isfinite(program(*call.args)).all()
+    assert MOST_KERNELS[name] / 2 < count_kernels(program) <= MOST_KERNELS[name]
+
+
+@pytest.mark.parametrize(("k", "n", "batch"), [(1, 1, 1), (2, 3, 2), (3, 1, 0)])
 def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
     """XLA aborts on a kernel that is left with an argument which it does not read."""
 
     def total(x, top):
-        return jh.solve(x, jh.Polyhedron(np.ones((k, n)), top)).value.sum()
+        return jh.solve(x, jh.Polyhedron(np.ones((k, n)), top), jh.Newton()).value.sum()
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, 1)))(
-        np.ones((batch, n)), np.zeros(batch)
-    )
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, 1)))(np.ones((batch, n)), np.zeros(batch))
     close([values, slopes], [np.zeros(batch), np.ones(batch)])
 
 
-@pytest.mark.parametrize(("k", "n"), [(1024, 16), (512, 32)])
-def test_the_largest_polyhedra_need_no_second_method(rng, k, n):
-    (A, b), anchors = instances.polyhedron(rng, k, n), 20 * rng.normal(size=(16, n))
-    rows, limits = unit_rows(Rows(A, b - np.inf, b)), default_limits(anchors.dtype, 1)
-    attempt = jax.vmap(lambda x: polyhedra.attempt(rows, x, limits, np.ones(1), np.zeros(k)))
-    found = jax.jit(attempt)(anchors)
-    assert polyhedra.fits(k, n) and found.solved.all()
-    close(found.value, [plain.onto_rows(anchor, A, b) for anchor in anchors], 1e-10)
-
-
-@pytest.mark.parametrize(("k", "m", "n"), [(0, 1, 1), (1, 1, 1), (0, 1, 3), (0, 32, 32), (9, 4, 6)])
-def test_the_guess_on_quadrics_is_near_the_answer(rng, k, m, n):
-    rows, ellipsoids = (rng.normal(size=(k, n)), np.ones(k)), instances.ellipsoids(rng, m, n)
-    linear = of_rows(Rows(rows[0], rows[1] - np.inf, rows[1]))
-    both = normalised(linear._replace(quadrics=Quadrics(*ellipsoids)))
-    anchors = 50 * rng.normal(size=(3, n))
-    approach = jax.vmap(lambda x: quadrics.approach(both, x, x, np.zeros(k + m), np.int32(50)))
-    guess = jax.jit(approach)(anchors)
-    assert quadrics.suits(both) and guess.near.all()
-    close(guess.value, [nearest(anchor, rows, ellipsoids) for anchor in anchors], 0.05)
+@pytest.mark.parametrize(("k", "m", "n"), [(1024, 0, 16), (512, 0, 32), (0, 32, 32), (480, 1, 32), (1, 1, 1)])
+def test_the_extremes_of_one_kernel(rng, k, m, n):
+    (A, b), anchors = instances.polyhedron(rng, k, n), 50 * rng.normal(size=(3, n))
+    ellipsoids, b = instances.ellipsoids(rng, m, n), np.abs(b)
+    sets = [jh.Polyhedron(A, b), jh.Ellipsoid(*ellipsoids)]
+    lowered = jax.jit(jh.solve).lower(anchors, sets, jh.Newton())
+    found = lowered.compile()(anchors, sets, jh.Newton())
+    assert "xla_cpu_small_call" in lowered.as_text() and found.converged.all()
+    expected = [nearest(x, (A, b), ellipsoids) if m else plain.onto_rows(x, A, b) for x in anchors]
+    close(found.value, expected, 1e-9)
 
 
 @pytest.mark.parametrize("kernel", [True, False])
 def test_ellipsoids_of_every_radius(rng, monkeypatch, kernel):
     """Without the kernel, as on a GPU."""
     if not kernel:
-        monkeypatch.setattr(polyhedra, "has_kernels", lambda: False)
+        monkeypatch.setattr("jaxhalpern._plumbing.kernel.has_kernels", lambda: False)
     n = 4 + kernel
     (centers, Q, radii), anchor = instances.ellipsoids(rng, 3, n), 20 * rng.normal(size=n)
     samples = np.array([radii, [np.inf, *radii[1:]], [0, np.inf, np.inf], radii / 1e3])

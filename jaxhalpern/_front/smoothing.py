@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.dual import barrier
 from jaxhalpern._engines.dual.engine import DualMethods, footprints
 from jaxhalpern._engines.problem import Problem
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._front.run import Run, prepare
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
@@ -22,7 +23,7 @@ class _Barrier(NamedTuple):
     run: Run
     engine: DualMethods
     problem: Problem
-    layers: Float[Array, "S N"]
+    layers: list[Bounds]
     mu: Float[Array, ""]
 
 

@@ -24,6 +24,9 @@ Longer sums would cost more to compile than they save.
 """
 
 
+_LONG = 4096  # a longer sum gains from a library's threads, and from its pairwise order
+
+
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision: a GPU would round float32 operands to TF32."""
     return _written_out(a, b) if in_kernel() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -38,7 +41,8 @@ def _written_out(a: Array, b: Array) -> Array:
     else:
         a, b = jnp.moveaxis(a, -1, 0)[..., None], jnp.moveaxis(b, -2, 0)[..., None, :]
     if not 0 < len(a) <= SHORT:
-        return total(a * b, 0)
+        zeros = jnp.zeros(jnp.broadcast_shapes(a.shape[1:], b.shape[1:]), a.dtype)
+        return lax.scan(lambda sum, pair: (sum + pair[0] * pair[1], None), zeros, (a, b))[0]
     return stored(functools.reduce(operator.add, map(operator.mul, jnp.unstack(a), jnp.unstack(b))))
 
 
@@ -71,8 +75,11 @@ def _reduced(plain: Any, combine: Any, identity: Any, terms: Any, axis: int) -> 
         starts = tuple(jnp.array(identity, term.dtype) for term in terms)
         axes = (axis % terms[0].ndim,)
         return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), axes)
-    if in_kernel() and terms.shape[axis] > SHORT:  # XLA leaves only a pair of arrays in one loop
-        return _reduced(plain, combine, identity, (terms, terms), axis)[0]
+    if SHORT < terms.shape[axis] <= _LONG or (in_kernel() and terms.size > SHORT**2):
+        # XLA would hand one array to a library, but leaves a pair of them in one fused loop.
+        return combine(
+            *_reduced(plain, combine, identity, (terms, jnp.full_like(terms, identity)), axis)
+        )
     return plain(terms, axis)
 
 

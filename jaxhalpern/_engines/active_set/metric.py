@@ -24,6 +24,7 @@ class Coordinates(NamedTuple):
     factor: Float[Array, "n n"] | None  # L, elsewhere; with neither, H is I
     basis: Float[Array, "k n"] | None  # of the span, if that is used
     rows: Float[Array, "k d"]  # the normals, with length 1 or 0
+    columns: Float[Array, "d k"]  # their transpose
     stretch: Float[Array, " #k"]  # the factor on each that gave it that length
 
     def force(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -49,9 +50,9 @@ def euclidean(normals: Float[Array, "k n"]) -> Coordinates:
     """For H = I, and normals of length 1 or 0."""
     (k, n), one = normals.shape, jnp.ones(1, normals.dtype)
     if n <= max(k, _WORTH_REDUCING) or in_kernel():
-        return Coordinates(None, None, None, normals, one)
+        return Coordinates(None, None, None, normals, stored(normals.T), one)
     basis, rows = qr(normals.T)
-    return Coordinates(None, None, basis.T, rows.T, one)
+    return Coordinates(None, None, basis.T, rows.T, rows, one)
 
 
 def whitened(H: Float[Array, "n n"], normals: Float[Array, "k n"]) -> Coordinates:

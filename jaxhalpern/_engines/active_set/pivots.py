@@ -128,12 +128,12 @@ def _capped(basis: Basis, caps: Array, spent: Array, slot: Array, topped: Array)
     )
 
 
-def _priced(rows: Rows, weights: Array, basis: Basis) -> Basis:
+def _priced(rows: Rows, columns: Array, weights: Array, basis: Basis) -> Basis:
     """Unless a row is on its way in, choose the most violated."""
 
     def choose() -> tuple[Array, Array]:
         values, slack = (
-            dot(rows.A, basis.point),
+            dot(basis.point, columns),
             basis.slack + 4 * epsilon(weights) * length(basis.point),
         )
         row = worst((jnp.maximum(values - rows.upper, rows.lower - values) - slack) * weights)
@@ -146,6 +146,7 @@ def _priced(rows: Rows, weights: Array, basis: Basis) -> Basis:
 
 def search(
     rows: Rows,
+    columns: Float[Array, "n k"],
     anchor: Float[Array, " n"],
     slack: Float[Array, ""],
     rounding: Float[Array, ""],
@@ -153,7 +154,7 @@ def search(
     warm: Float[Array, " k"],
     caps: Float[Array, " k"] | None = None,
 ) -> Basis:
-    """Project the anchor onto unit rows whose entries have this relative `rounding`.
+    """Project the anchor onto unit rows, also given as `columns`, with this relative `rounding`.
 
     No row is then violated by more than the `slack`. The `weights`, and the multipliers of a `warm`
     start, only steer the choice of pivots.
@@ -171,14 +172,13 @@ def search(
         base=None if caps is None else jnp.zeros_like(caps),
     )
 
-    def pivot(basis: Basis) -> Basis:
-        basis = _priced(turned(rows, basis.base), weights, basis)
-        return cond(
-            basis.entering >= 0,
-            lambda: _exchange(turned(rows, basis.base), caps, rounding, basis),
-            lambda: basis._replace(pivots=jnp.int32(most)),
-        )
+    def price(basis: Basis) -> Basis:
+        return _priced(turned(rows, basis.base), columns, weights, basis)
 
     # Several times what hard problems take. Only rounding could make the method go in a circle.
     most = 12 * len(anchor) + 50 + (0 if caps is None else 4 * len(caps))
-    return while_loop(lambda basis: ~basis.blocked & (basis.pivots < most), pivot, start)
+    return while_loop(
+        lambda basis: (basis.entering >= 0) & ~basis.blocked & (basis.pivots < most),
+        lambda basis: price(_exchange(turned(rows, basis.base), caps, rounding, basis)),
+        price(start),
+    )

@@ -25,10 +25,11 @@ def _attempt(
     rows: Rows, caps: Array, anchor: Array, limits: Limits, warm: Array
 ) -> tuple[Array, ...]:
     slack, one = 4 * epsilon(anchor) * length(anchor), jnp.ones(1, anchor.dtype)
-    basis = search(rows, anchor, slack, limits.rounding, one, warm, caps)
+    space = euclidean(rows.A)
+    basis = search(rows, space.columns, anchor, slack, limits.rounding, one, warm, caps)
     # Once the rows that give way are known, this is a hard projection of an anchor that they moved.
     hard = Problem(None, turned(rows, basis.base), (), len(anchor))
-    moved, space = anchor - dot(jnp.asarray(basis.base), rows.A), euclidean(rows.A)
+    moved = anchor - dot(jnp.asarray(basis.base), rows.A)
     x, y, _ = corrected(
         hard, moved, basis.point, space, basis, basis.point, basis.forces(len(caps))
     )

@@ -9,6 +9,7 @@ There is no line search. A tangent holds its quadric, and H is the Hessian of a 
 above the norm, so a step seldom overshoots.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.size import check_size, dimension, fits_a_kernel
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import is_answer, measure
+from jaxhalpern._linalg.matrices import BothWays
+from jaxhalpern._plumbing.context import in_kernel
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
@@ -101,6 +104,13 @@ class ActiveSet(Engine):
         (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
         return fits_a_kernel(k, m, n)
 
+    def fast(self, problem: Problem) -> Problem:
+        if self.flat is None or self.flat.basis is not None or not in_kernel():
+            return problem
+        first = len(self.normals) - problem.k
+        A = BothWays(self.flat.rows[first:], self.flat.columns[:, first:])
+        return dataclasses.replace(problem, rows=problem.rows._replace(A=A))
+
     def _coordinates(self, at: Local, y: Array) -> Coordinates:
         if self.flat is not None:
             return self.flat
@@ -138,7 +148,9 @@ class ActiveSet(Engine):
         rows = Rows(space.rows, *(space.stretch * (limit - values) for limit in (lower, upper)))
         pull = space.force(anchor - origin)
         slack = jnp.where(live, 4 * epsilon(pull) * length(pull), jnp.inf)
-        basis = search(rows, space.reduced(pull), slack, rounding, self.weights, old.y)
+        basis = search(
+            rows, space.columns, space.reduced(pull), slack, rounding, self.weights, old.y
+        )
         x, y = origin + space.step(pull, basis.point), space.stretch * basis.forces(len(lower))
         return _Proposal(*corrected(problem, anchor, old.at.x, space, basis, x, y), space, basis)
 
@@ -149,7 +161,7 @@ class ActiveSet(Engine):
             space, limits, slack = arguments
             origin, one = jnp.zeros(problem.n, slack.dtype), jnp.ones(1, slack.dtype)
             rows, cold = Rows(space.rows, *limits), jnp.zeros_like(limits.upper)
-            basis = search(rows, space.reduced(origin), slack, 0 * slack, one, cold)
+            basis = search(rows, space.columns, space.reduced(origin), slack, 0 * slack, one, cold)
             return space.step(origin, basis.point), basis.forces(len(cold))
 
         arguments = self.flat, problem.limits(), slack
