@@ -114,7 +114,7 @@ def trial(problems, method, dtype, max_steps=None):
 
 
 def applied_trial(programmes, dtype):
-    """The same for programmes of one kind and size. Their error is against the answer's own size."""
+    """The same for programmes of one kind and size. The error is against the answer's size."""
     outcomes = []
     for programme in (programme.rounded(dtype) for programme in programmes):
         with jax.enable_x64(dtype == np.float64):

@@ -22,7 +22,7 @@ MODES = {  # the data's dtype, and the keywords
 
 
 def serve(folder):
-    """Answer each line [work, mode, seed] with the µs for an anchor, and the share that converged."""
+    """Answer each line [work, mode, seed] with an anchor's µs, and the share that converged."""
     sys.path.insert(0, folder)
     import jax
 

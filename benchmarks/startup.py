@@ -1,4 +1,4 @@
-"""The first call of a jitted gradient on float32 data, in a new process each time, beside qpax's."""
+"""The first call of a jitted gradient on float32 data, each in a new process, beside qpax's."""
 
 import argparse
 import functools

@@ -40,11 +40,15 @@ def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
     def total(x, top):
         return jh.solve(x, jh.Polyhedron(np.ones((k, n)), top), jh.Newton()).value.sum()
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, 1)))(np.ones((batch, n)), np.zeros(batch))
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total, 1)))(
+        np.ones((batch, n)), np.zeros(batch)
+    )
     close([values, slopes], [np.zeros(batch), np.ones(batch)])
 
 
-@pytest.mark.parametrize(("k", "m", "n"), [(1024, 0, 16), (512, 0, 32), (0, 32, 32), (480, 1, 32), (1, 1, 1)])
+@pytest.mark.parametrize(
+    ("k", "m", "n"), [(1024, 0, 16), (512, 0, 32), (0, 32, 32), (480, 1, 32), (1, 1, 1)]
+)
 def test_the_extremes_of_one_kernel(rng, k, m, n):
     (A, b), anchors = instances.polyhedron(rng, k, n), 50 * rng.normal(size=(3, n))
     ellipsoids, b = instances.ellipsoids(rng, m, n), np.abs(b)

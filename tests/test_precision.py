@@ -29,7 +29,9 @@ def test_a_corner_that_float32_cannot_hold(rng, n):
         return jh.project(x, [jh.Affine(A, b), jh.Box(-9, 9)], throw=False)
 
     b = np.float32([1e-4, -1e-4])
-    close(jax.vmap(jax.jit(project), (0, None))(anchors, b), np.c_[[[0, 1]] * 4, anchors[:, 2:]], 1e-7)
+    close(
+        jax.vmap(jax.jit(project), (0, None))(anchors, b), np.c_[[[0, 1]] * 4, anchors[:, 2:]], 1e-7
+    )
     in_x, in_b = jax.jit(jax.jacrev(project, (0, 1)))(anchors[0], b)
     close(in_x, np.diag(np.arange(n) > 1), 1e-7)
     np.testing.assert_allclose(in_b[:2], [[0.5, 0.5], [5000, -5000]], 1e-6)
@@ -38,9 +40,13 @@ def test_a_corner_that_float32_cannot_hold(rng, n):
 def test_the_gradient_with_mixed_units(rng):
     programme = applied.battery(rng, 48, 5000).rounded(np.float32)
     weights, change = np.float32(rng.normal(size=(2, 96)) * np.repeat([1, 1e-4], 48)[None])
-    gradient = jax.grad(lambda x: programme._replace(anchor=x).solve().value @ weights)(programme.anchor)
+    gradient = jax.grad(lambda x: programme._replace(anchor=x).solve().value @ weights)(
+        programme.anchor
+    )
     anchor = np.float64(programme.anchor)
-    ahead, behind = (applied.by_daqp(programme._replace(anchor=anchor + h * change)) for h in (1.0, -1.0))
+    ahead, behind = (
+        applied.by_daqp(programme._replace(anchor=anchor + h * change)) for h in (1.0, -1.0)
+    )
     np.testing.assert_allclose(np.float64(gradient) @ change, (ahead - behind) @ weights / 2, 1e-5)
 
 
@@ -60,7 +66,10 @@ MISSES = {  # the coordinates, and sets that meet if t is 1
     "equations alone": (9, lambda t: marginals(3, t)),
     "a small plan": (9, lambda t: [marginals(3, t), jh.Box(0, 1)]),
     "a large plan": (49, lambda t: [marginals(7, t), jh.Box(0, 1)]),
-    "rows and their bounds": (70, lambda t: [jh.Polyhedron(-np.kron(np.eye(10), np.ones(7)), -t), jh.Box(0, 1 / 7)]),
+    "rows and their bounds": (
+        70,
+        lambda t: [jh.Polyhedron(-np.kron(np.eye(10), np.ones(7)), -t), jh.Box(0, 1 / 7)],
+    ),
     "a plan and a cone": (9, lambda t: [marginals(3, t), jh.L1Ball(1.5)]),
 }
 
@@ -98,13 +107,17 @@ def test_compute_dtype_float32_solves_the_workloads(rng, name):
     work = workloads.WORKLOADS[name](rng)
 
     def project(*work):
-        return workloads.each(lambda *a: jh.project(*a, throw=False, compute_dtype=jnp.float32), *work)
+        return workloads.each(
+            lambda *a: jh.project(*a, throw=False, compute_dtype=jnp.float32), *work
+        )
 
     call, sample = workloads.jitted(project, work, np.float32), work.sample(0)
     assert not has_float64(call.func, *call.args)
     parts = [tuple(map(sample.get, names)) for names in (("lower", "upper"), "Ee", "Gh")]
     box, equations, rows = (None if part[0] is None else part for part in parts)
-    answer = applied.by_daqp(applied.Programme(work.anchors[0], box, equations, rows and (*rows, -np.inf)))
+    answer = applied.by_daqp(
+        applied.Programme(work.anchors[0], box, equations, rows and (*rows, -np.inf))
+    )
     assert np.isfinite(call()).all()
     assert lengths(np.float64(call()[0]) - answer) <= 1e-5 * lengths(work.anchors[0])
 
@@ -115,7 +128,9 @@ def test_compute_dtype_float32_is_honest(rng):
         for programme in (make(rng, sizes[0]).rounded(np.float32) for _ in range(20)):
             found, answer = programme.solve(compute_dtype=jnp.float32), applied.by_daqp(programme)
             tolerance = 1e-5 * lengths([programme.anchor, answer]).max()
-            assert not found.converged or lengths(np.float64(found.value) - answer) <= 10 * tolerance
+            assert (
+                not found.converged or lengths(np.float64(found.value) - answer) <= 10 * tolerance
+            )
             statuses.append(int(found.status))
     assert jh.Status.CONVERGED in statuses and jh.Status.INFEASIBLE not in statuses
 
@@ -133,7 +148,9 @@ def test_every_entry_point_takes_compute_dtype():
         lambda x, **options: jh.ProjectionLayer(sets, throw=False, **options)(x),
         keep,
     ):
-        assert has_float64(call, x) and not has_float64(lambda x, f=call: f(x, compute_dtype="float32"), x)
+        assert has_float64(call, x) and not has_float64(
+            lambda x, f=call: f(x, compute_dtype="float32"), x
+        )
         assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(jax.eval_shape(call, x)))
     with pytest.raises(ValueError, match="compute_dtype must be"):
         jh.solve(x, sets, compute_dtype=jnp.float16)
@@ -142,8 +159,14 @@ def test_every_entry_point_takes_compute_dtype():
 def test_float64_data_in_float32_keeps_its_tolerance():
     with jax.enable_x64(True):
         sets, x = [jh.Ball(0, 1), jh.Box(0, 0.7)], np.array([3.0, 1])
-        strict, loose = (jh.solve(x, sets, rtol=rtol, compute_dtype=jnp.float32) for rtol in (None, 1e-5))
-        assert (strict.status, loose.status, loose.value.dtype) == (jh.Status.STALLED, 0, np.float64)
+        strict, loose = (
+            jh.solve(x, sets, rtol=rtol, compute_dtype=jnp.float32) for rtol in (None, 1e-5)
+        )
+        assert (strict.status, loose.status, loose.value.dtype) == (
+            jh.Status.STALLED,
+            0,
+            np.float64,
+        )
         close(loose.value, [0.7, 0.51**0.5], 1e-6)
 
 

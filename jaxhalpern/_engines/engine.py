@@ -54,7 +54,7 @@ class Engine(eqx.Module):
         """Whether it runs as one kernel on a CPU."""
         return False
 
-    def for_data(self, rounding: Array) -> "Engine":
+    def for_data(self, rounding: float) -> "Engine":
         """The engine for data with this relative rounding."""
         return self
 
@@ -95,7 +95,7 @@ class _Attempts(NamedTuple):
     relaxed: Bool[Array, ""]  # the sets are known not to meet as they are
     slack: Float[Array, " k+m"]
     due: Bool[Array, ""]
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
 
 
 def solve(engine: Engine, problem: Problem, anchor: Array, limits: Limits, start: Answer) -> Answer:
@@ -110,7 +110,7 @@ def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answe
 
     def attempt(last: _Attempts) -> _Attempts:
         first = last.answer._replace(status=jnp.where(last.due, RUNNING, _DONE).astype(jnp.int32))
-        found = engine.run(problem.relaxed(last.slack), anchor, limits, first, last.count > 0)
+        found = engine.run(problem.relaxed(last.slack), anchor, limits, first, last.tries > 0)
         at, touching = problem.local(found.value, anchor), found.status == TOUCHING
         relaxed = last.relaxed | touching
         slack = rarely(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
@@ -120,8 +120,8 @@ def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answe
             (good & (touching | (found.status == Status.CONVERGED)), Status.CONVERGED),
             (found.steps < limits.max_steps, Status.STALLED),
         )
-        due = (status == Status.STALLED) & (last.count < jnp.where(relaxed, _MOST_RETRIES, 1))
-        new = _Attempts(found._replace(status=status), relaxed, slack, due, last.count + 1)
+        due = (status == Status.STALLED) & (last.tries < jnp.where(relaxed, _MOST_RETRIES, 1))
+        new = _Attempts(found._replace(status=status), relaxed, slack, due, last.tries + 1)
         return select(last.due, new, last)
 
     zeros, no = jnp.zeros_like(start.multipliers), jnp.array(False)

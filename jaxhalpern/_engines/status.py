@@ -107,10 +107,13 @@ def is_live(limits: Limits, state: Any) -> Bool[Array, ""]:
     return (state.status == RUNNING) & (state.steps < limits.max_steps)
 
 
-def limits_for(dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
-    """For data of this dtype."""
-    numbers = default_rtol(dtype), jnp.finfo(dtype).eps, 1
-    return Limits(rtol, atol, max_steps, *(np.asarray(number, dtype) for number in numbers))
+def limits_for(
+    dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any, coarsest: jnp.dtype | None = None
+) -> Limits:
+    """For anchors of this dtype, and sets whose numbers may be of a `coarsest` one."""
+    numbers = default_rtol(dtype), jnp.finfo(coarsest or dtype).eps, 1
+    constants: list[Any] = [np.asarray(number, dtype) for number in numbers]
+    return Limits(rtol, atol, max_steps, *constants)
 
 
 def default_limits(dtype: jnp.dtype, max_steps: int) -> Limits:

@@ -7,7 +7,6 @@ which is what needs the digits, is a job in the dtype of the forward pass.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -85,7 +84,7 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
         )
         u = exact(anchor, optimum[0], inverse if method._symmetric else (inverse, transposed))
         if smoothed is not None:
-            u = jnp.where(known.smoothing > 0, smoothed(anchor, constant(x), value), u)
+            u = jnp.where(jnp.asarray(known.smoothing) > 0, smoothed(anchor, constant(x), value), u)
         return u if change is None else mapped(change.back, u)
 
     items = x.astype(dtype), found[0].value.astype(dtype), found[1]
@@ -98,7 +97,8 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
 
 
 def _solve(task: Task, footprint: int, x: Array, optimum: Any, transposed: bool, right: Any) -> Any:
-    job = jobs.Job(functools.partial(prepare, warm=True), _RESPOND[transposed], footprint)
+    respond = _respond_transposed if transposed else _respond_plainly
+    job = jobs.Job(functools.partial(prepare, warm=True), respond, footprint)
     return computed_in(task.dtype, jobs.run, job, task, (x, optimum, right), ())
 
 
@@ -110,14 +110,5 @@ def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:
     return cast(solve(cast(right, anchor.dtype)), run.dtype)
 
 
-@compiled
-def _respond_plainly(run: Run, item: Any) -> Any:
-    return _respond(run, item, False)
-
-
-@compiled
-def _respond_transposed(run: Run, item: Any) -> Any:
-    return _respond(run, item, True)
-
-
-_RESPOND: list[Callable[[Run, Any], Any]] = [_respond_plainly, _respond_transposed]
+_respond_plainly = compiled(lambda run, item: _respond(run, item, False))
+_respond_transposed = compiled(lambda run, item: _respond(run, item, True))

@@ -49,22 +49,17 @@ def checked(
     sets = as_sets(sets)
     warn_if_ambiguous(shape, sets, axis)
     if len(point) > 1:
-        x, sets = (
-            as_points(flattened(x, point), "The anchor x"),
-            [s._flattened(point) for s in sets],
-        )
+        x = as_points(flattened(x, point), "The anchor x")
+        sets = [set._flattened(point) for set in sets]
     sets = checked_sets(sets, x.shape[-1])
     metric = checked_metric(metric, point)
     dense = method is not None or (metric is not None and metric.ndim == 2)
     layout = None if dense else layout_of(sets, x.shape[-1])
     coarsest = _coarsest_dtype((x, sets))
-    limits = limits._replace(rounding=np.asarray(jnp.finfo(coarsest).eps, dtype))
+    limits = limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest)
     smoothing, compute_dtype = checked_smoothing(smoothing, dtype), checked_dtype(compute_dtype)
-    return (
-        Task(sets, method, limits, layout, smoothing, metric, x.shape, coarsest, compute_dtype),
-        x,
-        shape,
-    )
+    task = Task(sets, method, limits, layout, smoothing, metric, x.shape, coarsest, compute_dtype)
+    return task, x, shape
 
 
 def _coarsest_dtype(data: Any) -> jnp.dtype:

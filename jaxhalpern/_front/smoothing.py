@@ -28,7 +28,7 @@ class _Barrier(NamedTuple):
 
 
 def differentiator(task: Task, sets: Family) -> Callable[[Array, Array, Array], Array]:
-    """The minimiser, from an anchor in the sets' coordinates, and it and its value in the user's."""
+    """The minimiser, from the anchor in the sets' coordinates, the user's, and its value."""
     problem = sets.problem()
     layers = barrier.layers_of(problem, sets.parts())
     quick, factorised = footprints(eqx.filter_eval_shape(Family.problem, sets))

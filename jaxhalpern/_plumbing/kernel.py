@@ -65,7 +65,7 @@ def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
             rest = iter(full)
             given = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
             count = sum(x.ravel()[0].astype(bool).astype(jnp.int32) for x in full)
-            return function(*structure.unflatten(given)), count
+            return function(*jax.tree.unflatten(structure, given)), count
 
         both = jax.jit(kernel)(lax.optimization_barrier([x for x in leaves if x.size]))
         results, count = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")

@@ -164,8 +164,8 @@ def rounding(*points: Array) -> Array:
 def horizon(scale: Array) -> Array:
     """The distance beyond which "no feasible point is nearer" counts as emptiness.
 
-    Sets that first meet so far away differ from disjoint ones by a tilt that most of
-    the dtype's digits cannot see.
+    Sets that first meet so far away differ from disjoint ones by a tilt that half of the digits
+    cannot see.
     """
     return scale / epsilon(scale) ** 0.5
 

@@ -106,8 +106,8 @@ def keeps_float64(function: Callable[..., Any], *arguments: Any) -> bool:
 def _signatures(jaxpr: Jaxpr) -> Iterator[tuple[list[Any], list[Any]]]:
     """The dtypes that go into each operation, and those that come out."""
     for equation in jaxpr.eqns:
-        inner = [getattr(x, "jaxpr", x) for x in jax.tree.leaves(equation.params)]
-        inner = [x for x in inner if isinstance(x, Jaxpr)]
+        settings = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(equation.params))
+        inner = [x for x in settings if isinstance(x, Jaxpr)]
         for body in inner:
             yield from _signatures(body)
         if not inner:

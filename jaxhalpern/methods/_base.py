@@ -30,9 +30,7 @@ class AbstractMethod(eqx.Module):
     """
 
     _max_steps: ClassVar[int]
-    _is_rough: ClassVar[bool] = (
-        False  # it ends far above rounding, so its memory gives no derivative
-    )
+    _is_rough: ClassVar[bool] = False  # it ends far above rounding, and gives no derivative
     _takes_metric: ClassVar[bool] = False
     _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
     _symmetric: ClassVar[bool] = True  # the Jacobian of its optimality conditions is
@@ -102,7 +100,7 @@ class AbstractMethod(eqx.Module):
         return None
 
     def _inverse(self, problem: Any, anchor: Array, optimum: Any) -> Linear | tuple[Linear, Linear]:
-        """The solve with the optimality conditions' Jacobian, and with its transpose if that differs."""
+        """The solve with the optimality conditions' Jacobian, and a transpose that differs."""
         raise NotImplementedError
 
     def _differentiator(self, sets: Family) -> Differentiator:

@@ -74,7 +74,7 @@ class Optimum(NamedTuple):
 
 
 def differentiable(splitting: Splitting, anchor: Array, found: Optimum, solves: Any) -> Array:
-    """The answer, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
+    """The answer, with its derivative. `solves` are pytrees that act as those of `inverse`."""
     data = anchor, splitting, found.multipliers, solves
     return _answer(implicit(_equations, lambda _, data: data[-1], found.z, data), data)[0]
 

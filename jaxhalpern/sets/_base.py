@@ -197,10 +197,7 @@ class BuiltInSet(AbstractSet):
 
 def has_users_code(set: AbstractSet) -> bool:
     """Whether it is a set of the user's own or has a function, or is made from such a set."""
-    if (
-        inner := getattr(set, "set", None)
-        if type(set).__module__.startswith("jaxhalpern.")
-        else None
-    ):
-        return has_users_code(inner)
-    return not (isinstance(set, BuiltInSet) and type(set).__module__.startswith("jaxhalpern."))
+    if not type(set).__module__.startswith("jaxhalpern."):
+        return True
+    inner = getattr(set, "set", None)
+    return not isinstance(set, BuiltInSet) if inner is None else has_users_code(inner)

@@ -128,7 +128,7 @@ def worst(scores: Float[Array, " k"]) -> Int[Array, ""]:
 
 
 def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"]) -> Frame:
-    """The frame of the rows with a positive priority, in that order. Dependent ones are left out."""
+    """The frame of the rows with a positive priority, in that order, but for dependent ones."""
 
     def enter(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, priority, row = carry

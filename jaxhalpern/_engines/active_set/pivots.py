@@ -117,7 +117,7 @@ def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> 
 
 
 def _capped(basis: Basis, caps: Array, spent: Array, slot: Array, topped: Array) -> Basis:
-    """Give a base to the entering row if it is `spent`, or else to the slot's if that is `topped`."""
+    """Give a base to the entering row if it is `spent`, or to the slot's if that is `topped`."""
     assert basis.caps is not None and basis.base is not None
     row = jnp.where(spent, basis.entering, jnp.where(topped, entry(basis.frame.rows, slot), -1))
     cap = entry(caps, basis.entering)

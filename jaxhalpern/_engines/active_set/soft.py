@@ -1,4 +1,4 @@
-"""A few hard and soft rows in few dimensions, as one kernel. What it cannot vouch for is left open."""
+"""A few hard and soft rows in few dimensions, by the active-set method as one kernel."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -29,11 +29,12 @@ def _attempt(
     basis = search(rows, space.columns, anchor, slack, limits.rounding, one, warm, caps)
     # Once the rows that give way are known, this is a hard projection of an anchor that they moved.
     hard = Problem(None, turned(rows, basis.base), (), len(anchor))
-    moved = anchor - dot(jnp.asarray(basis.base), rows.A)
+    base = jnp.asarray(basis.base)
+    moved = anchor - dot(base, rows.A)
     x, y, _ = corrected(
         hard, moved, basis.point, space, basis, basis.point, basis.forces(len(caps))
     )
     errors = measure(hard, moved, hard.local(x, moved), y)
     scale = jnp.minimum(errors.scale, jnp.maximum(length(anchor), length(x)))
     within = largest(jnp.abs(y) - caps) <= limits.sure(scale)
-    return x, y + basis.base, is_answer(errors._replace(scale=scale), limits) & within
+    return x, y + base, is_answer(errors._replace(scale=scale), limits) & within

@@ -10,7 +10,7 @@ above the norm, so a step seldom overshoots.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -121,7 +121,7 @@ class ActiveSet(Engine):
     def run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
     ) -> Answer:
-        # Rows that seemed to conflict, but for which no proof was found, get no more benefit of doubt.
+        # If rows seemed to conflict but no proof was found, their angles now count in full.
         y, rounding = start.multipliers, jnp.where(again, 0, limits.rounding / 2)
         if problem.bounds is not None:  # these multipliers only steer the pivots
             y = joined((~problem.free(start.value) & (start.value != anchor)).astype(y.dtype), y)
@@ -157,7 +157,7 @@ class ActiveSet(Engine):
     def roughly(self, problem: Problem, slack: Array) -> tuple[Array, Array]:
         """Project 0 onto rows, until none is violated beyond `slack`. Also the multipliers."""
 
-        def pivots(arguments: tuple[Coordinates, Bounds, Array]) -> tuple[Array, Array]:
+        def pivots(arguments: tuple[Any, Bounds, Array]) -> tuple[Array, Array]:
             space, limits, slack = arguments
             origin, one = jnp.zeros(problem.n, slack.dtype), jnp.ones(1, slack.dtype)
             rows, cold = Rows(space.rows, *limits), jnp.zeros_like(limits.upper)
@@ -196,7 +196,7 @@ def _after_flat(
 def _after_curved(
     problem: Problem, anchor: Array, limits: Limits, old: _State, new: _Proposal
 ) -> _State:
-    """Take the proposal, unless the tangents conflict or the multipliers show the sets to be far."""
+    """Take the proposal, unless the tangents conflict or the multipliers show the sets are far."""
     (centre, far), first = _clearance(problem, anchor, old, new.space), len(old.y) - problem.m
     blocked = new.basis.blocked & ~far
     at = problem.local(jnp.where(far, centre, jnp.where(blocked, old.at.x, new.x)), anchor)
@@ -273,7 +273,10 @@ def corrected(
     x: Array,
     y: Array,
 ) -> tuple[Array, Array, Array]:
-    """A better point and multipliers if the change is small beside the step from `old`, and its length."""
+    """The corrected point and multipliers, and the correction's length.
+
+    With quadrics it is taken only if it is small beside the step from `old`.
+    """
     at, (lower, upper) = problem.local(stored(x), anchor), _limits(problem)
     sides = basis.frame.by_row(basis.signs, len(y))
     shifts = jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, 0)) - _values(problem, at)

@@ -44,7 +44,9 @@ class Centre(NamedTuple):
 def layers_of(problem: Problem, stacks: Sequence[Parts]) -> list[Bounds]:
     """The limits on v. Each set's own bounds count, where the problem has only the tightest."""
     n, e, dtype, boxes = problem.n, problem.equations, problem.dtype, []
-    for stack in (stack for stack in stacks if stack.bounds is not None):
+    for stack in stacks:
+        if stack.bounds is None:
+            continue
         if stack.indices is None:
             boxes += [take(stack.bounds, i) for i in range(len(stack.bounds.lower))]
         else:

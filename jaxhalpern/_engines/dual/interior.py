@@ -116,7 +116,7 @@ class Programme(NamedTuple):
     def step(
         self, point: Point, at: Local, least: Array | float, regularisation: Array
     ) -> tuple[Point, Float[Array, ""], Float[Array, ""]]:
-        """The direction towards a μ of at `least` this, how much of it to take, and the present μ."""
+        """The direction towards a μ of at `least` this, the step length, and the present μ."""
         newton = self._newton(point, at, regularisation)
         products = [s * z for s, z in zip(point.slacks, point.prices, strict=True)]
         count = jnp.maximum(

@@ -140,7 +140,7 @@ class Dual(NamedTuple):
         return seen._replace(size=jnp.sqrt(size), noise=noise, forces=jnp.sqrt(forces))
 
     def hessian(self, x: Array, duals: Duals, seen: View) -> System:
-        """The dual function's Hessian, on the constraints that are violated or have a multiplier."""
+        """The dual function's Hessian, on the constraints that are violated or have multipliers."""
         (_, lower, upper), (y, mu, v), residual = self.problem.rows, duals, seen.residual
 
         def held(where: Array) -> Array:

@@ -44,7 +44,7 @@ class _Round(NamedTuple):
 def optimum(
     problem: Problem, anchor: Array, value: Array, memory: Memory, rounding: float
 ) -> Optimum:
-    """Choose the stiffness. The equations are evaluated in the data's dtype, with its `rounding`."""
+    """Choose the stiffness, for equations that are evaluated with the data's `rounding`."""
     at = problem.local(memory.point, memory.aids)
     weights, usual = problem.weights(at, jnp.maximum(norm(anchor), norm(at.x))), rounding**-0.35
     return Optimum(value, memory, weights * jnp.clip(memory.stiffness / 100, usual, 100 * usual))

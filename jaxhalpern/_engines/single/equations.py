@@ -29,7 +29,7 @@ class Equations(Engine):
         terms = jnp.sum(dot(jnp.abs(U.T), jnp.abs(A)) * jnp.abs(V), 1)
         return cls(U, jnp.where(singular > noise, singular, 0), V, terms)
 
-    def for_data(self, rounding: Array) -> "Equations":
+    def for_data(self, rounding: float) -> "Equations":
         """Without the singular values that a rounding of the data would explain."""
         singular = jnp.where(self.singular > rounding * self.terms, self.singular, 0)
         return Equations(self.U, singular, self.V, self.terms)

@@ -117,10 +117,10 @@ class Root(Engine):
     ) -> tuple[Array, Array]:
         if problem.k + problem.m == 0:
             return force, shifts
-        normal, stiffness = at.tangents.gradients[0] if problem.m else problem.rows.A[0], 1
+        normal = at.tangents.gradients[0] if problem.m else problem.rows.A[0]
+        weights = (face.bounds == 0).astype(force.dtype)
         if problem.m:
-            stiffness += at.curvatures(y) * problem.quadrics[0].diagonals[0]
-        weights = jnp.where(face.bounds == 0, jnp.ones_like(force) / stiffness, 0)
+            weights /= 1 + at.curvatures(y) * problem.quadrics[0].diagonals[0]
         moved, compliance = total((weights * normal * force, weights * normal**2))
         reaction = jnp.where(face.constraints != 0, divide(moved - shifts, compliance), 0)
         return weights * (force - reaction * normal), reaction

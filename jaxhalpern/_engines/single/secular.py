@@ -105,7 +105,8 @@ class Secular(Engine):
     def run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
     ) -> Answer:
-        x, y = self.nearest(problem, anchor, limits._replace(rtol=epsilon(anchor), atol=0))
+        tightest = limits._replace(rtol=0 * limits.rtol + epsilon(anchor), atol=0 * limits.atol)
+        x, y = self.nearest(problem, anchor, tightest)
         answer = Answer(x, y, jnp.int32(Status.CONVERGED), start.steps + 1)
         return select(is_live(limits, start), answer, start)
 
