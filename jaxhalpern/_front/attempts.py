@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
-from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.solution import Solution, unpacked
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import all_finite, divide, norms, select
 from jaxhalpern.methods._base import AbstractMethod
@@ -174,9 +174,9 @@ def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Any, Bool[Ar
     """The warm start, and whether it is of the same method and shapes and did not fail."""
     if init is None:
         return cold, jnp.array(False)
-    warm = (init.value, init._memory)
-    new, old = (jax.tree.flatten(jax.tree.map(jnp.shape, guess)) for guess in (warm, cold))
-    if new != old:
+    try:
+        warm = init.value, unpacked(init._memory, cold[1])
+    except LookupError:
         return cold, jnp.array(False)
     finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
     return warm, jnp.all(finite) & init.converged

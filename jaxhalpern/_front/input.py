@@ -52,6 +52,7 @@ def checked(
         x = as_points(flattened(x, point), "The anchor x")
         sets = [set._flattened(point) for set in sets]
     sets = checked_sets(sets, x.shape[-1])
+    sets = tuple(set._compilable(jax.ShapeDtypeStruct(x.shape[-1:], dtype)) for set in sets)
     metric = checked_metric(metric, point)
     dense = method is not None or (metric is not None and metric.ndim == 2)
     layout = None if dense else layout_of(sets, x.shape[-1])

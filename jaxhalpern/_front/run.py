@@ -16,7 +16,7 @@ from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
 from jaxhalpern._front import masks
 from jaxhalpern._front.attempts import Solver
 from jaxhalpern._front.metric import Metric, mapped, metric_of
-from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.solution import Solution, packed
 from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
 from jaxhalpern._plumbing.numerics import all_finite, epsilon, total
@@ -86,7 +86,7 @@ class Run(NamedTuple):
         )
         usable = (status != Status.INVALID_INPUT) & (marks == 0)
         violation = jnp.where(usable, violation, jnp.nan).astype(self.dtype)
-        value, memory = jnp.where(usable, value, given), cast(found._memory, self.dtype)
+        value, memory = jnp.where(usable, value, given), cast(packed(found._memory), self.dtype)
         return Solution(value, status, found.steps, violation, memory)
 
     def _is_coarse(self, anchor: Array, x: Array, violation: Array) -> Array | bool:

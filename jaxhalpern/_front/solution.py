@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -27,7 +28,7 @@ class Solution(eqx.Module):
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
     violation: Float[Array, "*batch"]
-    _memory: Any = eqx.field(repr=False)
+    _memory: Any = eqx.field(repr=False)  # the warm start; `packed` outside the methods
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -44,6 +45,31 @@ class Solution(eqx.Module):
             f"  steps={most}{np.max(np.asarray(self.steps))},\n"
             f"  violation={most}{np.fmax.reduce(np.ravel(self.violation)):.3g}\n)"
         )
+
+
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxhalpern.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: jax.tree.structure(Solution(*[0] * 5)).node_data()[1],
+)
+
+
+def packed(memory: Any) -> dict[str, Array]:
+    """A method's memory as arrays by name, which any library can store. None is empty."""
+    leaves = jax.tree.leaves_with_path(memory)
+    return {_name(path): leaf for path, leaf in leaves if leaf.size}
+
+
+def unpacked(arrays: dict[str, Array], like: Any) -> Any:
+    """The inverse of `packed`. It raises a `LookupError` for another method, or other shapes."""
+    if jax.tree.map(np.shape, arrays) != jax.tree.map(np.shape, packed(like)):
+        raise LookupError
+    return jax.tree.map_with_path(lambda path, leaf: arrays.get(_name(path), leaf), like)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="_") or "memory"
 
 
 def tally(status: Int[Array, "*batch"]) -> str:

@@ -16,7 +16,7 @@ from jaxhalpern._front.solution import Solution, tally
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled, opaque
-from jaxhalpern._plumbing.mesh import with_automatic_axes
+from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern.methods._base import AbstractMethod
 
 _CAUSES = {
@@ -128,7 +128,7 @@ def _solution(x: Array, task: Task, init: Solution | None) -> Solution:
 
 @compiled
 def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
-    return with_automatic_axes(_solution, x, task, init)
+    return with_automatic_axes(_solution, leading_axes(x, x.ndim - 1), x, task, init)
 
 
 @jax.jit  # apart from `_solve`, so that `project` and `solve` share one compilation
@@ -144,6 +144,9 @@ def raise_failures(value: Array, status: Int[Array, "*batch"]) -> Array:
             first = np.argwhere(codes == codes.max())[0].tolist()
             batch = f" The batch has {tally(status)}; see anchor {first}." if codes.ndim else ""
             raise RuntimeError(f"{_CAUSES[Status(codes.max())]}{batch} {_ADVICE}")
+        return value
+    if jax.config.jax_check_tracer_leaks:  # Equinox would hold on to the callers' tracers
+        jax.debug.callback(lambda status: raise_failures(status, status), status)
         return value
     worst = jnp.max(status, initial=0)
     messages = [f"{cause} {_ADVICE}" for cause in _CAUSES.values()]

@@ -1,5 +1,6 @@
 """From what users bring to arrays of the right kind and shape, or to a clear error."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,10 +21,20 @@ def is_concrete(tree: Any) -> bool:
     )
 
 
+def at_once() -> contextlib.AbstractContextManager[Any]:
+    """A context in which operations on concrete values give concrete values, where they can."""
+    return contextlib.nullcontext() if _in_shard_map() else jax.ensure_compile_time_eval()
+
+
+def _in_shard_map() -> bool:
+    """There no JAX array can be made at once, and constants stay NumPy arrays."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def as_array(value: Any, name: str) -> Array:
     """Convert real numbers in any ordinary container. Concrete values stay concrete."""
     if not isinstance(value, jax.Array):
-        with jax.ensure_compile_time_eval():
+        with at_once():
             value = _convert(value, name)
     if jnp.iscomplexobj(value):
         raise TypeError(
@@ -54,7 +65,10 @@ def _convert(value: Any, name: str) -> Array:
         if value is None:
             raise TypeError("it is None; a missing bound is inf or -inf")
         array = np.asarray(value)
-        return jnp.asarray(array.astype(float) if array.dtype == object else array)
+        array = array.astype(float) if array.dtype == object else array
+        if _in_shard_map():
+            return array.astype(jnp.result_type(array))  # type: ignore[return-value]
+        return jnp.asarray(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
 
@@ -64,8 +78,8 @@ def as_floats(value: Any, name: str) -> Array:
     array = as_array(value, name)
     if jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    with jax.ensure_compile_time_eval():
-        return array.astype(float)
+    with at_once():
+        return array.astype(jnp.result_type(float))
 
 
 def as_points(x: Any, name: str) -> Array:

@@ -10,22 +10,33 @@ from jaxtyping import Array
 from jaxhalpern._plumbing.compile import split
 
 
-def with_automatic_axes(function: Callable[..., Any], x: Array, *others: Any) -> Any:
-    """`function(x, *others)`, with the sharding of everything inside left to the compiler.
+def leading_axes(x: Array, count: int) -> PartitionSpec:
+    """How the first axes of `x` are sharded."""
+    return PartitionSpec(*jax.typeof(x).sharding.spec[:count])
 
-    Every leaf of the result must begin with the batch axes of `x`, and is sharded as those.
+
+def with_automatic_axes(function: Callable[..., Any], specs: Any, *arguments: Any) -> Any:
+    """`function(*arguments)`, with the sharding of everything inside left to the compiler.
+
+    The result is sharded by `specs`, which is a prefix of its pytree.
     """
-    skeleton, arrays = split((x, *others))
+    skeleton, arrays = split(arguments)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+    if (current := jax.sharding.get_abstract_mesh()).manual_axes:
+        meshes = [current]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         # Rules for `vmap` run with this set. If it were unset here, they would trace all anew.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return function(x, *others)
-    batch = NamedSharding(mesh, PartitionSpec(*jax.typeof(x).sharding.spec[: x.ndim - 1]))
+        with jax.sharding.use_abstract_mesh(current):
+            return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(
             lambda arrays: function(*skeleton.fill(arrays)),
             axes=mesh.explicit_axes,
-            out_sharding=batch,
+            out_sharding=jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs),
         )(arrays)
+
+
+def has_explicit_axes(tree: Any) -> bool:
+    """Whether some leaf lies on such a mesh."""
+    return any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(tree))

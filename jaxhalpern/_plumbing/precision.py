@@ -1,6 +1,7 @@
 """Float64 inside a program that has x64 off."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -96,8 +97,10 @@ def keeps_float64(function: Callable[..., Any], *arguments: Any) -> bool:
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arrays)
     try:
-        traced = jax.jit(wide).trace(shapes)
-        traced.lower()
+        with warnings.catch_warnings():  # some lowering rules narrow it, with a warning
+            warnings.filterwarnings("error", "Explicitly requested dtype")
+            traced = jax.jit(wide).trace(shapes)
+            traced.lower()
     except Exception:  # if the code is wrong in any dtype, it raises again in the solve
         return False
     return not any(_narrows(*pair) for pair in _signatures(traced.jaxpr.jaxpr))

@@ -35,9 +35,17 @@ class _Fixed:
         return cls(bits, dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if not _are_bits(self.bits):  # as in an optimiser's state, which has None for them
+            return _Fixed, (self.bits, self.dtype)
         return _unpickle, (np.asarray(self.bits).view(self.dtype),)
 
     def thaw(self) -> Array:
+        if not _are_bits(self.bits):
+            raise TypeError(
+                "ProjectionLayer: a fixed parameter is held as an integer, and arithmetic on the "
+                "model's leaves has spoilt it. Average or update only "
+                "eqx.filter(model, eqx.is_inexact_array), and restore the rest with eqx.combine."
+            )
         if self.bits.dtype.itemsize != self.dtype.itemsize:
             raise TypeError(
                 f"ProjectionLayer: a fixed {self.dtype} parameter has lost a part of its bits, as "
@@ -46,6 +54,10 @@ class _Fixed:
         if isinstance(self.bits, np.ndarray):
             return as_floats(self.bits.view(self.dtype), "A parameter")
         return lax.bitcast_convert_type(self.bits, self.dtype)
+
+
+def _are_bits(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and leaf.dtype.kind == "u"
 
 
 def _bits(array: Any) -> Any:

@@ -1,6 +1,8 @@
 """Constraints on parameters, as an Optax transformation."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxhalpern._engines.status import Status
@@ -19,6 +22,7 @@ from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.solve import raise_failures, solve
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.mesh import has_explicit_axes, leading_axes, with_automatic_axes
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import as_sets
 
@@ -54,6 +58,7 @@ def keep_params_in(
     """
     sets = as_sets(sets)
     check_method(method)
+    _register_with_flax()
 
     limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
     limits["compute_dtype"] = checked_dtype(compute_dtype)
@@ -82,7 +87,17 @@ def keep_params_in(
             return _KeepState(jnp.zeros(()))  # a leaf matches any solution
         if not jax.tree.leaves(params):
             return _KeepState(None)
-        return _KeepState(blank(params) if axis is None else jax.tree.map(blank, params))
+        if axis is None:
+            return _KeepState(_sharded(blank, PartitionSpec(), params))
+        return _KeepState(jax.tree.map(lambda x: _sharded(blank, batch_axes(x), x), params))
+
+    def batch_axes(points: Array) -> PartitionSpec:
+        shape = jnp.shape(points)
+        return leading_axes(points, len(shape) - len(point_shape(shape, axis)))
+
+    def kept(params: Any, updates: Any, last: Solution) -> tuple[Any, Solution]:
+        specs = jax.tree.map(lambda x: leading_axes(x, jnp.ndim(x)), (params, last))
+        return _sharded(keep, specs, params, updates, last)
 
     def keep(params: Any, updates: Any, last: Solution) -> tuple[Any, Solution]:
         moved = optax.apply_updates(params, updates)
@@ -106,14 +121,41 @@ def keep_params_in(
         if state.solution is None:
             return updates, state
         if axis is None:
-            changes, solution = keep(params, updates, state.solution)
+            changes, solution = kept(params, updates, state.solution)
         else:
             tree: Any = jax.tree.structure(params)
-            pairs = map(keep, *map(tree.flatten_up_to, (params, updates, state.solution)))
+            pairs = map(kept, *map(tree.flatten_up_to, (params, updates, state.solution)))
             changes, solution = map(tree.unflatten, zip(*pairs, strict=True))
         return changes, _KeepState(solution)
 
     return optax.GradientTransformation(init, update)
+
+
+@functools.cache
+def _register_with_flax() -> None:
+    """Let `flax.serialization` store the state, if Flax is installed."""
+    try:
+        serialization = importlib.import_module("flax.serialization")
+    except (ImportError, AttributeError):  # the latter if it does not suit this version of JAX
+        return
+
+    def fields(solution: Solution) -> dict[str, Any]:
+        return {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
+
+    serialization.register_serialization_state(
+        Solution,
+        lambda solution: serialization.to_state_dict(fields(solution)),
+        lambda like, stored: Solution(**serialization.from_state_dict(fields(like), stored)),
+        override=True,
+    )
+
+
+def _sharded(function: Callable[..., Any], specs: Any, *arguments: Any) -> Any:
+    """On a mesh with explicit axes, the result is sharded by `specs`."""
+    if not has_explicit_axes(arguments):
+        return function(*arguments)
+    automatic = functools.partial(with_automatic_axes, function, specs)
+    return jax.jit(automatic, keep_unused=True)(*arguments)  # they name the devices
 
 
 def _points(params: Any, axis: Axis | None) -> tuple[Array, Callable[[Array], Any]]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhalpern._plumbing.arrays import Parameter, as_floats, is_concrete, leading_shapes
+from jaxhalpern._plumbing.arrays import Parameter, as_floats, at_once, is_concrete, leading_shapes
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern._plumbing.numerics import all_finite
@@ -55,6 +55,10 @@ class AbstractSet(eqx.Module):
     def _describe(self, n: int) -> Form:
         """What methods see of the set, for points of n coordinates."""
         return _UsersForm(self)
+
+    def _compilable(self, x: jax.ShapeDtypeStruct) -> "AbstractSet":
+        """The same set, in a form whose functions can be traced on such points."""
+        return self
 
     def _flattened(self, point: tuple[int, ...]) -> "AbstractSet":
         """The same set, with one axis for the parameters that have this shape of a point."""
@@ -151,7 +155,7 @@ class BuiltInSet(AbstractSet):
         def flat(x: Array, parameter: Parameter) -> Array:
             if parameter.axes != "n" or is_sparse(x) or x.shape[-len(point) :] != point:
                 return x
-            with jax.ensure_compile_time_eval():
+            with at_once():
                 return x.reshape(*x.shape[: -len(point)], math.prod(point))
 
         if not point:

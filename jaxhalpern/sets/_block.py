@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from jaxhalpern._engines.maps import Map
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Piece
-from jaxhalpern._plumbing.arrays import as_array, as_points, is_concrete
+from jaxhalpern._plumbing.arrays import as_array, as_points, at_once, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._compound import one_set, stack_lengths
@@ -63,7 +63,7 @@ class Block(AbstractSet):
             )
         if not jnp.issubdtype(indices.dtype, jnp.integer):
             raise TypeError(f"Block: indices must be integers, not {indices.dtype}.")
-        with jax.ensure_compile_time_eval():
+        with at_once():
             self.set = set if indices.ndim == 1 else pairable(set)
             self.indices = indices.astype(jnp.int32)
         self._hint = _Hint(np.asarray(self.indices) if is_concrete(indices) else None)
@@ -111,6 +111,10 @@ class Block(AbstractSet):
             yield from _index_faults(xp, xp.asarray(self.indices), n)
         yield from self.set._fit(xp, self.indices.shape[-1])
 
+    def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
+        inner = self.set._compilable(jax.ShapeDtypeStruct(self.indices.shape[-1:], x.dtype))
+        return self if inner is self.set else self._with(inner, self.indices)
+
     def _describe(self, n: int) -> Form:
         return _Restricted(self.set._describe(len(self.indices)), self.indices)
 
@@ -156,6 +160,9 @@ class _Restricted(Form):
 
     def cut(self, x: Array) -> Array:
         return jnp.zeros_like(x).at[self.indices].set(self.inner.cut(x[self.indices]))
+
+    def distance(self, x: Array) -> Array:
+        return self.inner.distance(x[self.indices])
 
     def with_status(self, x: Array) -> tuple[Array, Array]:
         value, status = self.inner.with_status(x[self.indices])

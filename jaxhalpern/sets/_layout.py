@@ -35,12 +35,14 @@ def layout_of(sets: Sequence[AbstractSet], n: int) -> Layout | None:
     if n <= FEW_COLUMNS:
         return None
     found = [set._sites() for set in sets]
-    blocks = sum(
-        math.prod(jax.tree.leaves(set)[-1].shape[:-1])
-        for set, sites in zip(sets, found, strict=True)
-        if sites
-    )
+    blocks = sum(_blocks(set) for set, sites in zip(sets, found, strict=True) if sites)
     if blocks < _FEW_BLOCKS and not any(map(is_sparse, jax.tree.leaves(sets, is_sparse))):
         return None
     pairs = (sites or (None, False) for sites in found)
     return Layout(tuple(Sites(None if at is None else Indices(at), sure) for at, sure in pairs))
+
+
+def _blocks(set: AbstractSet) -> int:
+    """The length of its longest stack of indices."""
+    leaves = jax.tree.leaves(eqx.filter(set, eqx.is_array))
+    return max(math.prod(x.shape[:-1]) for x in leaves if x.dtype.kind == "i")

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.maps import Map
+from jaxhalpern._plumbing.arrays import at_once
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern.projections._linear import AFFINE
 from jaxhalpern.sets._base import AbstractSet
@@ -38,7 +39,7 @@ class Preimage(Compound):
     def __init__(self, set: AbstractSet, A: Any, b: Any = 0) -> None:
         self._hold(set, A, b)
         if len(self.A.shape) > 2 or self.b.ndim > 1:
-            with jax.ensure_compile_time_eval():
+            with at_once():
                 self.set = pairable(set)
 
     def project(self, x: Array) -> Array:
@@ -62,6 +63,10 @@ class Preimage(Compound):
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
         return self.set._fit(xp, self.A.shape[-2])
+
+    def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
+        inner = self.set._compilable(jax.ShapeDtypeStruct(self.A.shape[-2:-1], x.dtype))
+        return self if inner is self.set else self._around(inner)
 
     def _describe(self, n: int) -> Form:
         A = self.A.matrix() if isinstance(self.A, SparseMatrix) else self.A

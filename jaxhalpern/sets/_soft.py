@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.pieces import Piece
-from jaxhalpern._plumbing.arrays import Parameter
+from jaxhalpern._plumbing.arrays import Parameter, at_once
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._compound import Compound, stack_lengths
@@ -50,7 +49,7 @@ class Soft(Compound):
     def _flattened(self, point: tuple[int, ...]) -> Self:
         penalty, rank = self.penalty, len(point)
         if rank > 1 and penalty.shape[-rank:] == point and self.set._distances(-1) == -1:
-            with jax.ensure_compile_time_eval():
+            with at_once():
                 penalty = penalty.reshape(*penalty.shape[:-rank], -1)
         return self._with([penalty])._around(self.set._flattened(point))
 

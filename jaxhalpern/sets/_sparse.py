@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
-from jaxhalpern._plumbing.arrays import as_floats, check_dense, is_concrete
+from jaxhalpern._plumbing.arrays import as_floats, at_once, check_dense, is_concrete
 
 FEW_COLUMNS = 32  # up to here the active-set method is faster, whatever the structure
 FULL = 4  # so is one that stores at least one in this many of its entries
@@ -115,7 +115,7 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
     """`as_floats`, but a matrix stays sparse where that pays."""
     if isinstance(value, SparseMatrix):
         return value
-    with jax.ensure_compile_time_eval():
+    with at_once():
         if isinstance(value, BCSR):
             value = value.to_bcoo()
         plain = sparse.issparse(value) or (isinstance(value, BCOO) and value.n_sparse == 2)
@@ -149,10 +149,14 @@ def _in_order(values: Array, places: Any, shape: tuple[int, int]) -> SparseMatri
 
 
 def _with_traced_places(matrix: BCOO, name: str) -> SparseMatrix:
-    matrix = BCOO((as_floats(matrix.data, name), matrix.indices), shape=matrix.shape)
-    matrix, (k, n) = matrix.sum_duplicates(nse=matrix.nse), matrix.shape
-    inside = jnp.all(matrix.indices < jnp.array([[k, n]], matrix.indices.dtype), 1)
-    places = jnp.where(inside[None], matrix.indices.T, 0).astype(jnp.int32)
+    (k, n), indices = matrix.shape, matrix.indices.astype(jnp.int32)
+    sizes = jnp.array([[k, n]], jnp.int32)
+    indices = jnp.where(indices < 0, indices + sizes, indices)
+    indices = jnp.where(indices < 0, sizes, indices)
+    matrix = BCOO((as_floats(matrix.data, name), indices), shape=(k, n))
+    matrix = matrix.sum_duplicates(nse=matrix.nse)
+    inside = jnp.all(matrix.indices < sizes, 1)
+    places = jnp.where(inside[None], matrix.indices.T, 0)
     return SparseMatrix(jnp.where(inside, matrix.data, 0)[None], places, None, (k, n))
 
 

@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from scipy import sparse
 
 from jaxhalpern._engines.pieces import Level, Piece
 from jaxhalpern._plumbing.arrays import as_array, as_floats
@@ -15,6 +16,7 @@ from jaxhalpern._plumbing.compile import as_pytree
 from jaxhalpern._plumbing.numerics import argmax, norm
 from jaxhalpern.sets._base import AbstractSet, traced_alone
 from jaxhalpern.sets._form import Form, WithoutProjection, no_projection
+from jaxhalpern.sets._function import traceable
 
 
 class Sublevel(AbstractSet):
@@ -24,8 +26,9 @@ class Sublevel(AbstractSet):
         g: A JAX function that is convex in the vector x. Each entry of its result is a
             constraint. It may have kinks, and be NaN or infinite outside a domain. It is
             compiled in, so define it once, unless it is a pytree such as an Equinox module.
+            It needs second derivatives in forward mode, so it cannot have a `jax.custom_vjp`.
         parameters: Arrays, or pytrees of them, which are traced and differentiated. A Python
-            integer is compiled in.
+            integer is compiled in. A SciPy matrix is made dense, and a `BCOO` stays sparse.
     """
 
     g: Callable[..., Array]
@@ -39,15 +42,20 @@ class Sublevel(AbstractSet):
         """There is no such formula: use `jaxhalpern.project`."""
         raise no_projection(self._name)
 
+    def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
+        g = traceable(self.g, x, self.parameters)
+        return self if g is self.g else eqx.tree_at(lambda set: set.g, self, g)
+
     def _describe(self, n: int) -> Form:
         return _Levels(self._name, Level(self.g, self.parameters))
 
 
 def _parameter(value: Any) -> Any:
-    """A list of numbers is an array."""
+    """A list of numbers is an array, and so is a SciPy matrix."""
 
     def convert(leaf: Any) -> Any:
-        wanted = isinstance(leaf, float) or eqx.is_array(leaf) or hasattr(leaf, "__array__")
+        wanted = isinstance(leaf, float | jax.Array) or hasattr(leaf, "__array__")
+        wanted |= sparse.issparse(leaf)
         return as_array(leaf, name) if wanted else leaf
 
     name, leaves = "Sublevel: a parameter", jax.tree.leaves(value)

@@ -18,8 +18,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._plumbing.loops import anywhere, cond
-from jaxhalpern._plumbing.numerics import argmax, epsilon, norm
+from jaxhalpern._plumbing.loops import anywhere, cond, varying_like
+from jaxhalpern._plumbing.numerics import argmax, epsilon, joined, norm
 from jaxhalpern._plumbing.polynomials import is_polynomial
 from jaxhalpern._plumbing.stack import Stack
 
@@ -82,7 +82,7 @@ class Levels(eqx.Module):
         def first(point: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: _values(self.stacks, x), (point,), (x - base,))
 
-        base = lax.stop_gradient(point)
+        base, x = varying_like(lambda: (point, x, bent, self.stacks))((lax.stop_gradient(point), x))
         (value, slope), (_, bend) = jax.jvp(first, (base,), (bent * (x - base),))
         return value + slope + jnp.where(bent > 0, bend / 2, 0)
 
@@ -144,6 +144,7 @@ class Levels(eqx.Module):
 
         if self.p == 0:
             return jnp.zeros_like(step)
+        x, forces, step = varying_like(lambda: (x, forces, step, self.stacks))((x, forces, step))
         product = self.differentiated(aids, rule)
         return jnp.where(jnp.isfinite(product), product, 0)
 
@@ -205,4 +206,4 @@ def _values(stacks: Sequence[Stack], x: Float[Array, " n"]) -> Float[Array, " p"
 
 def _raw(stacks: Sequence[Stack], x: Float[Array, " n"]) -> Float[Array, " p"]:
     values = [stack.map(lambda piece: piece.target(piece.map(x))).ravel() for stack in stacks]
-    return jnp.concatenate([x[:0], *values])
+    return joined(x[:0], *values)

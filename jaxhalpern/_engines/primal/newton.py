@@ -136,6 +136,10 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     done, concave = update & settled, jnp.array(False)
     if problem.levels.p:
         concave = is_concave(problem, old.at, at) & (old.aids.gap == 0)
+    if problem.levels.bounds is not None:  # beyond them a function need not be convex
+        clip = problem.levels.bounds.clip
+        beyond = concave & jnp.any((clip(at.x) != at.x) | (clip(old.at.x) != old.at.x))
+        concave, found = concave & ~beyond, found._replace(undefined=found.undefined | beyond)
     if problem.levels.cuts:
         new, changed = _aided(
             problem, anchor, limits, old, new, found, step, update, done, errors.noise, scale
