@@ -1,6 +1,7 @@
 """Exact, batched, differentiable projection onto intersections of convex sets."""
 
 from jaxhalpern import projections, rates
+from jaxhalpern._cvxpy import from_cvxpy
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.record import Recording, record
 from jaxhalpern._front.solution import Solution
@@ -18,6 +19,8 @@ from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._block import Block
 from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
+from jaxhalpern.sets._exponential import ExponentialCone
+from jaxhalpern.sets._image import Image
 from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron
 from jaxhalpern.sets._preimage import Preimage
 from jaxhalpern.sets._quadratic import Ball, Ellipsoid
@@ -40,9 +43,11 @@ __all__ = [
     "Cimmino",
     "Dykstra",
     "Ellipsoid",
+    "ExponentialCone",
     "Halfspace",
     "Halpern",
     "Harmonic",
+    "Image",
     "L1Ball",
     "Newton",
     "PSDCone",
@@ -59,6 +64,7 @@ __all__ = [
     "Status",
     "Sublevel",
     "ThreePM",
+    "from_cvxpy",
     "keep_params_in",
     "load_leaves",
     "project",

@@ -22,9 +22,11 @@ Box(lower, upper)
 Cimmino()
 Dykstra()
 Ellipsoid(center, Q, radius=1.0)
+ExponentialCone()
 Halfspace(a, b)
 Halpern(operator=None, schedule=None)
 Harmonic(mu=1.0, offset=0.0)
+Image(sets, A, b=0)
 L1Ball(radius=1.0, center=None)
 Newton()
 PSDCone(min_eigenvalue=0.0)
@@ -41,6 +43,7 @@ Simplex(total=1.0)
 ThreePM()
 keep_params_in(sets, method=None, *, rtol=None, atol=0, max_steps=None, throw=True, axis=None, \
 metric=None, compute_dtype=None)
+from_cvxpy(variable, constraints, parameters=())
 load_leaves(path_or_file, like)
 project(x, sets, method=None, *, rtol=None, atol=0, max_steps=None, init=None, throw=True, \
 axis=-1, metric=None, smoothing=0, compute_dtype=None)
@@ -110,6 +113,7 @@ LEAVES = [
     (jh.PSDCone(3), [3]),
     (jh.Block(jh.Ball(V, 3), [4, 5]), [V, 3, [4, 5]]),
     (jh.Preimage(jh.Ball(V, 3), M, 4), [V, 3, M, 4]),
+    (jh.Image([jh.Ball(V, 3), jh.ExponentialCone()], M, 4), [V, 3, M, 4]),
     (jh.Soft(jh.Ball(V, 3), 4), [V, 3, 4]),
     (jh.Sublevel(np.dot, V, 3.0), [V, 3]),
     (jh.ProjectionLayer(metric=V, smoothing=3), [np.float64(x).view(np.uint64) for x in (V, 3)]),

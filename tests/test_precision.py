@@ -158,7 +158,7 @@ def test_every_entry_point_takes_compute_dtype():
 
 def test_float64_data_in_float32_keeps_its_tolerance():
     with jax.enable_x64(True):
-        sets, x = [jh.Ball(0, 1), jh.Box(0, 0.7)], np.array([3.0, 1])
+        sets, x = [jh.Ball(0, 1), jh.Box(0, [0.7, 1])], np.array([3.0, 1])
         strict, loose = (
             jh.solve(x, sets, rtol=rtol, compute_dtype=jnp.float32) for rtol in (None, 1e-5)
         )

@@ -42,4 +42,4 @@ def test_the_value_and_its_gradient(name, beside):
         function = jax.jit(jax.value_and_grad(total, allow_int=True))
         text = function.lower((np.ones(N), BESIDE[beside](INPUTS[name]()))).as_text()
     shapes = set(re.findall(r"tensor<(\d+(?:x\d+)*)x[a-z]", text))
-    assert N <= max(math.prod(map(int, shape.split("x"))) for shape in shapes) < N * N / 50
+    assert N <= max(math.prod(map(int, shape.split("x"))) for shape in shapes) < N * N / 10

@@ -42,6 +42,14 @@ class _Attempt(NamedTuple):
     found: Solution
 
 
+class Start(NamedTuple):
+    """A warm start."""
+
+    value: Float[Array, " n"]
+    memory: Any
+    usable: Any
+
+
 class Solver(NamedTuple):
     """A method, with the sets that it has prepared."""
 
@@ -57,6 +65,17 @@ class Solver(NamedTuple):
         state = self.method._start(self.problem, anchor, *guess)
         return state._replace(status=jnp.where(live, state.status, jnp.int32(Status.INVALID_INPUT)))
 
+    def warm_start(self, init: Solution | None) -> Start | None:
+        """None unless `init` is of the same method and shapes. It is usable if it did not fail."""
+        if init is None:
+            return None
+        try:
+            warm = init.value, unpacked(init._memory, self.method._blank(self.problem))
+        except LookupError:
+            return None
+        finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
+        return Start(*warm, jnp.all(finite) & init.converged)
+
     def _once(self, anchor: Array, live: Array, guess: Any, limits: Limits) -> Solution:
         state = self.method._finish(self.problem, anchor, limits, self.start(anchor, live, guess))
         x = state.value
@@ -67,10 +86,12 @@ class Solver(NamedTuple):
             x, state.status, state.steps, self.sets.violation(x), self.method._memory(state)
         )
 
-    def solve(self, anchor: Array, valid: Array, finite: Array, init: Solution | None) -> Solution:
+    def solve(self, anchor: Array, valid: Array, finite: Array, start: Start | None) -> Solution:
         """For a `valid` anchor. It is `finite` unless huge entries stand for infinite ones."""
         blank, limits, zero = self.method._blank(self.problem), self.limits, jnp.int32(0)
-        guess, warm = _guess((anchor, blank), init)
+        guess, warm = (
+            ((anchor, blank), jnp.array(False)) if start is None else (start[:2], start[2])
+        )
         if self.method._takes_any_anchor(self.sets):
             return self._once(anchor, valid, select(warm, guess, (anchor, blank)), limits)
 
@@ -78,7 +99,7 @@ class Solver(NamedTuple):
             spent, cold = last.found.steps, (last.point, blank)
             share = jnp.where(last.pulls > 0, 1 / _SHARP, self._share(anchor, last))
             left = limits._replace(rtol=share * limits.rtol, max_steps=limits.max_steps - spent)
-            first = cold if init is None else select(last.warm, guess, cold)
+            first = cold if start is None else select(last.warm, guess, cold)
             found = self._once(last.point, last.due, first, left)
             new = self._following(
                 anchor, last, dataclasses.replace(found, steps=spent + found.steps)
@@ -110,10 +131,8 @@ class Solver(NamedTuple):
         new, bounds, x = last._replace(due=jnp.array(False), found=found), self.bounds, found.value
         if bounds is not None:
             near, masked = bounds.clip(anchor), (last.point != anchor) & (last.pulls == 0)
-            left, size, rest = norms(
-                jnp.where(masked, x - near, 0), x, jnp.where(masked, near, last.point)
-            )
-            shallow = found.converged & (left > _LOOSE * self.limits.usual(jnp.maximum(size, rest)))
+            left, size = norms(jnp.where(masked, x - near, 0), x)
+            shallow = found.converged & (left > self.limits.usual(size))
             x = jnp.where(masked & found.converged & ~shallow, near, x)
             before = jnp.maximum(last.depth, size)
             depth = jnp.where(
@@ -141,10 +160,12 @@ class Solver(NamedTuple):
         loose, was_loose = (
             s.violation > _LOOSE * self.limits.usual(r) for s, r in ((found, size), (old, before))
         )
-        blurred = (rtol * reach > _BLURRED * size) | (again & (moved > _MOVED * size))
+        moving = again & (moved > _MOVED * size)
+        blurred = (rtol * reach > _BLURRED * size) | moving
         size = jnp.maximum(size, found.violation)
         size = jnp.where(again | (size > 0), size, rtol * reach)  # a first 0 may be a cancellation
-        due = found.converged & (blurred | loose) & (reach > 2 * _NEAR * size) & (size > 0)
+        far = jnp.where(moving, distance, reach) > 2 * _NEAR * size
+        due = found.converged & (blurred | loose) & far & (size > 0)
         factor = jnp.where(blurred & (_NEAR * rtol * reach < size), _SHARP, _NEAR)
         point = x + (anchor - x) * divide(jnp.minimum(factor * size, distance), distance)
 
@@ -168,15 +189,3 @@ class Solver(NamedTuple):
             pulls=jnp.where(due, jnp.where(retreats, _MOST_PULLS, last.pulls + 1), last.pulls),
             found=found,
         )
-
-
-def _guess(cold: tuple[Array, Any], init: Solution | None) -> tuple[Any, Bool[Array, ""]]:
-    """The warm start, and whether it is of the same method and shapes and did not fail."""
-    if init is None:
-        return cold, jnp.array(False)
-    try:
-        warm = init.value, unpacked(init._memory, cold[1])
-    except LookupError:
-        return cold, jnp.array(False)
-    finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
-    return warm, jnp.all(finite) & init.converged

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxhalpern._engines.status import DEFAULT_STEPS, default_limits
-from jaxhalpern._front import smoothing
+from jaxhalpern._front import auxiliary, smoothing
 from jaxhalpern._front.forward import forward
 from jaxhalpern._front.masks import stopped
 from jaxhalpern._front.metric import differentiable_change, mapped
@@ -77,6 +77,7 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
 
     def attach(item: tuple[Array, Array, Any]) -> Array:
         x, value, optimum = item
+        x = x if known.ignored is None else jnp.where(known.ignored, value, x)
         anchor = x if change is None else mapped(change.forward, x)
         anchor = stopped(anchor, constant(sets.bounds()))
         inverse, transposed = (
@@ -107,6 +108,8 @@ def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:
     anchor, _ = run.anchor(x)
     solves = solver.method._inverse(solver.problem, anchor, in_one_part(optimum, anchor.dtype))
     solve = solves[transposed] if isinstance(solves, tuple) else solves
+    if solver.sets.ignored is not None and not solver.method._ignores_entries:
+        solve = auxiliary.without_small_weights(solve, solver.sets.ignored, run.limits.rounding)
     return cast(solve(cast(right, anchor.dtype)), run.dtype)
 
 

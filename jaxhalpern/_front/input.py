@@ -19,6 +19,7 @@ from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.sets._family import as_sets, checked_sets
 from jaxhalpern.sets._layout import layout_of
+from jaxhalpern.sets._lifting import lifted
 
 
 def checked(
@@ -51,15 +52,34 @@ def checked(
     if len(point) > 1:
         x = as_points(flattened(x, point), "The anchor x")
         sets = [set._flattened(point) for set in sets]
-    sets = checked_sets(sets, x.shape[-1])
-    sets = tuple(set._compilable(jax.ShapeDtypeStruct(x.shape[-1:], dtype)) for set in sets)
+    coarsest, lifting = (
+        _coarsest_dtype((x, sets)),
+        lifted(checked_sets(sets, x.shape[-1]), x.shape[-1]),
+    )
+    n, units = x.shape[-1] + lifting.count, lifting.units if lifting.count else ()
+    if units and method is not None and not method._takes_metric:
+        raise TypeError(
+            f"{type(method).__name__} cannot take auxiliary variables, such as those of an Image. "
+            "The default, method=None, can."
+        )
+    sets = tuple(set._compilable(jax.ShapeDtypeStruct((n,), dtype)) for set in lifting.sets)
     metric = checked_metric(metric, point)
     dense = method is not None or (metric is not None and metric.ndim == 2)
-    layout = None if dense else layout_of(sets, x.shape[-1])
-    coarsest = _coarsest_dtype((x, sets))
+    layout = None if dense else layout_of(sets, n)
     limits = limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest)
     smoothing, compute_dtype = checked_smoothing(smoothing, dtype), checked_dtype(compute_dtype)
-    task = Task(sets, method, limits, layout, smoothing, metric, x.shape, coarsest, compute_dtype)
+    task = Task(
+        sets,
+        method,
+        limits,
+        layout,
+        smoothing,
+        metric,
+        (*x.shape[:-1], n),
+        coarsest,
+        compute_dtype,
+        units,
+    )
     return task, x, shape
 
 

@@ -42,7 +42,7 @@ def checked_metric(metric: Any, point: tuple[int, ...]) -> Float[Array, "n *n"] 
 def _faults(xp: ModuleType, metric: Any) -> Iterator[Fault]:
     yield Fault(~xp.isfinite(metric).all(), "it contains NaN or an infinite number.")
     if metric.ndim == 1:
-        yield Fault(~(metric > 0).all(), "a weight is 0 or negative, but each must be positive.")
+        yield Fault((metric < 0).any(), "a weight is negative, but each must be at least 0.")
         return
     yield Fault(
         xp.abs(metric - metric.T).max() > _LOPSIDED * xp.abs(metric).max(),
@@ -89,6 +89,7 @@ def metric_of(metric: Array) -> Metric:
     """For checked weights, or a checked matrix. It has no derivative."""
     valid = ~any_fault(_faults(jnp, metric))
     if metric.ndim == 1:
+        valid &= jnp.all(metric > 0)  # a small weight that stands for 0 may have underflowed
         return Metric(_of_weights(jnp.where(valid, metric, 1)), valid)
     identity, L = jnp.eye(len(metric), dtype=metric.dtype), cholesky(metric / 2 + metric.T / 2)
     valid &= all_finite(L)

@@ -82,6 +82,8 @@ def record(
     if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
         raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
     task, x, *_ = checked(x, sets, method, 0, 0, chosen[-1], -1, compute_dtype)
+    if task.units:
+        raise TypeError("record cannot take auxiliary variables, such as an Image's. Use solve.")
     ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
     pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
     watch = _Watch(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
-from jaxhalpern._front import masks
+from jaxhalpern._front import auxiliary, masks
 from jaxhalpern._front.attempts import Solver
 from jaxhalpern._front.metric import Metric, mapped, metric_of
 from jaxhalpern._front.solution import Solution, packed
@@ -52,7 +52,11 @@ class Run(NamedTuple):
         anchor, valid = self.anchor(given)
         if init is not None:
             init = dataclasses.replace(cast(init, anchor.dtype), value=self._forward(init.value))
-        found = solver.solve(anchor, valid, all_finite(given), init)
+        arguments = anchor, valid, all_finite(given), solver.warm_start(init)
+        if solver.sets.ignored is None:
+            found = solver.solve(*arguments)
+        else:
+            anchor, found = auxiliary.solve(solver, solver.sets.ignored, *arguments)
         optimum = solver.method._optimum(solver.problem, anchor, found.value, found._memory)
         return self._reported(given, found), in_two_parts(optimum, self.dtype)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.status import Status
+from jaxhalpern._front import auxiliary
 from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.input import checked, checked_init
@@ -70,8 +71,9 @@ def solve(
             work, and never the answer.
         axis: The trailing axes that form one point. With `(-2, -1)` a matrix is one point,
             flattened by rows. Bounds, centres and a halfspace's normal may have its shape.
-        metric: Minimise (value − x)ᵀM(value − x). M is given by a positive weight for each
-            coordinate, or is a symmetric positive definite n × n matrix. It is differentiable.
+        metric: Minimise (value − x)ᵀM(value − x). M is given by a weight for each coordinate,
+            or is a symmetric positive definite n × n matrix. It is differentiable. Where a weight
+            is 0 the anchor is ignored, and may be NaN.
         smoothing: With μ > 0 the value stays exact, but its derivative is that of the minimiser
             of ½‖value − x‖² − μ·Σ log(slack), which does not vanish at a vertex. The sets must
             be linear, balls or ellipsoids.
@@ -123,7 +125,8 @@ def project(
 
 
 def _solution(x: Array, task: Task, init: Solution | None) -> Solution:
-    return solution_of(*opaque((x, task.settled(), init)))[0]
+    task, anchors, init = auxiliary.extended(task, x, init)
+    return auxiliary.trimmed(solution_of(*opaque((anchors, task, init)))[0], x.shape[-1])
 
 
 @compiled

@@ -1,12 +1,14 @@
 """What all anchors of one call share, and the dtype that it is computed in."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._front.metric import metric_of
@@ -33,6 +35,8 @@ class Task(NamedTuple):
     shape: tuple[int, ...]  # of the anchors
     rounding: Any  # the coarsest dtype of the data
     dtype: Any  # to compute in; None until it is `settled`
+    units: tuple[Any, ...] = ()  # of the auxiliary variables, which are counted in `shape`
+    ignored: Bool[Array, " n"] | None = None  # the entries whose weight stands for 0
 
     @property
     def data_dtype(self) -> jnp.dtype:
@@ -42,7 +46,10 @@ class Task(NamedTuple):
     def choice(self, dtype: jnp.dtype, change: Change | None) -> tuple[AbstractMethod, Family]:
         """The method, and the sets as it takes them."""
         rounding = float(jnp.finfo(self.rounding).eps)
-        return choose(self.method, self.sets, self.layout, self.shape, dtype, change, rounding)
+        method, sets = choose(
+            self.method, self.sets, self.layout, self.shape, dtype, change, rounding
+        )
+        return method, dataclasses.replace(sets, ignored=self.ignored)
 
     def settled(self) -> "Task":
         """With the dtype to compute in: the user's, or else float64 where that can help."""
@@ -63,13 +70,19 @@ class Task(NamedTuple):
             _users_code, self.sets if self.method else users, self.method, self.shape[-1]
         )
 
+    def _choice_as_computed(self) -> tuple[AbstractMethod, Family]:
+        with having(self.dtype):
+            metric = None if self.metric is None else metric_of(self.metric.astype(self.dtype))
+            return self.choice(self.dtype, None if metric is None else metric.change)
+
+    def chosen(self) -> AbstractMethod:
+        """The method that will run."""
+        return eqx.filter_eval_shape(lambda task: task._choice_as_computed()[0], self)
+
     def footprint(self) -> int:
         """About how many numbers a step of the method handles for one anchor."""
+        method, sets = self._choice_as_computed()
         with having(self.dtype):
-            change = (
-                None if self.metric is None else metric_of(self.metric.astype(self.dtype)).change
-            )
-            method, sets = self.choice(self.dtype, change)
             return method._footprint(sets)
 
 

@@ -53,6 +53,15 @@ def opaque(tree: Result) -> Result:
     return jax.tree.map(hide, tree)
 
 
+class _Function(jax.tree_util.Partial):
+    """With no children. Orbax cannot store the empty arguments of a plain `Partial`."""
+
+
+jax.tree_util.register_pytree_with_keys(
+    _Function, lambda function: ((), function.func), lambda func, _: _Function(func)
+)
+
+
 def as_pytree(function: Any, name: str) -> Any:
     """A user's callable, in a form that can pass through `jax.jit`."""
     if isinstance(function, type):
@@ -60,4 +69,4 @@ def as_pytree(function: Any, name: str) -> Any:
     if not callable(function):
         raise TypeError(f"{name} must be callable, but is {type(function).__name__}.")
     is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
+    return _Function(function) if is_leaf else function

@@ -92,7 +92,7 @@ def varying_like(values: Callable[[], Any]) -> Callable[[Carry], Carry]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
     leaves = jax.tree.leaves(eqx.filter(values(), eqx.is_array))
-    flag = anywhere(jnp.any(jnp.stack([jnp.any(leaf != 0) for leaf in leaves])))
+    flag = anywhere(jnp.any(jnp.stack([jnp.any(leaf.astype(bool)) for leaf in leaves])))
 
     def retype(leaf: Any) -> Any:
         if not eqx.is_array(leaf):

@@ -32,6 +32,7 @@ class AbstractMethod(eqx.Module):
     _max_steps: ClassVar[int]
     _is_rough: ClassVar[bool] = False  # it ends far above rounding, and gives no derivative
     _takes_metric: ClassVar[bool] = False
+    _ignores_entries: ClassVar[bool] = False  # it takes a weight of 0 by itself
     _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
     _symmetric: ClassVar[bool] = True  # the Jacobian of its optimality conditions is
 
@@ -50,6 +51,10 @@ class AbstractMethod(eqx.Module):
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
         return default_rtol(dtype)
+
+    def _proximal(self, dtype: jnp.dtype) -> float:
+        """The weight that stands for 0. A smaller one takes fewer rounds, but harder ones."""
+        return 1 if self._ignores_entries else float(jnp.finfo(dtype).eps) ** 0.375
 
     @abc.abstractmethod
     def _prepare(self, sets: Family, cold_anchors: int) -> Any:

@@ -19,6 +19,7 @@ from jaxhalpern.methods._direct import Direct
 from jaxhalpern.methods._exact import DualNewton, LeastSquares, Newton, ScalarRoot, SecularEquation
 from jaxhalpern.methods._primal import PrimalNewton, problem_for
 from jaxhalpern.methods._restarted import RestartedHalpern
+from jaxhalpern.methods._semidefinite import SemidefiniteNewton, split
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout
@@ -44,11 +45,13 @@ def _rules() -> list[_Rule]:
     """The first that holds decides."""
     return [
         _Rule(True, _stays_sparse, DualNewton),
+        _Rule(True, _is_semidefinite, SemidefiniteNewton),
         _Rule(True, _suits_the_primal, PrimalNewton),
         _Rule(False, lambda sets: _is_alone(sets, "equations"), LeastSquares),
         _Rule(False, lambda sets: _is_alone(sets, "ellipsoids"), SecularEquation),
         _Rule(False, _is_direct, Direct),
         _Rule(False, _is_scalar, ScalarRoot),
+        _Rule(False, _is_semidefinite, SemidefiniteNewton),
         _Rule(False, _suits_the_dual, DualNewton),
         _Rule(False, _suits_the_primal, PrimalNewton),
         _Rule(False, _suits_the_active_set, Newton),
@@ -115,6 +118,16 @@ def _is_alone(sets: Family, kind: str) -> bool:
 def _is_scalar(sets: Family) -> bool:
     counts = sets.counts
     return counts is not None and not counts.ellipsoids and sum(counts.dense) - counts.bounds <= 1
+
+
+def _is_semidefinite(sets: Family) -> bool:
+    """With weights, a small one is better off with the primal method's factorisations."""
+    stacks, roots = sets.unweighted()
+    cones, others = split(stacks)
+    if len(cones) != 1 or _is_direct(sets) or (roots is not None and sets.n <= hessian.SMALL):
+        return False
+    counts = sets.only(stacks[i] for i in others).counts
+    return counts is not None and counts.dense[1] == 0
 
 
 def _suits_the_active_set(sets: Family) -> bool:

@@ -21,6 +21,7 @@ class Direct(AbstractMethod):
     """Call the set's projection."""
 
     _max_steps = 100  # one for each attempt
+    _ignores_entries = True  # it meets a metric only where there is no constraint
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Family:
         return sets

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -58,7 +59,7 @@ class Halpern(SlowMethod):
     @property
     def _has_users_code(self) -> bool:
         return not all(
-            type(part).__module__.startswith("jaxhalpern.")
+            isinstance(part, eqx.Module) and type(part).__module__.startswith("jaxhalpern.")
             for part in (self.operator, self.schedule)
         )
 

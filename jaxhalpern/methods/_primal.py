@@ -31,7 +31,7 @@ class PrimalNewton(AbstractMethod):
     """It takes every set, and its linear systems have the order of the coordinates."""
 
     _max_steps = 1000
-    _takes_metric, _symmetric = True, False
+    _takes_metric, _ignores_entries, _symmetric = True, True, False
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Problem:
         return _Problem(*hessian.prepare(problem_for(sets)), sets.has_empty_set(), sets.rounding)
@@ -89,4 +89,6 @@ class PrimalNewton(AbstractMethod):
 
 def problem_for(sets: Family) -> Problem:
     """The sets as this method takes them."""
-    return problem_of(sets.pieces(), sets.sites, sets.bounds(), sets.n, sets.dtype)
+    return problem_of(sets.pieces(), sets.sites, sets.bounds(), sets.n, sets.dtype)._replace(
+        ignored=sets.ignored
+    )

@@ -5,9 +5,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhalpern._engines.semidefinite.spectral import spectrum
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import Parameter
-from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm
 from jaxhalpern.projections._checked import projection, unless
 
@@ -53,11 +54,10 @@ def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
     M = (M + M.T) / 2 - floor
     unit = magnitude(M, (0, 1))
     M = M / unit
-    values, V = eigh(M)
+    found = spectrum(M)
     least = constant(jnp.asarray(min_eigenvalue) / unit)
-    lift = jnp.where(min_eigenvalue > 0, jnp.maximum(_margin(values) - least, 0), 0)
-    P = dot(V * jnp.maximum(values, lift)[None], V.T)
-    P = implicit(_complementarity, _sylvester, P, (M, values, V))
+    lift = jnp.where(min_eigenvalue > 0, jnp.maximum(_margin(found.values) - least, 0), 0)
+    P = found.differentiable(M, found.above(lift))
     return (unit * (P + P.T) / 2 + floor).reshape(-1)
 
 
@@ -78,18 +78,3 @@ def definite(x: Array, floor: Array) -> Array:
     lifts = jnp.where(values[0] < _margin(values) / 2, 2 * jnp.maximum(wanted - values, 0), 0)
     lift = dot(V * lifts[None], V.T)
     return (M + (lift + lift.T) / 2).ravel()
-
-
-# The positive part P of M satisfies P(P − M) = 0. Differentiating that gives a Sylvester
-# equation with |M|, diagonal in M's eigenbasis, which unlike the derivative of the
-# eigenvectors is regular at repeated eigenvalues.
-def _complementarity(P: Array, parameters: tuple[Array, Array, Array]) -> Array:
-    rest = P - parameters[0]
-    return dot(P, rest) + dot(rest, P)
-
-
-def _sylvester(_: Array, parameters: tuple[Array, Array, Array]) -> Linear:
-    _, values, V = parameters
-    sums = jnp.abs(values)[:, None] + jnp.abs(values)[None]
-    gains = jnp.where(sums > 8 * epsilon(V) * jnp.max(sums), divide(1, sums), 0)
-    return lambda right: dot(dot(V, gains * dot(dot(V.T, right), V)), V.T)

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,18 @@ from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern._plumbing.numerics import all_finite
 from jaxhalpern.sets._form import ClosedForm, Form
 from jaxhalpern.sets._sparse import as_matrix, is_sparse, numbers_of
+
+
+class Lifting(NamedTuple):
+    """Sets on a point and its auxiliary variables, which come after its coordinates."""
+
+    sets: tuple["AbstractSet", ...]
+    units: tuple[Any, ...] = ()  # for each variable, about how far a unit of it moves the point
+
+    @property
+    def count(self) -> int:
+        """The number of auxiliary variables."""
+        return sum(map(len, self.units))
 
 
 class AbstractSet(eqx.Module):
@@ -55,6 +67,10 @@ class AbstractSet(eqx.Module):
     def _describe(self, n: int) -> Form:
         """What methods see of the set, for points of n coordinates."""
         return _UsersForm(self)
+
+    def _lifted(self, n: int) -> Lifting | None:
+        """If the set needs auxiliary variables, the sets that stand for it."""
+        return None
 
     def _compilable(self, x: jax.ShapeDtypeStruct) -> "AbstractSet":
         """The same set, in a form whose functions can be traced on such points."""

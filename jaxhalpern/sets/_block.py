@@ -15,10 +15,12 @@ from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Piece
 from jaxhalpern._plumbing.arrays import as_array, as_points, at_once, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
-from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._base import AbstractSet, Lifting
 from jaxhalpern.sets._compound import one_set, stack_lengths
 from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._linear import pairable
+
+_NOWHERE = 2**30  # an index that is out of range, however many variables are added
 
 
 class _Hint:
@@ -111,6 +113,18 @@ class Block(AbstractSet):
             yield from _index_faults(xp, xp.asarray(self.indices), n)
         yield from self.set._fit(xp, self.indices.shape[-1])
 
+    def _lifted(self, n: int) -> Lifting | None:
+        """Each member of a stack gets auxiliary variables of its own."""
+        if (inner := self.set._lifted(self.indices.shape[-1])) is None:
+            return None
+        with at_once():
+            indices = jnp.atleast_2d(self.indices)
+            indices = jnp.where((indices >= -n) & (indices < n), indices % n, _NOWHERE)
+            own = n + np.arange(len(indices) * inner.count, dtype=np.int32)
+            places = list(jnp.concatenate([indices, own.reshape(len(indices), -1)], 1))
+        sets = tuple(placed(set, row) for set in inner.sets for row in places)
+        return Lifting(sets, inner.units * len(places))
+
     def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
         inner = self.set._compilable(jax.ShapeDtypeStruct(self.indices.shape[-1:], x.dtype))
         return self if inner is self.set else self._with(inner, self.indices)
@@ -137,6 +151,17 @@ class Block(AbstractSet):
 
     def _unbounded(self) -> Any:
         return self._with(self.set._unbounded(), False)
+
+
+def placed(set: AbstractSet, places: Any) -> Block:
+    """`Block(set, places)`. A block within a block would hide its pattern, so they are merged."""
+    if not isinstance(set, Block):
+        return Block(set, places)
+    with at_once():
+        merged = Block(set.set, jnp.take(jnp.asarray(places), set.indices, fill_value=_NOWHERE))
+    if merged._hint.indices is None and set._hint.indices is not None and is_concrete(places):
+        merged._hint.indices = np.take(np.asarray(places), set._hint.indices, mode="wrap")
+    return merged
 
 
 class _Restricted(Form):

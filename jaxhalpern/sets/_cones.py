@@ -83,10 +83,12 @@ class PSDCone(BuiltInSet):
         return super()._stacked(anchor_shape)
 
     def _describe(self, n: int) -> Form:
-        return _Semidefinite(self)
+        return Semidefinite(self)
 
 
-class _Semidefinite(ClosedForm):
+class Semidefinite(ClosedForm):
+    """The form of a `PSDCone`."""
+
     secures = True
 
     def force(self, z: Array, stiffness: Array) -> Array:

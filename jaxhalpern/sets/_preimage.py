@@ -6,15 +6,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.maps import Map
-from jaxhalpern._plumbing.arrays import at_once
+from jaxhalpern._plumbing.arrays import at_once, leading_shapes
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern.projections._linear import AFFINE
-from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._base import AbstractSet, Lifting
 from jaxhalpern.sets._compound import Compound, stack_lengths
 from jaxhalpern.sets._form import Form, no_projection
+from jaxhalpern.sets._lifting import behind, joined
 from jaxhalpern.sets._linear import pairable
 from jaxhalpern.sets._mapped import Mapped
 from jaxhalpern.sets._sparse import SparseMatrix
@@ -63,6 +65,19 @@ class Preimage(Compound):
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
         return self.set._fit(xp, self.A.shape[-2])
+
+    def _lifted(self, n: int) -> Lifting | None:
+        """Each member of a stack gets auxiliary variables of its own."""
+        k = self.A.shape[-2]
+        if (inner := self.set._lifted(k)) is None:
+            return None
+        leading = leading_shapes(self._name, self._parameters, self._arrays(), (n,))
+        stack, members = np.broadcast_shapes(*leading.values()), []
+        for i in np.ndindex(stack):
+            with at_once():
+                A, b = (x[i] if leading[name] else x for name, x in self._arrays().items())
+            members.append(behind(inner, n, A, b, np.ones(k, np.float32), image=False))
+        return joined(members, n)
 
     def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
         inner = self.set._compilable(jax.ShapeDtypeStruct(self.A.shape[-2:-1], x.dtype))

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
+from jaxhalpern._linalg.sparse.matrix import Indices, Sparse, in_full
 from jaxhalpern._plumbing.arrays import as_floats, at_once, check_dense, is_concrete
 
 FEW_COLUMNS = 32  # up to here the active-set method is faster, whatever the structure
@@ -126,12 +126,32 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
             small = math.prod(shape) <= max(SMALL, FULL * value.nse)
             return as_floats(value, name) if small else _with_traced_places(value, name)
         if isinstance(value, BCOO):
-            found = _in_order(as_floats(value.data, name), np.asarray(value.indices).T, shape)
-        else:
-            entries = value.tocoo(copy=True)
-            entries.sum_duplicates()
-            found = _in_order(as_floats(entries.data, name), (entries.row, entries.col), shape)
-        return found if math.prod(shape) > FULL * found.values.size else found.todense()
+            return matrix_at(as_floats(value.data, name), np.asarray(value.indices).T, shape)
+        entries = value.tocoo(copy=True)
+        entries.sum_duplicates()
+        return matrix_at(as_floats(entries.data, name), (entries.row, entries.col), shape)
+
+
+def matrix_at(values: Array, places: Any, shape: tuple[int, int]) -> Array | SparseMatrix:
+    """The matrix with these values in known rows and columns. It is sparse where that pays."""
+    found = _in_order(values, places, shape)
+    if found.values.size == math.prod(shape):
+        return found.values.reshape(shape)
+    pays = shape[1] > FEW_COLUMNS and math.prod(shape) > FULL * found.values.size
+    return found if pays else found.todense()
+
+
+def beside_identity(A: Array | SparseMatrix) -> Array | SparseMatrix:
+    """[A, −I]."""
+    (k, n), ones = A.shape, jnp.ones(A.shape[0], A.dtype)
+    if not isinstance(A, SparseMatrix) and n + k <= max(FULL * n, FEW_COLUMNS):
+        return jnp.concatenate([A, -jnp.diag(ones)], 1)
+    matrix = A.matrix() if isinstance(A, SparseMatrix) else in_full(A)
+    values, diagonal = jnp.concatenate([matrix.values, -ones]), np.int32([[0], [n]]) + np.arange(k)
+    if matrix.pattern is None:
+        places = jnp.concatenate([matrix.coordinates(), diagonal.astype(np.int32)], 1)
+        return SparseMatrix(values[None], places, None, (k, n + k))
+    return matrix_at(values, np.c_[matrix.pattern.array, diagonal], (k, n + k))
 
 
 def _in_order(values: Array, places: Any, shape: tuple[int, int]) -> SparseMatrix:

@@ -12,7 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.primal.hessian import Hessian, Springs, curvature, response
+from jaxhalpern._engines.primal.hessian import (
+    Hessian,
+    Springs,
+    curvature,
+    proximal_weight,
+    response,
+)
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.state import Memory
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
@@ -30,6 +36,7 @@ class Optimum(NamedTuple):
     value: Float[Array, " n"]
     memory: Memory
     stiffness: Float[Array, " K+L"]
+    level: Float[Array, ""]  # of the stiffness, over the constraints' weights
 
 
 class _Round(NamedTuple):
@@ -47,7 +54,8 @@ def optimum(
     """Choose the stiffness, for equations that are evaluated with the data's `rounding`."""
     at = problem.local(memory.point, memory.aids)
     weights, usual = problem.weights(at, jnp.maximum(norm(anchor), norm(at.x))), rounding**-0.35
-    return Optimum(value, memory, weights * jnp.clip(memory.stiffness / 100, usual, 100 * usual))
+    level = jnp.clip(memory.stiffness / 100, usual, 100 * usual)
+    return Optimum(value, memory, weights * level, level)
 
 
 def differentiable(
@@ -60,16 +68,18 @@ def differentiable(
 
 
 def _equations(root: Root, data: tuple[Array, Problem, Optimum, Any]) -> Root:
-    (x, y), (anchor, problem, (_, memory, stiffness), _) = root, data
+    (x, y), (anchor, problem, (_, memory, stiffness, _), _) = root, data
     values, pull_back = jax.vjp(lambda x: problem.values(x, memory.aids), x)
-    return x - anchor + pull_back(y)[0], y - problem.force(values + y / stiffness, stiffness)
+    return problem.counted(x - anchor) + pull_back(y)[0], y - problem.force(
+        values + y / stiffness, stiffness
+    )
 
 
 def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear, Linear]:
     """The solves with K, and with its transpose."""
     (y, _, x, aids), s = found.memory, found.stiffness
     at, eps = problem.local(x, aids), epsilon(x)
-    springs = Springs(at, aids, at.values + y / s, s, y)
+    springs = Springs(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
     solve, respond = (
         hessian.solver(problem, springs, jnp.ones((), x.dtype)),
         response(problem, springs),
@@ -84,10 +94,15 @@ def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear,
             du = solve(last.left[0] - problem.transposed_times(at, last.left[1]))
             dw = last.left[1] + respond(problem.times(at, du))
             u, w = last.u + du, last.w + dw
-            left = f - u - bend(u) - problem.transposed_times(at, w), respond(dw) / s
+            left = (
+                f - problem.counted(u) - bend(u) - problem.transposed_times(at, w),
+                respond(dw) / s,
+            )
             # The first change of u is small even if the multipliers are far from done.
-            moved = norm(du) + jnp.where(last.rounds == 0, jnp.inf, 0)
-            goal = eps**0.75 * (norm(f) + norm(u))
+            moved = norm(problem.counted(du)) + jnp.where(last.rounds == 0, jnp.inf, 0)
+            if problem.ignored is not None:  # such a coordinate may have no derivative, and drift
+                moved += norm(left[1] / jnp.sqrt(s))
+            goal = eps**0.75 * (norm(f) + norm(problem.counted(u)))
             running = (moved > goal) & (last.rounds < _MOST_ROUNDS)
             running &= (moved < last.moved) | (moved > eps**0.5 * (norm(f) + norm(u)))
             return select(last.running, _Round(u, w, left, moved, running, last.rounds + 1), last)

@@ -49,6 +49,7 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
     warm, caps = state.memory.multipliers, terms.limits() / units
     x, forces, solved = soft.attempt(rows, caps, anchor, limits, warm)
     live = is_live(limits, state)
+    solved &= problem.ignored is None or ~jnp.any(problem.ignored)
     stiffness = jnp.full_like(state.residual, newton.usual_stiffness(x))
     memory = state.memory._replace(multipliers=units * forces, stiffness=stiffness, point=x)
     done = Progress(x, memory, 0 * stiffness, jnp.int32(Status.CONVERGED), state.steps + 1)

@@ -28,7 +28,7 @@ from jaxhalpern._linalg.sparse.normal import SparseNormal, factor_entries, has_c
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import dot, epsilon
 
-ALWAYS_DENSE = 48  # coordinates
+ALWAYS_DENSE, SMALL = 48, 192  # coordinates
 MOST_DENSE = 2048
 _MOST_NORMALS = 128
 _MOST_TABLE_ENTRIES = 2**22
@@ -42,6 +42,12 @@ class Springs(NamedTuple):
     z: Float[Array, " K+L"]
     stiffness: Float[Array, " K+L"]
     forces: Float[Array, " K+L"]
+    proximal: Float[Array, ""]  # stands for the weight of the ignored coordinates, which is 0
+
+
+def proximal_weight(stiffness: Array) -> Float[Array, ""]:
+    """That of the proximal method of multipliers, until the factorisation would lose it."""
+    return jnp.maximum(1 / stiffness, jnp.minimum(1e3 * epsilon(stiffness) * stiffness, 1))
 
 
 class Hessian(eqx.Module):
@@ -77,7 +83,7 @@ def is_dense(problem: Problem) -> bool:
     if n <= ALWAYS_DENSE or isinstance(A, Sparse):
         return not isinstance(A, Sparse)
     rank = len(A) + (n // 8 if normals is None else normals)
-    return n <= MOST_DENSE and (2 * rank >= n or (problem.levels.p > 0 and n <= 4 * ALWAYS_DENSE))
+    return n <= MOST_DENSE and (2 * rank >= n or (problem.levels.p > 0 and n <= SMALL))
 
 
 def is_cheap(problem: Problem) -> bool:
@@ -88,7 +94,7 @@ def is_cheap(problem: Problem) -> bool:
     if isinstance(A, Sparse):
         return normals <= _MOST_NORMALS // 4 and (len(A) <= _MOST_NORMALS or has_cheap_band(A))
     if is_dense(problem):
-        return n <= 4 * ALWAYS_DENSE or len(A) > normals
+        return n <= SMALL or len(A) > normals
     return normals <= _MOST_NORMALS // 4 and len(A) <= MOST_DENSE and problem.levels.p <= 1
 
 
@@ -165,7 +171,8 @@ class Dense(Hessian):
         terms, x = problem.terms, springs.at.x
         n, identity = len(x), jnp.eye(len(x), dtype=x.dtype)
         (z, _), (stiffness, _) = problem.split(springs.z), problem.split(springs.stiffness)
-        H, diagonal, p = jnp.zeros_like(identity), jnp.ones_like(x), problem.levels.p
+        least = problem.counted(jnp.ones_like(x), springs.proximal)
+        H, diagonal, p = jnp.zeros_like(identity), least, problem.levels.p
         levels = springs.at.gradients, _level_weights(problem, springs)
         normals, weights = [levels[0][:p]], [levels[1][:p]]
         if len(problem.levels):
@@ -191,7 +198,7 @@ class Dense(Hessian):
                 normals.append(_pulled(term, A, bending.vectors, n))
                 weights.append((bending.weights * s[:, :1]).ravel())
         if p:  # a concave function must still get the step that reveals it
-            diagonal = jnp.maximum(diagonal, 1 - jnp.diagonal(H))
+            diagonal = jnp.maximum(diagonal, least - jnp.diagonal(H))
         return H + identity * diagonal[None], jnp.concatenate(normals), jnp.concatenate(weights)
 
 
@@ -227,9 +234,8 @@ class Iterative(Hessian):
         bend, respond, at = curvature(problem, springs), response(problem, springs), springs.at
 
         def product(step: Array) -> Array:
-            return (
-                step + bend(step) + problem.transposed_times(at, respond(problem.times(at, step)))
-            )
+            own = problem.counted(step, springs.proximal) + bend(step)
+            return own + problem.transposed_times(at, respond(problem.times(at, step)))
 
         approximate = self._preconditioner(problem, springs, regularisation, bend, respond)
         return lambda right: preconditioned(product, approximate, right, epsilon(right) ** 0.5)
@@ -243,7 +249,8 @@ class Iterative(Hessian):
         # A random vector of signs estimates a diagonal, and is exact if there is nothing else.
         signs = np.random.default_rng(0).choice([-1, 1], len(x) + problem.size).astype(x.dtype)
         guessed = terms.split(problem.split(jnp.abs(respond(jnp.asarray(signs[len(x) :]))))[0])
-        diagonal = 1 + jnp.abs(bend(jnp.asarray(signs[: len(x)])))
+        diagonal = problem.counted(jnp.ones_like(x), springs.proximal)
+        diagonal += jnp.abs(bend(jnp.asarray(signs[: len(x)])))
         normals, weights, entries = [springs.at.gradients], [_level_weights(problem, springs)], []
         each = terms.split(stiffness), _bendings(terms, z, stiffness), guessed
         for i, (s, bending, guess) in enumerate(zip(*each, strict=True)):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxhalpern._engines.primal.hessian import Hessian, Springs, response
+from jaxhalpern._engines.primal.hessian import Hessian, Springs, proximal_weight, response
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.search import Search, search
 from jaxhalpern._engines.primal.state import (
@@ -23,8 +23,8 @@ from jaxhalpern._engines.primal.state import (
     nudged,
     size_of,
 )
-from jaxhalpern._engines.primal.verdict import Errors, is_concave, measure, refutes
-from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status, is_live
+from jaxhalpern._engines.primal.verdict import HIDDEN, Errors, is_concave, measure, refutation
+from jaxhalpern._engines.status import RUNNING, TOUCHING, Limits, Status, cost_rounding, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
     all_finite,
@@ -85,8 +85,9 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     # The rounding of these is amplified, and cancels only if all their users see the same.
     z = stored(old.at.values + old.y / stiffness)
     forces = stored(problem.force(z, stiffness))
-    springs = Springs(old.at, old.aids, z, stiffness, forces)
-    gradient = old.at.x - anchor + problem.transposed_times(old.at, forces)
+    springs = Springs(old.at, old.aids, z, stiffness, forces, proximal_weight(old.stiffness))
+    pull = problem.counted(old.at.x - anchor)
+    gradient = pull + problem.transposed_times(old.at, forces)
     step = hessian.solve(problem, springs, old.regularisation, jnp.where(live, -gradient, 0))
     broke = ~all_finite(step)
     step = jnp.where(broke, 0, step)
@@ -94,9 +95,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     reactions = response(problem, springs)(image)
     # The rounding of z, and of the gradient's terms, along the step.
     blur = jnp.abs(z) + norm(old.at.x) / jnp.sqrt(old.weights * len(step))
-    noise = norm(jnp.abs(blur * reactions) + jnp.abs(forces * image)) + norm(
-        (anchor - old.at.x) * step
-    )
+    noise = norm(jnp.abs(blur * reactions) + jnp.abs(forces * image)) + norm(pull * step)
     found = search(problem, springs, step, image, descent, 8 * eps * noise, live & ~broke)
 
     at = problem.local(old.at.x + found.length * step, old.aids)
@@ -107,7 +106,10 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     errors = measure(problem, anchor, at, y, old.weights, scale)
     shifts = jnp.sum((y - old.y) ** 2 / stiffness)
     update = full | (found.found & (descent <= 0.01 * shifts))
-    settled, sound, error = _judge(limits, errors, norm(step), scale, old.idle)
+    size = scale
+    if problem.ignored is not None:  # large auxiliary variables must not loosen the tolerance
+        size = jnp.maximum(*(norm(problem.counted(x, 1 / HIDDEN)) for x in (anchor, at.x)))
+    settled, sound, error = _judge(limits, errors, norm(problem.counted(step)), size, old.idle)
     slow, blurred = _pace(old, errors)
     raised = _next_stiffness(old, errors, y, found.forces, norm(step), scale)
     better = error < 0.9 * old.least
@@ -128,11 +130,15 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     )
     suspect = live & update & slow & ~blurred & ~jnp.any(old.aids.bent > 0)
     suspect &= old.stiffness >= usual_stiffness(anchor) ** 0.6  # before, any run is slow
-    empty = rarely(
+    proof = rarely(
         suspect,
-        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits.rounding),
-        jnp.array(False),
+        lambda: refutation(problem, at, y - old.y, old.weights, scale, limits.rounding),
+        jnp.int32(RUNNING),
     )
+    # Sets that miss by a rounding keep their residual, and the point comes to rest between them.
+    rests = jnp.maximum(errors.residual, errors.imbalance + norm(step)) <= limits.usual(size)
+    touching = (proof == TOUCHING) & rests
+    settled, sound = settled | touching, sound | touching
     done, concave = update & settled, jnp.array(False)
     if problem.levels.p:
         concave = is_concave(problem, old.at, at) & (old.aids.gap == 0)
@@ -147,7 +153,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
         done &= ~changed
     status = first_status(
         (concave, Status.INVALID_INPUT),
-        (empty, Status.INFEASIBLE),
+        (proof == Status.INFEASIBLE, Status.INFEASIBLE),
         (done & sound, Status.CONVERGED),
         (done | (new.idle > _GIVING_UP) | ~is_defined(new.at), Status.STALLED),
     )

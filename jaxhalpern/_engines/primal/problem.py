@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.parts import Sites
 from jaxhalpern._engines.pieces import Level
@@ -37,6 +37,11 @@ class Problem(NamedTuple):
 
     terms: Terms
     levels: Levels
+    ignored: Bool[Array, " n"] | None = None  # the coordinates that the distance leaves out
+
+    def counted(self, vector: Float[Array, " n"], share: Array | float = 0.0) -> Float[Array, " n"]:
+        """With only this share of the ignored entries."""
+        return vector if self.ignored is None else jnp.where(self.ignored, share * vector, vector)
 
     @property
     def size(self) -> int:

@@ -59,8 +59,9 @@ def search(
     live: Array,
 ) -> Search:
     """The `image` of the step is ∇c·step. The first slope is −`descent`, up to its `noise`."""
-    at, aids, z, stiffness, forces = springs
+    at, aids, z, stiffness, forces, proximal = springs
     (moves, first), shifts = problem.split(image), problem.split(z - at.values)[1]
+    square = jnp.sum(problem.counted(step**2, proximal))
 
     def slope(t: Array) -> tuple[Array, tuple[Array, Array]]:
         levels, slopes = first, first
@@ -72,7 +73,7 @@ def search(
             jnp.concatenate([problem.split(z)[0] + t * moves, levels + shifts]), stiffness
         )
         change = jnp.sum((new - forces) * image) + jnp.sum(problem.split(new)[1] * (slopes - first))
-        return t * jnp.sum(step**2) - descent + change + jnp.sum(levels - levels), (new, slopes)
+        return t * square - descent + change + jnp.sum(levels - levels), (new, slopes)
 
     def attempt(last: Search) -> Search:
         t = last.length

@@ -4,10 +4,14 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.primal.problem import Local, Problem
+from jaxhalpern._engines.status import TOUCHING, Status, first_status
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, length_in, norm
+
+HIDDEN = 100
+"""How much more than its length a force on an ignored coordinate may move the others."""
 
 
 class Errors(NamedTuple):
@@ -35,8 +39,9 @@ def measure(
     binds = (y != 0) | (shifts != 0)
     # A row's value has the rounding of its terms, which are about x over the root of n.
     sizes = jnp.abs(z) * lengths + norm(at.x) / len(at.x) ** 0.5
+    imbalance = problem.counted(at.x - anchor) + problem.transposed_times(at, y)
     return Errors(
-        imbalance=norm(at.x - anchor + problem.transposed_times(at, y)),
+        imbalance=norm(problem.counted(imbalance, HIDDEN)),
         residual=length(shifts),
         noise=epsilon(y) * jnp.hypot(length(jnp.where(binds, sizes, 0)), norm(at.x)),
         forces=length((y - soft) / lengths),
@@ -44,10 +49,10 @@ def measure(
     )
 
 
-def refutes(
+def refutation(
     problem: Problem, at: Local, ray: Array, weights: Array, scale: Array, rounding: Array
-) -> Bool[Array, ""]:
-    """Whether multipliers that grow along `ray` prove that the hard sets do not meet.
+) -> Int[Array, ""]:
+    """What multipliers that grow along `ray` prove of the hard sets: INFEASIBLE, or TOUCHING.
 
     A point far along the ray gives a normal λ and a point of contact P of each set. Any feasible
     step δ then has λ·(c(x) − P) + (∇cᵀλ)·δ ≤ 0, since c is convex where λ ≥ 0.
@@ -61,15 +66,13 @@ def refutes(
     normals, contact = divide(normals, total), normals / weights - far
     # A level's point of contact is 0, which the far point would only blur.
     contact = jnp.concatenate([problem.split(contact)[0], problem.split(at.values)[1]])
-    gap = (
-        jnp.sum(normals * contact)
-        - 4 * eps * total
-        - 4 * rounding * (norm(jnp.where(normals != 0, at.values * lengths, 0)))
-    )
+    allowance = 4 * rounding * norm(jnp.where(normals != 0, at.values * lengths, 0))
     reach = horizon(scale)
     if bounds is not None:
         reach = jnp.fmin(reach, norm(jnp.maximum(bounds.upper - at.x, at.x - bounds.lower)))
-    return gap > (norm(problem.transposed_times(at, normals)) + eps) * reach
+    gap = jnp.sum(normals * contact) - 4 * eps * total
+    gap -= (norm(problem.transposed_times(at, normals)) + eps) * reach
+    return first_status((gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING))
 
 
 def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:

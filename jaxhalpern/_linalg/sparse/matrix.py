@@ -79,6 +79,10 @@ class Sparse(eqx.Module):
         rows, columns = self.coordinates()
         return _sums(self.values * gathered(y, rows), columns, self.shape[1])
 
+    def transposed(self) -> "Sparse":
+        """Aᵀ."""
+        return Sparse(self.values, self.coordinates()[::-1], None, self.shape[::-1])
+
     def with_values(self, values: Array) -> "Sparse":
         """The same places with other values."""
         return dataclasses.replace(self, values=values)

@@ -1,0 +1,131 @@
+"""The sets for affine maps into simple sets. Each is a function of the parameters' entries θ."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxhalpern._cvxpy.affine import AffineMap, Numbers
+from jaxhalpern._cvxpy.cones import Membership
+from jaxhalpern._plumbing.numerics import sqrt
+from jaxhalpern.sets._base import AbstractSet
+from jaxhalpern.sets._block import Block
+from jaxhalpern.sets._box import Box
+from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
+from jaxhalpern.sets._exponential import ExponentialCone
+from jaxhalpern.sets._linear import Affine, Polyhedron
+from jaxhalpern.sets._preimage import Preimage
+from jaxhalpern.sets._quadratic import Ball, Ellipsoid
+from jaxhalpern.sets._simplex import L1Ball
+from jaxhalpern.sets._sparse import matrix_at
+
+Maker = Callable[[Array], AbstractSet]
+
+_CONES = {"second-order": SecondOrderCone, "semidefinite": PSDCone, "exponential": ExponentialCone}
+
+
+def linear_sets(map: AffineMap, zero: np.ndarray, positive: np.ndarray, n: int) -> list[Maker]:
+    """For the rows that must be 0, and those that must be at least 0. A lone entry is a bound."""
+    known = np.bincount(map.rows, map.values.is_known, len(zero)) == 1
+    single, makers = (zero | positive) & known & (map.counts == 1), []
+    if (chosen := zero & ~single).any():
+        makers.append(functools.partial(_equations, map.only(chosen), n))
+    if (chosen := positive & ~single).any():
+        makers.append(functools.partial(_inequalities, map.only(chosen), n))
+    if single.any():
+        makers.append(functools.partial(_bounds, map.only(single), zero[single], n))
+    return makers
+
+
+def _matrix(map: AffineMap, n: int, theta: Array) -> Any:
+    return matrix_at(map.values(theta), (map.rows, map.columns), (len(map.counts), n))
+
+
+def _equations(map: AffineMap, n: int, theta: Array) -> AbstractSet:
+    return Affine(_matrix(map, n, theta), -map.b(theta))
+
+
+def _inequalities(map: AffineMap, n: int, theta: Array) -> AbstractSet:
+    return Polyhedron(_matrix(map, n, theta), np.inf, -map.b(theta))
+
+
+def _bounds(map: AffineMap, equal: np.ndarray, n: int, theta: Array) -> AbstractSet:
+    slopes = map.values.constant
+
+    def highest(sign: int) -> Array:
+        # The known limits stay apart, so that they are constants.
+        limits, bound = map.b.scaled(-sign / slopes), np.full(n, -np.inf)
+        wanted = equal | (sign * slopes > 0)
+        known, traced = (
+            np.flatnonzero(wanted & (limits.is_known == flag)) for flag in (True, False)
+        )
+        np.maximum.at(bound, map.columns[known], limits.constant[known])
+        if len(traced) == 0:
+            return bound  # type: ignore[return-value]
+        return jnp.asarray(bound, theta.dtype).at[map.columns[traced]].max(limits[traced](theta))
+
+    return Box(highest(1), -highest(-1))
+
+
+def curved_set(member: Membership, map: AffineMap, limits: Numbers, n: int) -> Maker:
+    """For cones or balls. If they see coordinates as they are, no matrix stands in between."""
+    (m, k), slopes = member.points.shape, map.values.constant
+    is_cone, plain = member.kind in _CONES, False
+    if np.all(map.counts == 1) and np.all(map.values.is_known):
+        distinct = np.all(np.diff(np.sort(map.columns.reshape(m, k))) > 0)
+        centred = np.all(map.b.is_known) and not np.any(map.b.constant)
+        plain = distinct and (
+            np.all(slopes == 1) and centred if is_cone else np.all(slopes == slopes[0])
+        )
+    kind, Q = member.kind, member.Q  # the result holds none of CVXPY's objects
+
+    def make(theta: Array) -> AbstractSet:
+        if not plain:
+            inner = _CONES[kind]() if is_cone else _ball(kind, Q, 0, limits(theta), 1)
+            return _behind(inner, map, (m, k), n, theta)
+        if is_cone:
+            inner = _CONES[kind]()
+        else:
+            centers = map.b.scaled(-1 / slopes)(theta).reshape(m, k)
+            inner = _ball(kind, Q, centers if m > 1 else centers[0], limits(theta), abs(slopes[0]))
+        if np.array_equal(map.columns, np.arange(n)) and m == 1:
+            return inner
+        return Block(inner, map.columns.reshape(m, k) if m > 1 else map.columns)
+
+    return make
+
+
+def _ball(kind: str, Q: Any, center: Any, limits: Array, slope: float) -> AbstractSet:
+    """A negative limit stays a negative radius, which is an error."""
+    limits = limits if len(limits) > 1 else limits[0]
+    radius = jnp.where(limits < 0, limits, sqrt(limits)) if kind == "squares" else limits
+    radius = radius / float(slope)
+    if kind == "l1 ball":
+        return L1Ball(radius, center)
+    return Ball(center, radius) if Q is None else Ellipsoid(center, Q, radius)
+
+
+def _behind(
+    inner: AbstractSet, map: AffineMap, shape: tuple[int, int], n: int, theta: Array
+) -> AbstractSet:
+    """Each member of a stack gets a dense matrix, on just as many columns as the widest needs."""
+    (m, k), b = shape, map.b(theta)
+    if m == 1:
+        return Preimage(inner, _matrix(map, n, theta), b)
+    members, rows = np.divmod(map.rows, k)
+    used = np.split(map.columns, np.searchsorted(members, np.arange(1, m)))
+    width = max(max(len(np.unique(columns)) for columns in used), 1)
+    indices = np.array([_padded(np.unique(columns), width) for columns in used])
+    places = np.concatenate([np.searchsorted(*pair) for pair in zip(indices, used, strict=True)])
+    values = jnp.asarray(map.values(theta))
+    A = jnp.zeros((m, k, width), values.dtype).at[members, rows, places].set(values)
+    stack = Preimage(inner, A, b.reshape(m, k))
+    return stack if width == n else Block(stack, indices)
+
+
+def _padded(columns: np.ndarray, width: int) -> np.ndarray:
+    """With the first other columns, in order."""
+    return np.union1d(columns, np.setdiff1d(np.arange(width), columns)[: width - len(columns)])

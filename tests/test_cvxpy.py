@@ -1,0 +1,153 @@
+"""Constraints in CVXPY, against CVXPY's own answers, and their derivatives in the parameters."""
+
+import warnings
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxhalpern as jh
+from tests.helpers import check_derivative, close, output_of, start_python
+
+A, P = np.random.default_rng(1).normal(size=(2, 6, 6))
+P = P @ P.T + np.eye(6)
+
+
+def with_own_variable(x, t):
+    level = cp.Variable()
+    return [level + cp.sum(cp.pos(A @ x - level)) / 2 <= t]
+
+
+def matrix(**attributes):
+    return lambda: cp.Variable((3, 3), **attributes)
+
+
+VECTOR, WEIGHTS = lambda: cp.Variable(6), np.arange(1.0, 7)
+LISTS = {  # the variable, its constraints, and the values of their parameters
+    "top-k": (VECTOR, lambda x, k: [cp.sum(x) == k, x >= 0, x <= 1], 2.2),
+    "ball": (VECTOR, lambda x, c, r: [cp.norm(2 * (c - x)) <= r, cp.abs(x) <= 0.9], A[0] / 3, 2),
+    "norms": (VECTOR, lambda x, r: [cp.norm(A @ x, 1) <= 3 * r, cp.norm(x, "inf") <= r], 0.8),
+    "cone": (VECTOR, lambda x, b: [cp.norm(A[:3] @ x + b) <= x[0] + 0.5], A[5, :3]),
+    "quad_form": (VECTOR, lambda x, r: [cp.quad_form(x - 0.1, P) <= r, cp.sum(x) == 1], 2),
+    "sum_squares": (VECTOR, lambda x, r: [cp.sum_squares(x[:4]) + 2 * x[5] <= r], 0.5),
+    "sum_largest": (VECTOR, lambda x, t: [cp.sum_largest(x, 3) <= t, cp.sum(x) == 1], 0.9),
+    "pos": (VECTOR, with_own_variable, 0.4),
+    "tv": (VECTOR, lambda x, t: [cp.tv(x) <= t], 2),
+    "huber": (VECTOR, lambda x, t: [cp.sum(cp.huber(x, 0.7)) <= t], 2),
+    "entr": (VECTOR, lambda x, t: [cp.sum(cp.entr(x)) >= t, cp.sum(x) == 1], 1.5),
+    "log_sum_exp": (VECTOR, lambda x, t: [cp.log_sum_exp(A @ x) <= t], 1.9),
+    "geo_mean": (VECTOR, lambda x, t: [cp.geo_mean(x[:4]) >= t], 1.2),
+    "a parameter times x": (VECTOR, lambda x, G, h: [G @ x <= h], A[:5], -WEIGHTS[:5] / 9),
+    "parameters in a norm": (VECTOR, lambda x, w: [cp.norm(cp.multiply(w, x)) <= 2], WEIGHTS),
+    "attributes": (
+        lambda: cp.Variable(6, bounds=[-0.5, WEIGHTS / 4]),
+        lambda x, b: [x == b + A[:, :4] @ cp.Variable(4, nonneg=True)],
+        WEIGHTS / 20,
+    ),
+    "lambda_max": (matrix(symmetric=True), lambda X, t: [cp.lambda_max(X) <= t], 0.3),
+    "normNuc": (lambda: cp.Variable((2, 3)), lambda X, t: [cp.normNuc(X) <= t], 3),
+    "correlation": (matrix(PSD=True), lambda X, d: [cp.diag(X) == d], WEIGHTS[:3] / 4),
+    "transport": (
+        lambda: cp.Variable((2, 3), nonneg=True),
+        lambda X, s: [cp.sum(X, 1) == s, cp.sum(X, 0) <= WEIGHTS[:3] / 2],
+        WEIGHTS[:2] / 2,
+    ),
+    "columns": (matrix(), lambda X, r: [cp.norm(X, axis=0) <= r, X[0, 1] >= 0], WEIGHTS[:3] / 2),
+}
+
+
+def built(name):
+    variable, constraints, *values = LISTS[name]
+    x, values = variable(), [np.float64(value) for value in values]
+    parameters = [cp.Parameter(value.shape, value=value) for value in values]
+    return x, constraints(x, *parameters), parameters, values
+
+
+def by_clarabel(x, constraints, anchor):
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints)
+    with warnings.catch_warnings(action="ignore"):  # that it did not reach this accuracy
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    return x.value
+
+
+@pytest.mark.parametrize("name", LISTS)
+def test_the_answer_and_its_gradient(rng, name):
+    x, constraints, parameters, values = built(name)
+    sets, anchors = jh.from_cvxpy(x, constraints, parameters), 2 * rng.normal(size=(4, *x.shape))
+
+    def project(data):
+        return jh.project(data[0], sets(*data[1:]), axis=range(-x.ndim, 0), throw=False)
+
+    found, _ = check_derivative(project, (anchors, *values), rng, step=1e-5, atol=1e-3)
+    close(found, [by_clarabel(x, constraints, anchor) for anchor in anchors], 3e-5)
+
+
+@pytest.mark.parametrize("name", ["pos", "entr"])
+def test_float32_parameters_for_each_sample(rng, name):
+    x, constraints, (t,), (value,) = built(name)
+    sets, anchors = jh.from_cvxpy(x, constraints, [t]), np.float32(2 * rng.normal(size=(8, 6)))
+    limits = np.float32(value * rng.uniform(0.8, 1.1, 8))
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(lambda x, t: jh.project(x, sets(t))))(anchors, limits)
+    assert found.dtype == np.float32
+    for point, anchor, t.value in zip(found, anchors, limits, strict=True):
+        close(point, by_clarabel(x, constraints, anchor), 1e-4)
+
+
+def test_bounds_rows_and_norms_become_the_native_sets():
+    x, n = cp.Variable(5000, nonneg=True), 5000
+    D = sparse.eye_array(n - 1, n) - sparse.eye_array(n - 1, n, k=1)
+    constraints = [
+        D @ x <= 0,
+        cp.sum(x) == 1,
+        2 * x[:9] <= 3,
+        cp.norm(x - 1) <= 4,
+        cp.norm1(x) <= 2,
+    ]
+    sets = jh.from_cvxpy(x, constraints)()
+    assert list(map(type, sets)) == [jh.Affine, jh.Polyhedron, jh.Box, jh.Ball, jh.L1Ball]
+    assert max(leaf.size for leaf in jax.tree.leaves(sets)) < 2 * n
+    close(sets[2].upper[7:11].clip(max=9), [1.5, 1.5, 9, 9], 0)
+
+
+X, Y, T = cp.Variable(3, name="x"), cp.Variable(name="y", integer=True), cp.Parameter(name="t")
+
+
+@pytest.mark.parametrize(
+    ("constraint", "cause"),
+    [
+        (cp.norm(X) >= 1, "not convex"),
+        (T * T * X[0] <= 1, "not DPP"),
+        (X[0] == Y, "integer"),
+        (cp.PowCone3D(X[0], X[1], X[2], 0.3), "PowCone3D"),
+        (cp.Parameter(name="u") >= X, "parameter u"),
+    ],
+)
+def test_what_cannot_be_taken_is_named(constraint, cause):
+    with pytest.raises(ValueError, match=cause) as error:
+        jh.from_cvxpy(X, [X >= -1, constraint], [T])
+    assert str(constraint) in str(error.value)
+
+
+def test_wrong_values():
+    scale = cp.Parameter(name="s", nonneg=True)
+    sets = jh.from_cvxpy(X, [scale * cp.norm1(X) <= 1], [scale])
+    for values, cause in [((), "values for s"), (([1, 2],), "shape"), ((-1,), "sign")]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            sets(*values)
+    with pytest.raises(ValueError, match="3 entries"):
+        jh.project(np.ones(4), sets(1))
+    found = jax.vmap(lambda s: jh.solve(np.ones(3), sets(s)))(np.array([-1.0, 1]))
+    assert found.status.tolist() == [jh.Status.INVALID_INPUT, jh.Status.CONVERGED]
+    close(found.value[1], 1 / 3)
+
+
+def test_without_cvxpy():
+    program = (
+        "import sys; sys.modules['cvxpy'] = None; import jaxhalpern\n"
+        "try: jaxhalpern.from_cvxpy(None, [])\n"
+        "except ImportError as error: print(error)"
+    )
+    assert "pip install" in output_of(start_python("-c", program))
