@@ -52,7 +52,7 @@ LISTS = {  # the variable, its constraints, and the values of their parameters
     "transport": (
         lambda: cp.Variable((2, 3), nonneg=True),
         lambda X, s: [cp.sum(X, 1) == s, cp.sum(X, 0) <= WEIGHTS[:3] / 2],
-        WEIGHTS[:2] / 2,
+        WEIGHTS[:2] / 2.3,
     ),
     "columns": (matrix(), lambda X, r: [cp.norm(X, axis=0) <= r, X[0, 1] >= 0], WEIGHTS[:3] / 2),
 }
@@ -72,6 +72,12 @@ def by_clarabel(x, constraints, anchor):
     return x.value
 
 
+def by_scs(x, constraints, anchor):
+    """On a curved set an interior-point method loses half its digits, and this does not."""
+    cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints).solve(cp.SCS, eps=1e-10)
+    return x.value
+
+
 @pytest.mark.parametrize("name", LISTS)
 def test_the_answer_and_its_gradient(rng, name):
     x, constraints, parameters, values = built(name)
@@ -81,7 +87,8 @@ def test_the_answer_and_its_gradient(rng, name):
         return jh.project(data[0], sets(*data[1:]), axis=range(-x.ndim, 0), throw=False)
 
     found, _ = check_derivative(project, (anchors, *values), rng, step=1e-5, atol=1e-3)
-    close(found, [by_clarabel(x, constraints, anchor) for anchor in anchors], 3e-5)
+    close(found, [by_clarabel(x, constraints, anchor) for anchor in anchors], 5e-4)
+    close(found, [by_scs(x, constraints, anchor) for anchor in anchors], 1e-6)
 
 
 @pytest.mark.parametrize("name", ["pos", "entr"])

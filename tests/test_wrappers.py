@@ -65,6 +65,8 @@ class Row(NamedTuple):
     options: dict
 
 
+with jax.enable_x64(False):
+    HALPERN = jh.Halpern()
 EYE, WEIGHTS = np.eye(4), np.arange(1.0, 5)
 CHAIN = sparse.eye_array(39, 40, format="csr") - sparse.eye_array(39, 40, k=1)
 TABLE = {
@@ -116,7 +118,7 @@ TABLE = {
         (4,),
         lambda t: jh.Ball(0, t),
         onto_ball,
-        {"method": jh.Halpern(), "rtol": 1e-4, "atol": 1e-5, "max_steps": 10**6},
+        {"method": HALPERN, "rtol": 1e-4, "atol": 1e-5, "max_steps": 10**6},
     ),
 }
 

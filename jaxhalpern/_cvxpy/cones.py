@@ -36,7 +36,7 @@ def attributes(variable: Any) -> Iterator[Any]:
     """The constraints that a variable's attributes stand for."""
     yield from variable.domain
     if variable.attributes["symmetric"] and variable.size > 1:
-        yield cp.upper_tri(variable) == cp.upper_tri(variable.mT)
+        yield cp.upper_tri(variable) == cp.upper_tri(cp.swapaxes(variable, -2, -1))
     if variable.attributes["diag"] or variable.attributes["sparsity"]:
         zero = np.ones(variable.shape, bool)
         zero[variable.sparse_idx or np.diag_indices(len(zero))] = False

@@ -54,6 +54,11 @@ class Engine(eqx.Module):
         """Whether it runs as one kernel on a CPU."""
         return False
 
+    @property
+    def needs_verdict(self) -> bool:
+        """Whether it can fail. If not, its own status stands."""
+        return True
+
     def for_data(self, rounding: float) -> "Engine":
         """The engine for data with this relative rounding."""
         return self
@@ -107,6 +112,8 @@ def solve(engine: Engine, problem: Problem, anchor: Array, limits: Limits, start
 def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answer:
     engine, problem, anchor, limits, start = arguments
     problem = engine.fast(problem)
+    if not engine.needs_verdict:
+        return engine.run(problem, anchor, limits, start, jnp.array(False))
 
     def attempt(last: _Attempts) -> _Attempts:
         first = last.answer._replace(status=jnp.where(last.due, RUNNING, _DONE).astype(jnp.int32))

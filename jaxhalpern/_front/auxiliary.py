@@ -21,6 +21,7 @@ from jaxhalpern._plumbing.implicit import Linear, constant
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import norms, select
 
+_SMALL = 0.375  # δ, as a power of ε. A smaller δ takes fewer rounds, but harder ones
 _MOST_ROUNDS = 30
 _KEY = "auxiliary"  # in a solution's warm start
 
@@ -38,7 +39,9 @@ def extended(task: Task, x: Array, init: Solution | None) -> tuple[Task, Array, 
     metric = jnp.asarray(task.metric)
     weights = constant(metric if metric.ndim == 1 else jnp.diagonal(metric))
     least = jnp.min(weights, where=weights > 0, initial=jnp.inf)
-    small = jnp.where(least < jnp.inf, least, 1) * task.chosen()._proximal(task.dtype)
+    small = jnp.where(least < jnp.inf, least, 1)
+    if not task.chosen()._ignores_entries:
+        small *= float(jnp.finfo(task.dtype).eps) ** _SMALL
     if task.units:
         units = jnp.concatenate([units.astype(metric.dtype) for units in task.units])
         small *= jnp.pad(units**2, (len(weights) - len(units), 0), constant_values=1)

@@ -52,10 +52,6 @@ class AbstractMethod(eqx.Module):
     def _rtol(dtype: jnp.dtype) -> float:
         return default_rtol(dtype)
 
-    def _proximal(self, dtype: jnp.dtype) -> float:
-        """The weight that stands for 0. A smaller one takes fewer rounds, but harder ones."""
-        return 1 if self._ignores_entries else float(jnp.finfo(dtype).eps) ** 0.375
-
     @abc.abstractmethod
     def _prepare(self, sets: Family, cold_anchors: int) -> Any:
         """The problem. `cold_anchors` says how much work it can save."""

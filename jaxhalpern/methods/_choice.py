@@ -121,12 +121,10 @@ def _is_scalar(sets: Family) -> bool:
 
 
 def _is_semidefinite(sets: Family) -> bool:
-    """With weights, a small one is better off with the primal method's factorisations."""
-    stacks, roots = sets.unweighted()
-    cones, others = split(stacks)
-    if len(cones) != 1 or _is_direct(sets) or (roots is not None and sets.n <= hessian.SMALL):
+    cones, others = split(sets.stacks)
+    if len(cones) != 1 or _is_direct(sets):
         return False
-    counts = sets.only(stacks[i] for i in others).counts
+    counts = sets.only(sets.stacks[i] for i in others).counts
     return counts is not None and counts.dense[1] == 0
 
 

@@ -19,22 +19,20 @@ from jaxhalpern.sets._family import Family
 
 
 class SemidefiniteNewton(AbstractMethod):
-    """One semidefinite cone on the whole point, beside bounds and rows. It takes weights."""
+    """One semidefinite cone on the whole point, beside bounds and rows.
+
+    It takes no metric: weights that are far apart stall it, and not the primal method.
+    """
 
     _max_steps = 300
-    _takes_metric = True
-
-    def _proximal(self, dtype: jnp.dtype) -> float:
-        return 1e-3  # conjugate gradients slow down with the root of this
 
     def _prepare(self, sets: Family, cold_anchors: int) -> Dual:
-        stacks, roots = sets.unweighted()
-        cone, others = split(stacks)
-        parts = [stacks[i].map(lambda form: form.parts()) for i in others]
+        (cone,), others = split(sets.stacks)
+        parts = [sets.stacks[i].map(lambda form: form.parts()) for i in others]
         sites = None if sets.sites is None else [sets.sites[i] for i in others]
         linear = standard_form(parts, sites, sets.n, sets.dtype)
-        floor = stacks[cone[0]].member(lambda form: form.set.min_eigenvalue, 0)
-        return dual_of(floor, linear.bounds, linear.rows, roots)
+        floor = sets.stacks[cone].member(lambda form: form.set.min_eigenvalue, 0)
+        return dual_of(floor, linear.bounds, linear.rows)
 
     def _footprint(self, sets: Family) -> int:
         return 16 * sets.n

@@ -23,7 +23,6 @@ from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._layout import Layout
-from jaxhalpern.sets._mapped import Mapped
 from jaxhalpern.sets._sparse import densified
 from jaxhalpern.sets._stack import Change, likeness, stack
 
@@ -191,14 +190,6 @@ class Family(eqx.Module):
         """The numbers of constraints, if every set has parts."""
         shapes = eqx.filter_eval_shape(_traced_once, self.only(self.stacks))
         return None if any(parts is None for parts in shapes) else count(shapes)
-
-    def unweighted(self) -> tuple[tuple[Stack, ...], Float[Array, " n"] | None]:
-        """If there are weights, the stacks in the user's coordinates, and the weights' roots."""
-        first = self.stacks[0].kind if self.stacks else None
-        if not isinstance(first, Mapped) or first.inverse is None or first.inverse.scale is None:
-            return self.stacks, None
-        roots = self.stacks[0].member(lambda form: form.inverse.scale, 0)
-        return tuple(Stack(s.own.inner, s.shared.inner, s.size, s.name) for s in self.stacks), roots
 
     def without_parts(self) -> str:
         """The names of the sets that have no parts, for a message."""

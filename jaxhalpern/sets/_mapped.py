@@ -40,6 +40,12 @@ class Mapped(WithoutProjection):
         normal, length = self._normal(x)
         return jnp.where(length == 0, 0, length / norm(normal))
 
+    def local(self) -> tuple[Form, Array | None]:
+        inner, indices = self.inner.local()
+        if indices is None or self.map.scale is None:
+            return self, None
+        return Mapped(self.name, inner, Map(scale=self.map.scale[indices])), indices
+
     def is_empty(self) -> Bool[Array, ""]:
         parts, empty = self.parts(), self.inner.is_empty()
         for rows in () if parts is None else (parts.equations, parts.rows):

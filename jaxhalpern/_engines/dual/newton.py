@@ -23,6 +23,7 @@ from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, length, select, total
 
 _MOST_STEPS, _MOST_CURVED_STEPS, _MOST_FAILURES = 20, 30, 3
+_USUAL_STEPS = 7  # an earlier proof of emptiness would not end a batch sooner
 # Times the residual over the scale. At first a step along a flat direction goes ten scales.
 _FIRST_DAMPING = 0.1
 # The least eigenvalue of a chain falls with the square of its length. And once bounds cut a step
@@ -84,9 +85,8 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
             return refutation(problem, anchor, at, ray, limits, status)
 
         rises = total(new.seen.forces_of(duals) * new.seen.residual.join()) > 0
-        suspect = (
-            live & slow & ~noisy & (old.steps > start.steps + 1) & (rises | (move.loss < _STRAIGHT))
-        )
+        late = failed | (old.steps >= start.steps + _USUAL_STEPS)
+        suspect = live & slow & ~noisy & late & (rises | (move.loss < _STRAIGHT))
         rest = damping, t, failures, rarely(suspect, proof, status), old.steps + 1
         return _State(new, *select(live, rest, old[1:]))  # a run that has ended takes no step
 

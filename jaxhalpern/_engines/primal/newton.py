@@ -23,8 +23,9 @@ from jaxhalpern._engines.primal.state import (
     nudged,
     size_of,
 )
-from jaxhalpern._engines.primal.verdict import HIDDEN, Errors, is_concave, measure, refutation
-from jaxhalpern._engines.status import RUNNING, TOUCHING, Limits, Status, cost_rounding, first_status, is_live
+from jaxhalpern._engines.primal.verdict import HIDDEN, Errors, is_concave, measure, refutes
+from jaxhalpern._engines.problem import ALLOWANCE
+from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
     all_finite,
@@ -130,15 +131,11 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
     )
     suspect = live & update & slow & ~blurred & ~jnp.any(old.aids.bent > 0)
     suspect &= old.stiffness >= usual_stiffness(anchor) ** 0.6  # before, any run is slow
-    proof = rarely(
+    empty = rarely(
         suspect,
-        lambda: refutation(problem, at, y - old.y, old.weights, scale, limits.rounding),
-        jnp.int32(RUNNING),
+        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits.rounding),
+        jnp.array(False),
     )
-    # Sets that miss by a rounding keep their residual, and the point comes to rest between them.
-    rests = jnp.maximum(errors.residual, errors.imbalance + norm(step)) <= limits.usual(size)
-    touching = (proof == TOUCHING) & rests
-    settled, sound = settled | touching, sound | touching
     done, concave = update & settled, jnp.array(False)
     if problem.levels.p:
         concave = is_concave(problem, old.at, at) & (old.aids.gap == 0)
@@ -153,7 +150,7 @@ def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old
         done &= ~changed
     status = first_status(
         (concave, Status.INVALID_INPUT),
-        (proof == Status.INFEASIBLE, Status.INFEASIBLE),
+        (empty, Status.INFEASIBLE),
         (done & sound, Status.CONVERGED),
         (done | (new.idle > _GIVING_UP) | ~is_defined(new.at), Status.STALLED),
     )
@@ -205,11 +202,12 @@ def _judge(
         errors.imbalance <= jnp.maximum(tolerance / 2, 8 * eps * scale + rounding)
     )
     stuck = (idle >= _PATIENCE) & (errors.residual <= jnp.maximum(64 * errors.noise, usual / 100))
-    return (
-        close | (stuck & (sound | (idle >= 3 * _PATIENCE))),
-        sound,
-        errors.residual + errors.imbalance,
+    # Sets that miss by the rounding of their data leave a residual that no stiffness reduces.
+    touching = (errors.residual <= 2 * ALLOWANCE * limits.rounding / eps * errors.noise) & (
+        (idle >= 2 * _PATIENCE) & (errors.imbalance + step <= usual / 100)
     )
+    settled = close | touching | (stuck & (sound | (idle >= 3 * _PATIENCE)))
+    return settled, sound | touching, errors.residual + errors.imbalance
 
 
 def _aided(

@@ -4,10 +4,9 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.primal.problem import Local, Problem
-from jaxhalpern._engines.status import TOUCHING, Status, first_status
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, length_in, norm
 
 HIDDEN = 100
@@ -49,10 +48,10 @@ def measure(
     )
 
 
-def refutation(
+def refutes(
     problem: Problem, at: Local, ray: Array, weights: Array, scale: Array, rounding: Array
-) -> Int[Array, ""]:
-    """What multipliers that grow along `ray` prove of the hard sets: INFEASIBLE, or TOUCHING.
+) -> Bool[Array, ""]:
+    """Whether multipliers that grow along `ray` prove that the hard sets do not meet.
 
     A point far along the ray gives a normal λ and a point of contact P of each set. Any feasible
     step δ then has λ·(c(x) − P) + (∇cᵀλ)·δ ≤ 0, since c is convex where λ ≥ 0.
@@ -71,8 +70,7 @@ def refutation(
     if bounds is not None:
         reach = jnp.fmin(reach, norm(jnp.maximum(bounds.upper - at.x, at.x - bounds.lower)))
     gap = jnp.sum(normals * contact) - 4 * eps * total
-    gap -= (norm(problem.transposed_times(at, normals)) + eps) * reach
-    return first_status((gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING))
+    return gap - allowance > (norm(problem.transposed_times(at, normals)) + eps) * reach
 
 
 def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:

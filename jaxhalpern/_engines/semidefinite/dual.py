@@ -1,13 +1,12 @@
-"""The dual of: minimise ½‖X − G‖² + ½Σ e·(X − G)² over X ⪰ floor·I, with lower ≤ c(X) ≤ upper.
+"""The dual of: minimise ½‖X − G‖² over X ⪰ floor·I, with lower ≤ c(X) ≤ upper.
 
 c(X) holds the entries of X, and then A·vec X. Each has a multiplier y. With B the matrix of c and ₊
 the positive part, the Lagrangian is least at
 
     X = floor·I + M₊,   M = G − Bᵀy − floor·I.
 
-The dual minimises ½‖M₊‖² + floor·trace M + Σ f*(y), where f* is the conjugate of an entry's term
-with the *excess* weight e, within its limits (Qi and Sun, 2006; Gao and Sun, 2009). Its gradient is
-target − c(X), where the *target* is the value at which f has the slope y.
+The dual minimises ½‖M₊‖² + floor·trace M + y·target, where the *target* is the limit on the side of
+y (Qi and Sun, 2006; Gao and Sun, 2009). Its gradient is target − c(X).
 """
 
 import math
@@ -19,10 +18,8 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.semidefinite.spectral import Spectrum, spectrum
 from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
-from jaxhalpern._plumbing.implicit import Linear, constant
-from jaxhalpern._plumbing.numerics import divide, dot, joined
-
-_BASE = 0.9  # of the least weight: every excess is then positive, and so differentiable
+from jaxhalpern._plumbing.implicit import Linear
+from jaxhalpern._plumbing.numerics import dot, joined
 
 
 def square(x: Float[Array, " n"]) -> Float[Array, "d d"]:
@@ -35,40 +32,31 @@ def symmetric(x: Float[Array, " n"]) -> Float[Array, " n"]:
     return (x + square(x).T.ravel()) / 2
 
 
+class Local(NamedTuple):
+    """What some multipliers give."""
+
+    y: Float[Array, " n+k"]
+    spectrum: Spectrum
+    values: Float[Array, " n+k"]
+    target: Float[Array, " n+k"]
+
+    @property
+    def residual(self) -> Float[Array, " n+k"]:
+        """Minus the dual function's gradient."""
+        return self.values - self.target
+
+
 class Dual(NamedTuple):
-    """What all anchors share. The engine's caller has the coordinates roots·X."""
+    """What all anchors share."""
 
     floor: Float[Array, ""]
     bounds: Bounds  # symmetric
     rows: Rows  # of length 1 or 0
-    roots: Float[Array, " n"] | None  # of the weights
 
     @property
     def limits(self) -> Bounds:
         """Those of c."""
         return Bounds(*map(joined, self.bounds, self.rows[1:]))
-
-    @property
-    def base(self) -> Array | float:
-        """The weight that counts as 1."""
-        return 1.0 if self.roots is None else _BASE * jnp.min(symmetric(constant(self.roots) ** 2))
-
-    @property
-    def excess(self) -> Float[Array, " n+k"]:
-        """e, which is 0 for the rows."""
-        none = jnp.zeros_like(self.bounds.lower)
-        weights = none if self.roots is None else symmetric(self.roots**2) / self.base - 1
-        return jnp.pad(weights, (0, len(self.rows.A)))
-
-    def inward(self, anchor: Float[Array, " n"]) -> Float[Array, " n"]:
-        """G, for the caller's anchor."""
-        if self.roots is None:
-            return symmetric(anchor)
-        return symmetric(self.roots * anchor) / symmetric(self.roots**2)
-
-    def outward(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The caller's point."""
-        return x if self.roots is None else self.roots * x
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " n+k"]:
         """c(X)."""
@@ -86,22 +74,15 @@ class Dual(NamedTuple):
 
     def point(self, positive: Float[Array, "d d"]) -> Float[Array, " n"]:
         """X, from M₊."""
-        return symmetric(
-            (positive + self.floor * jnp.eye(len(positive), dtype=positive.dtype)).ravel()
-        )
+        identity = jnp.eye(len(positive), dtype=positive.dtype)
+        return symmetric((positive + self.floor * identity).ravel())
 
-    def unbounded(self, G: Array, y: Array) -> Float[Array, " n+k"]:
-        """G + y/e: for an entry with an excess, the target before it is put within its limits."""
-        return jnp.pad(G, (0, len(y) - len(G))) + divide(y, self.excess)
-
-    def at(self, G: Array, y: Array) -> "Local":
+    def at(self, G: Array, y: Array) -> Local:
         """Evaluate the dual function."""
         found, limits = spectrum(self.matrix(G, y)), self.limits
         values = self.values(self.point(found.above()))
-        hard = jnp.where(y > 0, limits.upper, jnp.where(y < 0, limits.lower, limits.clip(values)))
-        return Local(
-            y, found, values, jnp.where(self.excess > 0, limits.clip(self.unbounded(G, y)), hard)
-        )
+        target = jnp.where(y > 0, limits.upper, jnp.where(y < 0, limits.lower, limits.clip(values)))
+        return Local(y, found, values, target)
 
     def hessian(self, found: Spectrum, dtype: jnp.dtype) -> tuple[Linear, Float[Array, " n+k"]]:
         """The product with B·∇M₊·Bᵀ, which is taken in this dtype, and about its diagonal."""
@@ -112,23 +93,9 @@ class Dual(NamedTuple):
         return lambda y: self.values(symmetric(bend(square(self.push(y))).ravel())), diagonal
 
 
-class Local(NamedTuple):
-    """What some multipliers give."""
-
-    y: Float[Array, " n+k"]
-    spectrum: Spectrum
-    values: Float[Array, " n+k"]
-    target: Float[Array, " n+k"]
-
-    @property
-    def residual(self) -> Float[Array, " n+k"]:
-        """Minus the dual function's gradient."""
-        return self.values - self.target
-
-
-def dual_of(floor: Array, bounds: Bounds | None, rows: Rows, roots: Array | None) -> Dual:
+def dual_of(floor: Array, bounds: Bounds | None, rows: Rows) -> Dual:
     """An entry has its mirror image's bounds too."""
     none = jnp.full(rows.A.shape[1], jnp.inf, floor.dtype)
     lower, upper = map(square, bounds or (-none, none))
     bounds = Bounds(jnp.maximum(lower, lower.T).ravel(), jnp.minimum(upper, upper.T).ravel())
-    return Dual(floor, bounds, rows, roots)
+    return Dual(floor, bounds, rows)

@@ -1,12 +1,13 @@
 """The positive part of a symmetric matrix, and its derivative, from its eigenvalues."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.factors import eigh
-from jaxhalpern._plumbing.implicit import Linear, implicit
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit, only_by_rule
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, stored
 
 
@@ -33,7 +34,7 @@ class Spectrum(NamedTuple):
 
     def differentiable(self, M: Float[Array, "d d"], P: Float[Array, "d d"]) -> Array:
         """P, which is the positive part of M, with its derivative."""
-        return implicit(_complementarity, _sylvester, P, (M, self))
+        return _positive(M, constant(P), constant(self))
 
 
 def spectrum(M: Float[Array, "d d"]) -> Spectrum:
@@ -42,14 +43,36 @@ def spectrum(M: Float[Array, "d d"]) -> Spectrum:
     return Spectrum(jnp.where(jnp.abs(values) <= 4 * epsilon(M) * magnitude(values), 0, values), V)
 
 
-# The positive part P of M satisfies P(P − M) = 0. Differentiating that gives a Sylvester
-# equation with |M|, diagonal in M's eigenbasis, which unlike the derivative of the
-# eigenvectors is regular at repeated eigenvalues.
-def _complementarity(P: Array, parameters: tuple[Array, Spectrum]) -> Array:
+@jax.custom_jvp
+def _positive(M: Array, P: Array, found: Spectrum) -> Array:
+    return only_by_rule(P, M)
+
+
+@_positive.defjvp
+def _positive_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """P satisfies P(P − M) = 0, whose derivative is a Sylvester equation with |M|.
+
+    Unlike the eigenvectors' derivative, that is regular at repeated eigenvalues. It is stated in
+    the eigenbasis, where no rounding of a large eigenvalue is divided by a small one.
+    """
+    M, _, (values, V) = primals
+    W = stored(V.T)
+
+    def rotated(M: Array) -> Array:
+        inner = jnp.diag(values) + dot(dot(W, M - constant(M)), V)
+        P = implicit(
+            _complementarity, _sylvester, jnp.diag(jnp.maximum(values, 0)), (inner, values)
+        )
+        return dot(dot(V, P), W)
+
+    return _positive(*primals), jax.jvp(rotated, (M,), tangents[:1])[1]
+
+
+def _complementarity(P: Array, parameters: tuple[Array, Array]) -> Array:
     rest = P - parameters[0]
     return dot(P, rest) + dot(rest, P)
 
 
-def _sylvester(_: Array, parameters: tuple[Array, Spectrum]) -> Linear:
-    sizes = jnp.abs(parameters[1].values)
-    return parameters[1].multiplier(divide(1, sizes[:, None] + sizes[None]))
+def _sylvester(_: Array, parameters: tuple[Array, Array]) -> Linear:
+    sizes = jnp.abs(parameters[1])
+    return lambda right: divide(1, sizes[:, None] + sizes[None]) * right

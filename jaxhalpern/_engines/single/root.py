@@ -13,13 +13,14 @@ knapsack problem. For a ball the step is that of Moré and Sorensen (1983), on t
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.emptiness import refutation
 from jaxhalpern._engines.engine import Answer, Engine, Face
-from jaxhalpern._engines.problem import Local, Problem
-from jaxhalpern._engines.status import Limits, Status, first_status, is_live
+from jaxhalpern._engines.problem import ALLOWANCE, Local, Problem
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
 
@@ -82,35 +83,37 @@ def _search(
 class Root(Engine):
     """It takes any anchor as it is: no mask and no distance cancels in x(t)."""
 
+    is_flat: bool = eqx.field(static=True)
+
     max_steps = 300
 
     @classmethod
     def prepare(cls, problem: Problem, anchors: int) -> "Root":
-        return cls()
+        return cls(problem.m == 0)
+
+    @property
+    def is_small(self) -> bool:
+        return self.is_flat
+
+    @property
+    def needs_verdict(self) -> bool:
+        """A row's root is exact to rounding. A ball that barely meets the bounds loses digits."""
+        return not self.is_flat
 
     def run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
     ) -> Answer:
-        live, left = (
-            is_live(limits, start),
-            limits._replace(max_steps=limits.max_steps - start.steps),
-        )
+        live, left = is_live(limits, start), limits.max_steps - start.steps
         if problem.k + problem.m == 0:
             done = Answer(
-                problem.clip(anchor), anchor[:0], jnp.int32(Status.CONVERGED), start.steps + 1
+                problem.clip(anchor), anchor[:0], jnp.int32(Status.CONVERGED), jnp.int32(1)
             )
-            return select(live, done, start)
-        onto, guess = _on_row if problem.k else _on_ball, jnp.where(again, 0, start.multipliers[0])
-        x, y, beyond, found = onto(problem, anchor, left, guess, live)
-        status = first_status((~found.open, Status.CONVERGED))
-
-        def proof() -> Array:
-            return refutation(
-                problem, anchor, problem.local(x, anchor), jnp.sign(y)[None], limits, status
+        else:
+            onto, guess = _on_row if problem.k else _on_ball, start.multipliers[0]
+            done = onto(
+                problem, anchor, limits._replace(max_steps=left), jnp.where(again, 0, guess), live
             )
-
-        status = rarely(live & beyond & ~found.open, proof, status)
-        return select(live, Answer(x, y[None], status, start.steps + found.steps), start)
+        return select(live, done._replace(steps=start.steps + done.steps), start)
 
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
@@ -126,17 +129,16 @@ class Root(Engine):
         return weights * (force - reaction * normal), reaction
 
 
-def _on_row(
-    problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array
-) -> tuple[Array, Array, Array, _Bracket]:
-    """The point, its multiplier, whether the bounds keep it from the row, and the last search.
+def _on_row(problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array) -> Answer:
+    """If the bounds keep the point from the row, it goes as near as they allow.
 
     A far anchor needs more digits of t than there are. So a search may go on from the last one's
     point, where the entries that matter have become small.
     """
     a, eps, (lower, upper) = problem.rows.A[0], epsilon(anchor), problem.limits()
     ends = (jnp.where(a == 0, 0, a * problem.clip(side * a * jnp.inf)) for side in (-1, 1))
-    value, least, most = total((a * problem.clip(anchor), *ends))
+    terms = a * problem.clip(anchor)
+    value, size, least, most = total((terms, jnp.abs(terms), *ends))
     limit = jnp.clip(value, lower[0], upper[0])
     target = jnp.clip(limit, least, most)
 
@@ -158,17 +160,22 @@ def _on_row(
         return _Pass(last.point - t * a, *select(last.due, rest, last[1:]))
 
     zero, no = jnp.zeros_like(value), jnp.array(False)
-    unused = _Bracket(zero, zero, zero, _Sample(zero, zero, zero, zero), no, jnp.int32(0))
+    unused = _Bracket(zero, zero, zero, _Sample(zero, zero, zero, size), no, jnp.int32(0))
     start = _Pass(anchor, zero, value - target, live & (value != target), unused)
     point, y, _, _, found = repeat(lambda last: last.due, proceed, start)
     y = jnp.where(y == 0, jnp.sign(target - limit) * jnp.finfo(y.dtype).tiny, y)
-    return problem.clip(point), y, target != limit, found
+    allowance = (ALLOWANCE * limits.rounding + 4 * eps) * (found.sample.size + jnp.abs(limit))
+    status = first_status(
+        (found.open, RUNNING),
+        (jnp.abs(target - limit) > allowance, Status.INFEASIBLE),
+        (jnp.isfinite(found.sample.excess + y), Status.CONVERGED),
+        otherwise=Status.STALLED,
+    )
+    return Answer(problem.clip(point), y[None], status, found.steps)
 
 
-def _on_ball(
-    problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array
-) -> tuple[Array, Array, Array, _Bracket]:
-    """The same for a ball, where t is the multiplier of the squared form."""
+def _on_ball(problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array) -> Answer:
+    """Here t is the multiplier of the squared form."""
     (ball,), eps = problem.quadrics, epsilon(anchor)
     center, Q = ball.given.center[0], jnp.broadcast_to(ball.diagonals[0], anchor.shape)
     near, nearest = problem.clip(anchor), problem.clip(center)
@@ -197,4 +204,11 @@ def _on_ball(
         jnp.where(first > 0, found.t * radius, 0),
         jnp.where(least > limit, jnp.finfo(first.dtype).tiny, 0),
     )
-    return problem.clip(moved(found.t)), y, least > limit, found
+    x, status = problem.clip(moved(found.t)), first_status((~found.open, Status.CONVERGED))
+
+    def proof() -> Array:
+        at = problem.local(x, anchor)
+        return refutation(problem, anchor, at, jnp.sign(y)[None], limits, status)
+
+    status = rarely(live & (least > limit) & ~found.open, proof, status)
+    return Answer(x, y[None], status, found.steps)
