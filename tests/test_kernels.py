@@ -12,7 +12,7 @@ from tests import plain
 from tests.helpers import close
 
 MOST_KERNELS = {  # with the gradient; compile time is in proportion
-    "top-k": 200,
+    "top-k": 140,
     "safety": 500,
     "ellipsoids 10 × 10": 700,
     "portfolio": 700,

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.table import Tabled
-from jaxhalpern._plumbing.numerics import dot
+from jaxhalpern._plumbing.numerics import SHORT, dot, total
 
 
 class BothWays(eqx.Module):
@@ -25,7 +25,7 @@ class BothWays(eqx.Module):
 
     def transposed_times(self, y: Float[Array, " k"]) -> Float[Array, " n"]:
         """Aᵀy."""
-        return dot(y, self.rows)
+        return dot(y, self.rows) if len(y) <= SHORT else total(self.columns * y[None])
 
     def entrywise(self, function: Callable[[Array], Array]) -> "BothWays":
         """With a function applied to each entry."""

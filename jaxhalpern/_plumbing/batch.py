@@ -16,7 +16,7 @@ from jaxhalpern._plumbing.numerics import select, take
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the
 # faster the more it does at once, so there the chunks only bound the memory.
-_CPU_CHUNK = (2**18, 1024)
+_CPU_CHUNK = (2**18, 256)
 _ACCELERATOR_CHUNK = (2**26, 2**16)
 _STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
 _VECTOR = 8  # anchors that a CPU handles with one instruction
