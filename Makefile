@@ -4,13 +4,27 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test oldest lint docs benchmark
+.PHONY: demo test test-all oldest h100 lint docs benchmark
 
 demo: $(VENV)/has-library
 	$(BIN)/python -m jaxhalpern
 
 test: $(VENV)/has-test
 	$(BIN)/python $(PYTEST)
+
+test-all: $(VENV)/has-test
+	$(BIN)/python $(PYTEST) --all
+
+# Compile each engine for an H100, and check its counts. The compiler, of 600 MB, needs no GPU.
+h100: $(VENV)/has-test $(VENV)/cuda
+	JAX_PLATFORMS=cpu PYTHONPATH=$(VENV)/cuda \
+	XLA_FLAGS=--xla_gpu_cuda_data_dir=$(VENV)/cuda/nvidia/cuda_nvcc \
+	$(BIN)/python -m benchmarks.h100 $(ARGS)
+
+$(VENV)/cuda: $(VENV)/has-library
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --upgrade --target $@ \
+		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
 
 # The tests, with each direct dependency at its lower bound.
 oldest:
@@ -28,7 +42,7 @@ docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict  # MkDocs is pinned below 2
 
 benchmark: $(VENV)/has-peers
-	for name in layers sparse curved options peers startup; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in layers special curved converted sparse startup; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/has-library: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

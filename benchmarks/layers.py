@@ -15,7 +15,6 @@ import jaxhalpern as jh
 from benchmarks import workload_peers as peers
 from benchmarks import workloads
 from benchmarks.harness import figure, interleaved, report, seconds, table
-from benchmarks.iterations import loop_iterations
 from benchmarks.problems import lengths
 from benchmarks.workloads import jitted, project
 
@@ -123,7 +122,6 @@ def measure(work, rounds):
             cell("float32"),
             f"{np.isfinite(results['float32']).all(1).mean():.1%}",
             ratio(["holed"], "full"),
-            loop_iterations(calls["value"]),
         ],
     ]
 
@@ -131,7 +129,7 @@ def measure(work, rounds):
 HEADERS = [
     ["jaxhalpern", "DAQP", "PIQP", "Moreau", "Faster of DAQP and PIQP / ours"],
     ["With gradient", "Over the value", "Moreau with gradient", "Moreau / ours"],
-    ["float32", "Converged", "With one empty sample", "Loop iterations"],
+    ["float32", "Converged", "With one empty sample"],
 ]
 
 

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -51,11 +52,15 @@ PEER, README = "qpax on dc3-100", "The README's example, as a whole process"
 def with_qpax(anchors, shared, own):
     import qpax
 
-    def one(anchor, e):
-        identity = np.eye(len(anchor), dtype=anchor.dtype)
-        return qpax.solve_qp_primal(identity, -anchor, shared["E"], e, shared["G"], shared["h"])
+    def one(anchor, own):
+        data, eye = shared | own, np.eye(len(anchor), dtype=anchor.dtype)
+        E, e, G, h = data.get("E", eye[:0]), data.get("e", eye[0, :0]), data["G"], data["h"]
+        if "lower" in data:
+            limits = (jnp.full(len(eye), x) for x in (data["upper"], -data["lower"]))
+            G, h = jnp.concatenate([G, eye, -eye]), jnp.concatenate([h, *limits])
+        return qpax.solve_qp_primal(eye, -anchor, E, e, G, h)
 
-    return jax.vmap(one)(anchors, own["e"])
+    return jax.vmap(one)(anchors, own)
 
 
 def first_call(name):

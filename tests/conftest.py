@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -43,3 +44,18 @@ def release_compiled_code():
     """A process may hold only so many memory maps, and each compiled kernel takes some."""
     yield
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every case of the sampled tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Most time goes to compiling, so the longest tables are sampled unless all are asked for."""
+    seen, left_out = collections.Counter(), set()
+    for item in items:
+        if (marker := item.get_closest_marker("sampled")) and not config.getoption("--all"):
+            left_out |= {item} if seen[item.function] % marker.args[0] else set()
+            seen[item.function] += 1
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]

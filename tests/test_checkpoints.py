@@ -61,6 +61,7 @@ def test_stored_entries_outside_the_pattern_are_not_dropped(tmp_path):
 
 @every_precision
 @pytest.mark.parametrize("name", KEPT | LATER)
+@pytest.mark.sampled(3)
 def test_the_state_of_keep_params_in(name, precision):
     with jax.enable_x64(PRECISIONS[precision]):
         keep, params, method = keeper(name)

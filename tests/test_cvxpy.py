@@ -79,6 +79,7 @@ def by_scs(x, constraints, anchor):
 
 
 @pytest.mark.parametrize("name", LISTS)
+@pytest.mark.sampled(4)
 def test_the_answer_and_its_gradient(rng, name):
     x, constraints, parameters, values = built(name)
     sets, anchors = jh.from_cvxpy(x, constraints, parameters), 2 * rng.normal(size=(4, *x.shape))

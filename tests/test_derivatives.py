@@ -18,6 +18,7 @@ BOTH = pytest.mark.parametrize(
 
 
 @pytest.mark.parametrize("method", [jh.Newton(), jh.RestartedHalpern(), jh.Halpern()])
+@pytest.mark.sampled(2)
 def test_against_differences_of_an_independent_solver(rng, method):
     Q = np.array([matrix(rng, 4, 10), np.eye(4)])
     data = (

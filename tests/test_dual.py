@@ -65,7 +65,7 @@ def test_no_status_is_wrong(rng, shape, dtype):
         assert not np.any(status[~empty] == jh.Status.INFEASIBLE)
         assert np.mean(status[empty] == jh.Status.INFEASIBLE) >= 0.9
         assert np.all(errors[converged] <= 10)
-        assert converged[~empty].mean() >= (1 if dtype == np.float64 else 0.8)
+        assert converged[~empty].all()
 
 
 def test_derivative_in_every_parameter_and_both_modes(rng):

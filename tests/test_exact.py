@@ -88,7 +88,7 @@ def test_capped_simplex_of_100_000(rng):
 
 def test_many_rows_beside_a_cone_do_not_crawl(rng):
     sets = [jh.Halfspace(rng.normal(size=(400, 12)), 1), jh.SecondOrderCone()]
-    solution = jh.solve(20 * rng.normal(size=(4, 12)), sets)
+    solution = jh.solve(20 * rng.normal(size=(4, 12)), sets, jh.RestartedHalpern())
     assert solution.converged.all()
     assert solution.steps.max() < 1000
 

@@ -102,6 +102,7 @@ def _by_clarabel(kind, problem):
 @pytest.mark.parametrize(
     "kind", ["cones", "matrix", "variation", "log-sum-exp", "entropy", "p-norm"]
 )
+@pytest.mark.sampled(2)
 def test_planted_answers_in_few_steps(rng, kind):
     problems = [general.generate(rng, kind, 12) for _ in range(24)]
     status, errors, steps = general.trial(kind, stacked(problems), np.float64)
@@ -117,16 +118,25 @@ def test_an_apex_does_not_pass_for_an_answer_beside_it(rng):
     anchors = answers + np.c_[weights**2 * sides, np.full(96, -0.5)]
     cone = jh.Sublevel(lambda x: jnp.linalg.norm(weights[0] * x[:-1]) - x[-1] / 2)
     found = jh.solve(anchors, cone)
+    print(found.converged.mean())
+    assert found.converged.any()
     errors = np.linalg.norm(found.value - answers, axis=1) / np.linalg.norm(anchors, axis=1)
     assert not np.any(found.converged & (errors > 1e-8))
 
 
-@pytest.mark.parametrize("kind", ["norm at 0", "maximum of norms", "elastic net"])
+@pytest.mark.parametrize("kind", ["elastic net", "norm at 0", "maximum of norms"])
+@pytest.mark.sampled(3)
 def test_kinks_give_the_answer_or_say_that_they_do_not(rng, kind):
     problems = stacked([general.generate(rng, kind, 5) for _ in range(200)])
     status, errors, _ = general.trial(kind, problems, np.float64)
     assert status.max() <= jh.Status.STALLED and errors[status == 0].max() <= 10
     assert np.mean(status == 0) >= 0.85
+
+
+def test_kinks_in_float32(rng):
+    problems = stacked([general.generate(rng, "elastic net", 5) for _ in range(200)])
+    status, errors, _ = general.trial("elastic net", problems, np.float32)
+    assert np.mean(status == 0) >= 0.99 and errors[status == 0].max() <= 10
 
 
 @pytest.mark.parametrize("make", [curved.socp, curved.qcqp])
@@ -146,6 +156,7 @@ def test_the_jacobian_on_a_cone_and_at_its_apex():
 
 
 @pytest.mark.parametrize("kind", ["cones", "matrix", "entropy", "maximum"])
+@pytest.mark.sampled(3)
 def test_derivatives_in_all_parameters(rng, kind):
     """In 24 dimensions, some of the cones are at their apex."""
     problems = stacked(

@@ -49,6 +49,7 @@ def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
 @pytest.mark.parametrize(
     ("k", "m", "n"), [(1024, 0, 16), (512, 0, 32), (0, 32, 32), (480, 1, 32), (1, 1, 1)]
 )
+@pytest.mark.sampled(2)
 def test_the_extremes_of_one_kernel(rng, k, m, n):
     (A, b), anchors = instances.polyhedron(rng, k, n), 50 * rng.normal(size=(3, n))
     ellipsoids, b = instances.ellipsoids(rng, m, n), np.abs(b)

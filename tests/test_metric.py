@@ -91,8 +91,8 @@ def test_masks_under_weights():
 
 def test_wrong_metrics():
     box, wrong = jh.Box(0, 1), [[[1.0, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 0], [0, np.nan]]]
-    messages = ["positive definite", "symmetric", "NaN", "must be positive", "needs shape"]
-    for metric, message in zip([*wrong, [1, 0], [1, 2, 3]], messages, strict=True):
+    messages = ["positive definite", "symmetric", "NaN", "is negative", "needs shape"]
+    for metric, message in zip([*wrong, [1, -1], [1, 2, 3]], messages, strict=True):
         with pytest.raises(ValueError, match=message):
             jh.solve([2.0, 2], box, metric=metric)
     found = jax.vmap(lambda M: jh.solve([2.0, 2], box, metric=M))(np.array([*wrong, np.eye(2)]))

@@ -57,6 +57,7 @@ def minimiser(anchor, M, E, e, G, h, ball, mu):
         (150, 149, "sparse", 1e-2),
     ],
 )
+@pytest.mark.sampled(3)
 def test_against_the_barrier_problem(rng, n, k, kind, mu):
     chain = sparse.eye_array(k, n, format="csr") - sparse.eye_array(k, n, k=1)
     data = {

@@ -65,6 +65,7 @@ def with_slacks(anchor, G, lower, upper, penalties, balls=()):
 
 
 @pytest.mark.parametrize(("n", "k", "m"), [(4, 12, 0), (20, 30, 2), (120, 10, 0)])
+@pytest.mark.sampled(2)
 def test_against_explicit_slacks(rng, n, k, m):
     """Two-sided rows and a stack of balls, each with a penalty of its own."""
     count = 12 if n < 10 else 4
@@ -84,6 +85,7 @@ def test_against_explicit_slacks(rng, n, k, m):
 @pytest.mark.parametrize("kernel", [True, False])
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.sampled(3)
 def test_contradictory_safety_filters(rng, monkeypatch, kernel, dtype, atol):
     """Without the kernel, as on a GPU."""
     if not kernel:

@@ -11,9 +11,9 @@ from tests.helpers import close
 @pytest.mark.usefixtures("optimised")
 def test_a_huge_penalty_does_not_hide_the_error(rng):
     sets = [jh.SecondOrderCone(1e-3), jh.Halfspace([-1, 0, 0], -1)]
-    solution = jh.solve(np.float32(0.3 * rng.normal(size=(16, 3))), sets)
-    wrong = lengths(np.float64(solution.value) - [[1, 0, 1000]]) > 0.1
-    assert not np.any(solution.converged & wrong)
+    solution = jh.solve(np.float32(0.3 * rng.normal(size=(16, 3))), sets, jh.RestartedHalpern())
+    assert solution.converged.all()
+    assert lengths(np.float64(solution.value) - [[1, 0, 1000]]).max() < 0.1
 
 
 @pytest.mark.parametrize("method", [None, jh.Dykstra(), jh.Halpern()])
@@ -24,6 +24,7 @@ def test_a_halfspace_that_meets_a_cone_at_its_apex(rng, method):
         solution = jh.solve(anchors, sets, method, max_steps=2000)
         assert not np.any(solution.status == jh.Status.INFEASIBLE)
         assert not np.any(solution.converged & (lengths(solution.value) > 1e-2))
+        assert method is not None or solution.converged.all()
 
 
 def test_a_simplex_on_the_boundary_of_a_ball(rng):

@@ -31,7 +31,8 @@ def mesh():
 
 def averaged(model, leaves):
     arrays, rest = eqx.partition(model, leaves)
-    return eqx.combine(jax.jit(optax.incremental_update)(arrays, arrays, 0.5), rest)
+    with jax.numpy_dtype_promotion("standard"):
+        return eqx.combine(jax.jit(optax.incremental_update)(arrays, arrays, 0.5), rest)
 
 
 def test_averaging_a_model_with_a_fixed_layer():

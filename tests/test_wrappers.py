@@ -114,6 +114,13 @@ TABLE = {
     "semidefinite, a set of one's own": Row(
         (2, 2), lambda t: [jh.PSDCone(t), Below(9 * t)], onto_spectrum, {"axis": (-2, -1)}
     ),
+    "image": Row((4,), lambda t: jh.Image(jh.Simplex(t), np.c_[EYE, EYE]), onto_sum, {}),
+    "exponential cone, init": Row(
+        (4,),
+        lambda t: [jh.Ball(0, t), jh.Preimage(jh.ExponentialCone(), np.eye(3, 4), [-9, 9, 99])],
+        onto_ball,
+        {"init": None},
+    ),
     "Halpern, limits": Row(
         (4,),
         lambda t: jh.Ball(0, t),
@@ -195,12 +202,14 @@ WRAPPERS = [
 
 @pytest.mark.parametrize("wrapper", WRAPPERS, ids=lambda wrapper: wrapper.__name__)
 @pytest.mark.parametrize("name", TABLE)
+@pytest.mark.sampled(3)
 def test_inside(rng, name, wrapper):
     row = TABLE[name]
     x, t = np.float32(rng.normal(size=(2, *row.shape))), np.float32([0.6, 0.9])
 
     def project(x, t):
-        return jh.project(x, row.sets(t), throw=False, **row.options)
+        warm = {"init": jh.solve(x, row.sets(t))} if "init" in row.options else {}
+        return jh.project(x, row.sets(t), throw=False, **row.options | warm)
 
     function, arguments, expected = wrapper(project, x, t)
     lowered, expected = jax.jit(function).lower(*arguments), expected(row.answer)
@@ -235,11 +244,12 @@ def with_orbax(tree, like, folder):
 @pytest.mark.parametrize("name", TABLE)
 def test_saving_a_layer_and_an_optimiser(tmp_path, name):
     row = TABLE[name]
-    options = {key: value for key, value in row.options.items() if key != "smoothing"}
+    settings = {key: value for key, value in row.options.items() if key != "init"}
+    options = {key: value for key, value in settings.items() if key != "smoothing"}
     optimiser = optax.chain(optax.adam(0.1), jh.keep_params_in(row.sets(1.0), **options))
     blank = optimiser.init(jnp.zeros(row.shape))
-    like = jh.ProjectionLayer(row.sets(1.0), **row.options), blank
-    tree = jh.ProjectionLayer(row.sets(0.7), **row.options), jax.tree.map(lambda x: x + 2, blank)
+    like = jh.ProjectionLayer(row.sets(1.0), **settings), blank
+    tree = jh.ProjectionLayer(row.sets(0.7), **settings), jax.tree.map(lambda x: x + 2, blank)
     for save in (with_equinox, with_pickle, with_flax, with_orbax):
         opened = save(tree, like, tmp_path)
         assert jax.tree.structure(opened) == jax.tree.structure(tree)

@@ -11,7 +11,7 @@ from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.status import RUNNING, TOUCHING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import is_answer, measure
 from jaxhalpern._plumbing.kernel import as_kernel
-from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import select
 
 _DONE = Status.STALLED  # any status but RUNNING keeps an engine from running
@@ -120,7 +120,7 @@ def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answe
         found = engine.run(problem.relaxed(last.slack), anchor, limits, first, last.tries > 0)
         at, touching = problem.local(found.value, anchor), found.status == TOUCHING
         relaxed = last.relaxed | touching
-        slack = rarely(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
+        slack = if_due(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
         good = is_answer(measure(problem, anchor, at, found.multipliers, 2 * slack), limits)
         status = first_status(
             ((found.status == Status.INFEASIBLE) | (touching & last.relaxed), Status.INFEASIBLE),

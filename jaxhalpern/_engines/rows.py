@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import epsilon, norm
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 _SHORT_ROW = 16
 
@@ -51,8 +52,8 @@ def rows_of(A: Any, lower: Any, upper: Any) -> Rows:
 
 
 def _lengths(A: Float[Array, "k n"]) -> Float[Array, " k"]:
-    """`norm`, which XLA is slow at for short rows. Those are summed plainly, if that is safe."""
-    if not 0 < A.shape[1] <= _SHORT_ROW:
+    """`norm`, which a CPU is slow at for short rows. Those are summed plainly, if that is safe."""
+    if on_accelerator() or not 0 < A.shape[1] <= _SHORT_ROW:
         return norm(A)
     plain = jnp.sqrt(functools.reduce(jnp.add, map(jnp.square, jnp.unstack(A, axis=1))))
     least = (jnp.finfo(A.dtype).tiny / epsilon(A)) ** 0.5

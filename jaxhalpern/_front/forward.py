@@ -1,11 +1,10 @@
 """From checked input to a `Solution`, with no regard to derivatives."""
 
-import functools
 from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxhalpern._front.run import Run, prepare
+from jaxhalpern._front.run import Run, prepare, prepare_warm
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
@@ -22,5 +21,5 @@ def forward(task: Task, x: Float[Array, "*batch n"], init: Solution | None) -> t
 
 
 def _forward(task: Task, x: Array, init: Solution | None) -> tuple[Solution, Any]:
-    job = jobs.Job(functools.partial(prepare, warm=init is not None), _solve, task.footprint())
+    job = jobs.Job(prepare if init is None else prepare_warm, _solve, task.footprint())
     return jobs.run(job, task, (x, init), x.shape[:-1])

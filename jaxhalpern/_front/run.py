@@ -119,7 +119,7 @@ def _within(value: Array, bounds: Bounds) -> Array:
     return jnp.where(~inside[0] & inside[1], moved, value)
 
 
-def prepare(task: Task, warm: bool) -> Run:
+def prepare(task: Task, warm: bool = False) -> Run:
     """Check the values, pick the method, and compute what the anchors share."""
     dtype, count = task.dtype, math.prod(task.shape[:-1])
     metric = None if task.metric is None else metric_of(task.metric.astype(dtype))
@@ -146,6 +146,11 @@ def prepare(task: Task, warm: bool) -> Run:
         if hasattr(x, "dtype")
     )
     return Run(solver, metric, sets, sets.bounds(), limits, faults, task.data_dtype, wider)
+
+
+def prepare_warm(task: Task) -> Run:
+    """For warm starts and derivatives, which gain nothing from work that speeds up a cold start."""
+    return prepare(task, warm=True)
 
 
 def _check_slacks(sets: Family) -> None:

@@ -10,6 +10,7 @@ from jaxhalpern._plumbing.loops import repeat, while_loop
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
+_BLOCK = 16  # about what one of Newton's steps needs
 
 
 class _State(NamedTuple):
@@ -139,6 +140,6 @@ def diagonally_scaled(
 
     start = _Scaled(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
     end = repeat(
-        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps), step, start
+        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps), step, start, _BLOCK
     )
     return unit * end.solution.astype(unit.dtype), (end.energy <= enough)[0]

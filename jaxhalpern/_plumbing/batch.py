@@ -12,19 +12,20 @@ from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.loops import cond, while_loop
 from jaxhalpern._plumbing.numerics import select, take
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the
 # faster the more it does at once, so there the chunks only bound the memory.
 _CPU_CHUNK = (2**18, 256)
-_ACCELERATOR_CHUNK = (2**26, 2**16)
-_STRAGGLERS = 8  # a chunk of the items that are due is this many times smaller than the whole
+_ACCELERATOR_CHUNK = (2**28, 2**20)
+_STRAGGLERS = 8  # on a CPU, a chunk of the items that are due is this many times smaller
 _VECTOR = 8  # anchors that a CPU handles with one instruction
 
 
 def chunk_size(footprint: int) -> int:
     """How many anchors to take at once on each device."""
-    budget, most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    budget, most = _ACCELERATOR_CHUNK if on_accelerator() else _CPU_CHUNK
     return min(max(budget // max(footprint, 1), 1), most)
 
 
@@ -99,12 +100,12 @@ def revisit(
 
     The others cost nothing, except where they fill up a chunk. They then have `due` False.
     """
-    if is_symbolic_dim(due.shape[0]):
+    if is_symbolic_dim(due.shape[0]) or (on_accelerator() and len(due) <= size):
         each = jax.vmap(lambda item, due, old: select(due, function(item, due), old))
         return cond(jnp.any(due), lambda: each(items, due, results), lambda: results)
     shards = _shards(len(due))
     batch = shards, len(due) // shards
-    size = min(size, max(batch[1] // _STRAGGLERS, 1))
+    size = size if on_accelerator() else min(size, max(batch[1] // _STRAGGLERS, 1))
     items, results, due = split_axis((items, results, due), batch)
 
     @jax.vmap

@@ -42,7 +42,23 @@ def run(job: Job, data: Any, items: Any, batch: tuple[int, ...]) -> Any:
 
 
 def _prepare(prepare: Callable[[Any], Any], skeleton: Any, arrays: list[Any]) -> Any:
-    return prepare(skeleton.fill(arrays))
+    return _traced_once(prepare, skeleton, arrays).tree()
+
+
+class _Results(eqx.Module):
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def tree(self) -> Any:
+        leaves, structure = self.rest
+        return eqx.combine(self.arrays, structure.unflatten(leaves))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced_once(prepare: Callable[[Any], Any], skeleton: Any, arrays: list[Any]) -> _Results:
+    results, rest = eqx.partition(prepare(skeleton.fill(arrays)), eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return _Results(results, (tuple(leaves), structure))
 
 
 def _each(job: Job, ready: Callable[[Any], Any], own: Any, items: Any) -> Any:

@@ -17,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.context import KERNEL, in_kernel
+from jaxhalpern._plumbing.platforms import ACCELERATOR, on_accelerator
 from jaxhalpern._plumbing.vmaps import all_mapped
 
 _TESTED = {(0, 10), (0, 12)}
@@ -25,7 +26,7 @@ _TESTED = {(0, 10), (0, 12)}
 def has_kernels() -> bool:
     """Whether to use `as_kernel`. Its loop over a sharded batch would gather that batch."""
     alone = jax.device_count() == 1 and not jax.sharding.get_abstract_mesh().manual_axes
-    return alone and jax.default_backend() == "cpu" and jax.__version_info__[:2] in _TESTED
+    return alone and not on_accelerator() and jax.__version_info__[:2] in _TESTED
 
 
 def as_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -48,6 +49,8 @@ def as_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
         return all_mapped(sequential_vmap(_fused(loop))(*eqx.partition(arrays, is_mapped[0])))
 
     written_out = jax.jit(written_out)  # so that it is traced once
+    if ACCELERATOR.value is not None:
+        return single(arrays)
     return lax.platform_dependent(cpu=lambda: single(arrays), default=lambda: function(argument))
 
 

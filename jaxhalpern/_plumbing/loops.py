@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.numerics import select, take
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 Carry = TypeVar("Carry")
 
@@ -29,10 +30,22 @@ def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bo
     return anywhere(jnp.any(flags)), False
 
 
-def repeat(wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing."""
+def repeat(
+    wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, block: int = 0
+) -> Any:
+    """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing.
+
+    An accelerator takes a `block` of steps before each test, the first one too.
+    """
     start = mapped_like(wanted(start), start)
-    return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+    if not (block and on_accelerator()):
+        return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+
+    def steps(last: tuple[Any, Array]) -> tuple[Any, Array]:
+        carry = scan(lambda carry, _: (body(carry), None), last[0], None, block)[0]
+        return carry, anywhere(wanted(carry))
+
+    return while_loop(lambda last: last[1], steps, (start, jnp.array(True)))[0]
 
 
 def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:
@@ -46,6 +59,13 @@ def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:
 def rarely(due: Bool[Array, ""], function: Callable[[], Carry], otherwise: Carry) -> Carry:
     """`function() if due else otherwise`, which under `vmap` runs only if it is due anywhere."""
     return cond(anywhere(due), lambda: select(due, function(), otherwise), lambda: otherwise)
+
+
+def if_due(due: Bool[Array, ""], function: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`rarely`, for a function that costs an accelerator less than the wait for a branch."""
+    return (
+        select(due, function(), otherwise) if on_accelerator() else rarely(due, function, otherwise)
+    )
 
 
 def while_loop(

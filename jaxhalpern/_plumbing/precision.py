@@ -1,6 +1,7 @@
 """Float64 inside a program that has x64 off."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr
 
-from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.compile import Skeleton, split
+from jaxhalpern._plumbing.platforms import for_each_platform
 from jaxhalpern._plumbing.vmaps import all_mapped
 
 _WITHOUT_FLOAT64 = {"tpu", "metal"}
@@ -49,21 +51,27 @@ def computed_in(dtype: jnp.dtype, function: Callable[..., Any], *arguments: Any)
     The function must not return that dtype if x64 is off, nor close over arrays. JAX's rules for
     `vmap` would narrow a float64, so a `vmap` around this call enters the context again.
     """
-    if not _is_hidden(dtype):
-        return function(*arguments)
-    skeleton, arrays = split(arguments)
-    with jax.enable_x64(True):
-        return _reentrant(lambda arrays: function(*skeleton.fill(arrays)))(arrays)
+    skeleton, arrays = split((function, arguments))
+    x64 = dtype == jnp.float64 or not _is_hidden(jnp.dtype(jnp.float64))
+    with jax.enable_x64(x64):
+        return _reentrant(functools.partial(_traced_once, skeleton), x64)(arrays)
 
 
-def _reentrant(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    call = custom_vmap(function)
+@functools.partial(jax.jit, static_argnums=0)
+def _traced_once(skeleton: Skeleton, arrays: list[Any]) -> Any:
+    """JAX's rules for a linear solve and for `vmap` ask for the same call several times."""
+    function, arguments = skeleton.fill(arrays)
+    return function(*arguments)
+
+
+def _reentrant(function: Callable[[Any], Any], x64: bool) -> Callable[[Any], Any]:
+    call = custom_vmap(lambda arrays: for_each_platform(function, arrays))
 
     @call.def_vmap
     def mapped(size: int, is_mapped: list[Any], arrays: Any) -> Any:
         axes = jax.tree.map(lambda flag: 0 if flag else None, is_mapped[0])
-        with jax.enable_x64(True):
-            return all_mapped(_reentrant(jax.vmap(function, (axes,), axis_size=size))(arrays))
+        with jax.enable_x64(x64):
+            return all_mapped(_reentrant(jax.vmap(function, (axes,), axis_size=size), x64)(arrays))
 
     return call
 

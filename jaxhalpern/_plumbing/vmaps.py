@@ -16,6 +16,7 @@ from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.loops import cond, rarely, while_loop
 from jaxhalpern._plumbing.numerics import select, take
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 _FEW = 64  # once only one item in this many is unfinished, the others stop paying for its steps
 
@@ -85,7 +86,7 @@ def until_done(
     @loop.def_vmap
     def mapped(size: int, is_mapped: list[Any], arrays: list[Any], states: Any) -> Any:
         own, shared = eqx.partition(arrays, is_mapped[0])
-        few = 0 if is_symbolic_dim(size) else size // _FEW
+        few = 0 if is_symbolic_dim(size) or on_accelerator() else size // _FEW
 
         def each(function: Callable[[list[Any], Any], Any], states: Any) -> Any:
             return jax.vmap(lambda own, s: function(eqx.combine(own, shared), s))(own, states)

@@ -166,15 +166,16 @@ class Family(eqx.Module):
         """A point near the sets, moved within the bounds until what they promise holds."""
         stacks = [stack for stack in self.stacks if stack.kind.local()[0].secures]
 
-        def secure(form: Form, x: Array, _: None) -> tuple[Array, None]:
+        def move(form: Form, x: Array) -> tuple[Array, Array | None]:
             inner, indices = form.local()
-            moved = inner.secured(x if indices is None else x[indices])
-            return moved if indices is None else x.at[indices].set(moved), None
+            own = x if indices is None else x[indices]
+            return inner.secured(own) - own, indices
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x = carry[0]
             for members in stacks:
-                x = members.scan(secure, x)[0]
+                moves, indices = members.map(functools.partial(move, x=x))
+                x = x + jnp.sum(moves, 0) if indices is None else x.at[indices].add(moves)
             x = x if bounds is None else bounds.clip(x)
             return x, jnp.any(x != carry[0]), carry[2] + 1
 

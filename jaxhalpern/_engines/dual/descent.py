@@ -14,7 +14,7 @@ from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
-from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, joined, largest, length, select, total
 
 _MOST_STEPS = 120  # twice what the hardest public problems take
@@ -63,7 +63,7 @@ def run(
         residual = length(divide(qp.residual(point, at), at.slopes))
 
         late = live & (mu <= eps**0.5 * first_gap)
-        error, done = rarely(
+        error, done = if_due(
             late, lambda: _progress(qp, limits, point, at, change, residual), (never, no)
         )
         idle = jnp.where((error < jnp.inf) & (error > old.error / 2), old.idle + 1, 0)
@@ -80,7 +80,7 @@ def run(
         suspect = (
             live & ~broke & (residual > _SLOW * old.residual) & (residual > ROUNDINGS * eps * size)
         )
-        status = rarely(
+        status = if_due(
             suspect, lambda: refutation(problem, anchor, at, ray, limits, status), status
         )
         regularisation = old.regularisation * jnp.where(broke, 16, 1)
@@ -91,7 +91,7 @@ def run(
     first_gap = largest(summed(map(operator.mul, first.slacks, first.prices)))
     at, status = problem.local(first.v[:n], anchor), first_status((~due, Status.STALLED))
     start = _State(first, at, never, never, jnp.int32(0), jnp.ones_like(never), status, steps)
-    point, at, *_, status, steps = repeat(lambda state: is_live(limits, state), step, start)
+    point, at, *_, status, steps = repeat(lambda state: is_live(limits, state), step, start, 2)
 
     below, above = _active(qp, point, at)
     x = jnp.where(below, box.lower, jnp.where(above, box.upper, point.v))[:n]

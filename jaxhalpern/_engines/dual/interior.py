@@ -138,7 +138,7 @@ class Programme(NamedTuple):
             jnp.where(p > 0, target / p - 1 - weight * c, 0)
             for p, c in zip(products, crossed, strict=True)
         ]
-        step = newton(wanted, self._bend(at, affine, reach) if self.problem.m else 0)
+        step = newton(wanted, weight * self._bend(at, affine, reach) if self.problem.m else 0)
         fraction = jnp.where(target > least, jnp.clip(1 - left, _FRACTION, 1 - 1e-6), _FRACTION)
         return step, jnp.minimum(fraction * longest(step), 1), gap / count
 

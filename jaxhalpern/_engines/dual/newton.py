@@ -19,7 +19,7 @@ from jaxhalpern._engines.emptiness import refutation
 from jaxhalpern._engines.engine import Answer
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
-from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, length, select, total
 
 _MOST_STEPS, _MOST_CURVED_STEPS, _MOST_FAILURES = 20, 30, 3
@@ -87,7 +87,7 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         rises = total(new.seen.forces_of(duals) * new.seen.residual.join()) > 0
         late = failed | (old.steps >= start.steps + _USUAL_STEPS)
         suspect = live & slow & ~noisy & late & (rises | (move.loss < _STRAIGHT))
-        rest = damping, t, failures, rarely(suspect, proof, status), old.steps + 1
+        rest = damping, t, failures, if_due(suspect, proof, status), old.steps + 1
         return _State(new, *select(live, rest, old[1:]))  # a run that has ended takes no step
 
     first = Iterate(duals, point, seen)
@@ -95,7 +95,7 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
     damping = jnp.full_like(scale, _CHAIN_DAMPING if chain else _FIRST_DAMPING)
     status = jnp.where(done, jnp.int32(Status.CONVERGED), start.status)
     state = _State(first, damping, jnp.ones_like(scale), jnp.int32(0), status, start.steps)
-    end = repeat(lambda state: is_live(limits, state), step, state)
+    end = repeat(lambda state: is_live(limits, state), step, state, block=0 if chain else 2)
     x, y = problem.clip(end.iterate.point), end.iterate.seen.multipliers(end.iterate.duals)
 
     # F is the factor of a rounded Q, whose normals are tilted by that rounding.

@@ -77,7 +77,7 @@ def _search(
     start = _Bracket(
         jnp.maximum(least, guess), least / 2, jnp.inf * least, _Sample(*[least] * 4), live, steps
     )
-    return repeat(wanted, narrow, start)
+    return repeat(wanted, narrow, start, block=4)
 
 
 class Root(Engine):

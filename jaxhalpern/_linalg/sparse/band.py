@@ -1,13 +1,13 @@
 """Factorising a symmetric band, whose row i holds the entries (i, i) to (i, i + width).
 
-A narrow band on a CPU goes row by row, with an anchor in each lane. Otherwise it is cut into
-dense blocks, for few steps of large products. An infinite diagonal entry takes its row out. If the
-matrix is not positive definite, a solve gives NaN.
+A narrow band goes row by row on a CPU, with an anchor in each lane, and by cyclic reduction on an
+accelerator. A wide one is cut into dense blocks, for few steps of large products. An infinite
+diagonal entry takes its row out. If the matrix is not positive definite, a solve gives NaN.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,14 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._linalg.lanes import across_lanes
+from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import scan, while_loop
 from jaxhalpern._plumbing.numerics import dot, gathered, stored
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 NARROW = 32  # the widest band that a CPU takes row by row
-_BLOCK = 64  # the least order of a block: an accelerator pays for each step, hardly for its size
+_BLOCK = 64  # the least order of a block, at which products are fast
 
 
 def factorise_band(band: Float[Array, "k width+1"]) -> Callable[[Array], Array]:
@@ -32,19 +34,10 @@ def factorise_band(band: Float[Array, "k width+1"]) -> Callable[[Array], Array]:
     if band.shape[1] > NARROW + 1:
         blocks = _by_blocks(band)
         return lambda right: _solve_by_blocks(blocks, right)
-
-    def blank(function: Callable[[Array], Any]) -> Any:  # which the compiler drops
-        shapes = jax.eval_shape(function, band)
-        return jax.tree.map(lambda x: jnp.full_like(band, 0, x.dtype, x.shape), shapes)
-
-    rows, blocks = lax.platform_dependent(
-        cpu=lambda: (_by_rows(None, band), blank(_by_blocks)),
-        default=lambda: (blank(lambda band: _by_rows(None, band)), _by_blocks(band)),
-    )
-    return lambda right: lax.platform_dependent(
-        cpu=lambda: _solve_by_rows(None, rows, right),
-        default=lambda: _solve_by_blocks(blocks, right),
-    )
+    if on_accelerator():
+        return by_cyclic_reduction(band)
+    rows = _by_rows(None, band)
+    return lambda right: _solve_by_rows(None, rows, right)
 
 
 class _Rows(NamedTuple):

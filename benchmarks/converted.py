@@ -1,0 +1,84 @@
+"""Constraints from CVXPY, beside the same sets by hand and beside cvxpylayers, in float64."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpylayers.jax import CvxpyLayer
+
+import jaxhalpern as jh
+from benchmarks import workloads
+from benchmarks.harness import figure, interleaved, report, table
+from benchmarks.problems import lengths
+from benchmarks.workload_peers import with_gradient
+
+
+def beside_the_sets_by_hand(work):
+    """The ms for the batch, by hand and from CVXPY."""
+    data, x = work.shared, cp.Variable(work.anchors.shape[1])
+    e = cp.Parameter(data["E"].shape[0])
+    constraints = [data["E"] @ x == e, x >= data["lower"], x <= data["upper"]]
+    constraints += [data["G"] @ x <= data["h"]] if "G" in data else []
+    sets = jh.from_cvxpy(x, constraints, [e])
+
+    def project(anchors, e):
+        return jh.project(anchors, sets(e), throw=False)
+
+    arguments = jax.device_put((work.anchors, (data | work.own)["e"]))
+    converted = functools.partial(jax.jit(jax.vmap(project) if work.own else project), *arguments)
+    calls = {"hand": workloads.jitted(workloads.project, work), "CVXPY": converted}
+    np.testing.assert_allclose(*(call() for call in calls.values()), atol=1e-8)
+    return [1e3 * time for time in interleaved(calls, 9).values()]
+
+
+def value_at_risk(rng, n=50, scenarios=200, batch=64):
+    """The mean loss in the worst 5% of the scenarios is at most that of equal weights."""
+    returns = 0.01 * (
+        rng.normal(size=(scenarios, 1)) * rng.uniform(0, 2, n) + rng.normal(size=(scenarios, n))
+    )
+    x, level, anchor = cp.Variable(n), cp.Variable(), cp.Parameter(n)
+    risk = level + cp.sum(cp.pos(-returns @ x - level)) / (0.05 * scenarios)
+    limit = np.sort(-returns.mean(1))[-scenarios // 20 :].mean()
+    constraints = [cp.sum(x) == 1, x >= 0, risk <= 0.8 * limit]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints)
+    sets, layer = jh.from_cvxpy(x, constraints)(), CvxpyLayer(problem, [anchor], [x])
+
+    anchors, answers = (1 + 3 * rng.normal(size=(batch, n))) / n, []
+    for anchor.value in anchors:
+        problem.solve(
+            cp.PIQP,
+            eps_abs=1e-12,
+            eps_rel=1e-12,
+            eps_duality_gap_abs=1e-13,
+            eps_duality_gap_rel=1e-13,
+        )
+        answers.append(x.value)
+    functions = {
+        "jaxhalpern": jax.jit(with_gradient(lambda x: jh.project(x, sets, throw=False))),
+        "cvxpylayers": with_gradient(lambda x: layer(x)[0]),
+    }
+    calls = {name: functools.partial(f, jnp.array(anchors)) for name, f in functions.items()}
+    errors = [
+        np.max(lengths(call()[0] - np.array(answers)) / lengths(anchors)) for call in calls.values()
+    ]
+    times = interleaved(calls, 3)
+    return [
+        [name, figure(1e3 * times[name]), f"{error:.0e}"]
+        for name, error in zip(times, errors, strict=True)
+    ]
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    rng, rows = np.random.default_rng(1), []
+    risk = table(["Value at risk, with gradient", "ms", "Error"], value_at_risk(rng))
+    for name in ("top-k", "portfolio", "trajectory"):
+        hand, converted = beside_the_sets_by_hand(workloads.WORKLOADS[name](rng))
+        rows.append([name, figure(hand), figure(converted), f"{converted / hand:.2f}"])
+    report("converted", table(["Work", "By hand, ms", "From CVXPY, ms", "Ratio"], rows), risk)
+
+
+if __name__ == "__main__":
+    main()

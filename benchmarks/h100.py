@@ -1,0 +1,165 @@
+"""What one batch with its gradient costs an H100, counted without one: `make h100`.
+
+XLA's CUDA compiler gives the kernels in each loop and branch. The same program, run on the CPU with
+a counter in each of those, gives their trips. A *wait* is a test that depends on the data.
+"""
+
+import argparse
+import collections
+import contextlib
+import itertools
+import re
+import sys
+from unittest import mock
+
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental import topologies
+
+import jaxhalpern as jh
+from benchmarks import correlation, curved, startup, workloads
+from benchmarks.harness import report, table
+from benchmarks.kernels import computations, count_kernels, kernels_in
+
+H100 = """
+gpu_device_info {
+  cuda_compute_capability { major: 9 }
+  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  registers_per_block_limit: 65536  registers_per_core_limit: 65536
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472  l2_cache_size: 52428800
+  device_memory_size: 84942979072  memory_bandwidth: 3352320000000
+}
+platform_name: "CUDA"  device_description_str: "NVIDIA H100 80GB HBM3"
+runtime_version { major: 12 minor: 8 }  dnn_version_info { major: 9 minor: 7 }
+"""
+
+BOUNDS = {  # on the kernels, the waits and the launches, for a work of each engine
+    "top-k": (9999, 9999, 99999),
+    "safety": (9999, 9999, 99999),
+    "trajectory": (9999, 9999, 99999),
+    "dc3-100": (9999, 9999, 99999),
+    "qcqp": (9999, 9999, 99999),
+    "correlation": (9999, 9999, 99999),
+}
+
+
+def with_gradient(name):
+    """A call of the value and the gradient, on float32 data."""
+    rng, jitted, function = np.random.default_rng(0), workloads.jitted, workloads.project
+    if name == "correlation":
+        G, sets, _ = correlation.plain(rng, 30)
+        work = workloads.Workload(G[None], {}, {})
+
+        def function(x, *_):
+            return jh.project(x, sets, axis=(-2, -1), throw=False)
+    elif name in ("socp", "qcqp"):
+        work, jitted, function = getattr(curved, name)(rng, batch=4), curved.jitted, curved.project
+    elif name.startswith("qpax on "):
+        work, function = startup.WORKS[name.removeprefix("qpax on ")](rng), startup.with_qpax
+    else:
+        work = startup.WORKS[name](rng)
+
+    def both(anchors, *data):
+        return jax.value_and_grad(lambda x: (function(x, *data) ** 2).sum())(anchors)
+
+    return jitted(both, work, np.float32)
+
+
+@contextlib.contextmanager
+def counters():
+    """Name each loop and branch that is traced, and count its trips where it runs on a CPU."""
+    trips, numbers = collections.Counter(), itertools.count()
+    while_loop, cond, by_platform = lax.while_loop, lax.cond, lax.platform_dependent
+
+    def counted(key, function):
+        def call(*arguments):
+            count = lambda: jax.debug.callback(lambda: trips.update([key]))  # noqa: E731
+            by_platform(cpu=count, default=lambda: None)
+            return function(*arguments)
+
+        return call
+
+    def named_loop(proceed, body, start):
+        with jax.named_scope(site := f"site{next(numbers)}"):
+            return while_loop(counted((site, 0), proceed), counted((site, 1), body), start)
+
+    def named_branch(condition, chosen, otherwise, *operands):
+        with jax.named_scope(site := f"site{next(numbers)}"):
+            return cond(
+                condition, counted((site, 1), chosen), counted((site, 0), otherwise), *operands
+            )
+
+    with (
+        mock.patch.multiple(lax, while_loop=named_loop, cond=named_branch),
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+    ):
+        yield trips
+
+
+def waits_and_launches(program, trips):
+    """A site that the program holds twice has its trips counted once, in all."""
+    bodies, sites = computations(program), {}
+
+    def launches(name):
+        total = kernels_in(bodies[name])
+        for line in re.findall(r".* (?:while|conditional|call)\(.*", bodies[name]):
+            inner = re.findall(
+                r"%([\w.-]+)", re.split(r"condition=|_computations=|to_apply=", line)[1]
+            )
+            costs = [launches(part) for part in inner]
+            if " call(" in line:
+                total += costs[0]
+            elif fixed := re.search(r'known_trip_count":\{"n":"(\d+)', line):
+                total += int(fixed[1]) * costs[1]
+            else:
+                sites[re.findall(r"site\d+", line)[-1]] = costs, " while(" in line
+        return total
+
+    total, waits = launches(list(bodies)[-1]), 0
+    for site, (costs, is_loop) in sites.items():
+        counts = trips[site, 0], trips[site, 1]
+        total, waits = (
+            total + np.dot(costs, counts),
+            waits + (counts[0] if is_loop else sum(counts)),
+        )
+    return waits, total
+
+
+def counts(name):
+    """The kernels, the waits and the launches."""
+    device = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
+    place = jax.sharding.SingleDeviceSharding(device.devices[0])
+    jax.clear_caches()
+    with counters() as trips:
+        call = with_gradient(name)
+        assert np.isfinite(call()[0])
+        jax.effects_barrier()
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), call.args
+        )
+        program = call.func.lower(*shapes).compile()
+    return count_kernels(program), *waits_and_launches(program, trips)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "works", nargs="*", default=BOUNDS, help='such as sudoku, or "qpax on safety"'
+    )
+    found = {}
+    for name in parser.parse_args().works:
+        found[name] = counts(name)
+        print(name, *found[name], file=sys.stderr)
+    report(
+        "h100", table(["Work", "Kernels", "Waits", "Launches"], [[k, *v] for k, v in found.items()])
+    )
+    if over := [k for k in found.keys() & BOUNDS.keys() if np.any(np.greater(found[k], BOUNDS[k]))]:
+        sys.exit(f"Beyond their bounds: {', '.join(over)}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Programs for a CPU and for an accelerator, which are shaped differently.
+
+A CPU wants its data in the cache. An accelerator wants a whole batch at once, and few *waits*: at
+each test of a loop or a branch the host must fetch the result before it can launch more kernels.
+
+JAX knows the platform only when it lowers a program, and `lax.platform_dependent` would trace a
+solve once for each. So a process on a CPU traces for that, and traces again only if the program is
+then lowered for an accelerator, as in an export.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+# JAX's caches of traced functions take this into account. None stands for the default backend.
+ACCELERATOR = jax.make_user_context(None)
+
+
+def on_accelerator() -> bool:
+    """Whether the code that is being traced is meant for one."""
+    return jax.default_backend() != "cpu" if ACCELERATOR.value is None else ACCELERATOR.value
+
+
+def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """`function(arrays)`. It must close over no traced array, and cannot be mapped."""
+    if ACCELERATOR.value is not None or on_accelerator():
+        return function(arrays)
+    leaves, structure = jax.tree.flatten(arrays)
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+    def flat(*leaves: Any) -> Any:
+        return function(structure.unflatten(leaves))
+
+    with ACCELERATOR(False):
+        jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+
+    def program(accelerator: bool, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(x64), ACCELERATOR(accelerator):
+            return jax.tree.leaves(flat(*leaves) if accelerator else jaxpr_as_fun(jaxpr)(*leaves))
+
+    results = _either.bind(*leaves, jaxpr=jaxpr, program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _lowering(accelerator: bool) -> Any:
+    def rule(*leaves: Any, jaxpr: Any, program: Any) -> list[Any]:
+        return program(accelerator, *leaves)
+
+    return mlir.lower_fun(rule, multiple_results=True)
+
+
+_either = Primitive("for_each_platform")
+_either.multiple_results = True
+_either.def_impl(lambda *leaves, jaxpr, program: program(on_accelerator(), *leaves))
+_either.def_effectful_abstract_eval(lambda *_, jaxpr, program: (jaxpr.out_avals, jaxpr.effects))
+mlir.register_lowering(_either, _lowering(False), platform="cpu")
+mlir.register_lowering(_either, _lowering(True))
