@@ -107,10 +107,9 @@ def waits_and_launches(program, trips):
     def launches(name):
         total = kernels_in(bodies[name])
         for line in re.findall(r".* (?:while|conditional|call)\(.*", bodies[name]):
-            inner = re.findall(
-                r"%([\w.-]+)", re.split(r"condition=|_computations=|to_apply=", line)[1]
-            )
-            costs = [launches(part) for part in inner]
+            inner = re.findall(r"%([\w.-]+)", line)
+            costs = [launches(part) for part in inner if part in bodies]
+            costs = costs[::-1] if "true_computation" in line else costs
             if " call(" in line:
                 total += costs[0]
             elif fixed := re.search(r'known_trip_count":\{"n":"(\d+)', line):

@@ -9,8 +9,12 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
+from benchmarks import workload_peers, workloads
 from benchmarks.campaign import EXACT, SLOW
-from tests.helpers import ROOT, close, output_of, start_python
+from benchmarks.layers import first
+from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
+from jaxhalpern._plumbing.platforms import ACCELERATOR
+from tests.helpers import ROOT, check_derivative, close, output_of, start_python
 from tests.stored import chain
 
 METHODS = EXACT | SLOW | {"Newton": jh.Newton(), "bounded": None, "small": None, "sparse": None}
@@ -46,6 +50,38 @@ def test_lowers_for_cuda_at_full_precision(name):
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
     assert not re.search(r"custom_call @\w*callback", text)
     assert "xla_cpu_small_call" not in text
+
+
+@pytest.mark.sampled(2)
+@pytest.mark.parametrize(
+    "name", ["top-k", "dc3-100", "trajectory", "monotone", "safety", "portfolio"]
+)
+def test_the_accelerators_path_on_a_cpu(rng, name):
+    work = first(workloads.WORKLOADS[name](rng), 6)
+
+    def project(anchors):
+        return workloads.project(anchors, *work[1:])
+
+    with ACCELERATOR(True):
+        value, _ = check_derivative(project, work.anchors, rng, step=1e-7, atol=1e-5)
+    close(value, workload_peers.daqp(work, cold=True)())
+
+
+@pytest.mark.parametrize(("k", "width"), [(1, 1), (8, 1), (37, 3), (64, 4)])
+def test_cyclic_reduction(rng, k, width):
+    band, right = np.c_[np.full(k, 2.0 * width), rng.uniform(-1, 1, (k, width))], rng.normal(size=k)
+    upper = sum(np.diag(band[: k - d, d], d) for d in range(min(width + 1, k)))
+    found = jax.jit(lambda band: by_cyclic_reduction(band)(right))(band)
+    close(found, np.linalg.solve(upper + np.triu(upper, 1).T, right), 1e-12)
+
+
+def test_an_export_from_a_cpu_is_the_accelerators_program(rng):
+    """No chunk of the batch is cut out, and no anchor is."""
+    call = workloads.jitted(workloads.project, workloads.safety(rng, batch=3001), np.float32)
+    for platform, whole in (("cuda", True), ("cpu", False)):
+        text = jax.export.export(call.func, platforms=[platform])(*call.args).mlir_module()
+        batches = set(re.findall(r"tensor<(\d+)x7x7xf64>", text))
+        assert (batches == {"3001"}) == whole
 
 
 def test_no_batched_factorisation_reaches_the_cpu_thread_pool():

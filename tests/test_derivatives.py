@@ -8,8 +8,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxhalpern as jh
-from benchmarks.problems import matrix
-from benchmarks.reference import nearest
+from benchmarks.problems import LAYER_KINDS, ORDINARY_KINDS, generate_layer, matrix, stacked
+from benchmarks.reference import by_daqp, nearest
 from tests.helpers import close
 
 BOTH = pytest.mark.parametrize(
@@ -149,3 +149,37 @@ def test_a_set_may_bind_a_traced_value_but_not_close_over_one():
     close(slope(jax.tree_util.Partial), 1)
     with pytest.raises(TypeError, match="closes over a traced value"):
         slope(functools.partial)
+
+
+@pytest.mark.parametrize("shape", [(8, 3, 0, 1, 0, True), (60, 10, 0, 5, 0, True)])
+def test_the_campaigns_kinds_in_float32_against_differences_of_daqp(rng, shape):
+    """Far and masked anchors are among them. One that lies on a kink has no derivative."""
+    kinds = [kind for kind in (*LAYER_KINDS, *ORDINARY_KINDS) for _ in range(3)]
+    problems = [jax.tree.map(np.float32, generate_layer(rng, k, *shape, 1e2, 1e-2)) for k in kinds]
+    change = np.float32(rng.normal(size=shape[0]))
+
+    def tangent(p):
+        return jax.jvp(lambda x: jh.solve(x, p.sets()).value, (p.anchor,), (change,))[1]
+
+    with jax.enable_x64(False):
+        found = np.asarray(jax.jit(jax.vmap(tangent))(stacked(problems)))
+    checked = set()
+    for kind, problem, slope in zip(kinds, problems, found, strict=True):
+        problem = jax.tree.map(np.float64, problem)
+        moved = [
+            by_daqp(problem._replace(anchor=problem.anchor + h * change)) for h in (-1e-3, 0, 1e-3)
+        ]
+        before, after = np.diff(moved, axis=0) / 1e-3
+        if np.abs(after - before).max() < 1e-5:
+            close(slope, after, 1e-4)
+            checked.add(kind)
+    assert checked >= set(ORDINARY_KINDS)
+
+
+def test_a_linear_solve_that_fails_gives_nan(rng, monkeypatch):
+    monkeypatch.setattr("jaxhalpern._linalg.krylov._MOST_STEPS", 1)
+    sets = [jh.Ball(0, 1), jh.Box(-0.3, 9), jh.Affine(np.ones((1, 11)), 0.5)]
+    value, pull_back = jax.vjp(
+        lambda x: jh.project(x, sets, jh.RestartedHalpern()), 3 * rng.normal(size=11)
+    )
+    assert np.isfinite(value).all() and np.isnan(pull_back(np.arange(11.0))[0]).any()

@@ -118,7 +118,6 @@ def test_an_apex_does_not_pass_for_an_answer_beside_it(rng):
     anchors = answers + np.c_[weights**2 * sides, np.full(96, -0.5)]
     cone = jh.Sublevel(lambda x: jnp.linalg.norm(weights[0] * x[:-1]) - x[-1] / 2)
     found = jh.solve(anchors, cone)
-    print(found.converged.mean())
     assert found.converged.any()
     errors = np.linalg.norm(found.value - answers, axis=1) / np.linalg.norm(anchors, axis=1)
     assert not np.any(found.converged & (errors > 1e-8))

@@ -1,5 +1,6 @@
 """Affine expressions, as matrices that are affine in the parameters (Agrawal et al., 2019)."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from scipy import sparse
 from jaxhalpern._plumbing.arrays import as_floats
 
 
-class Numbers(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Numbers:
     """The vector constant + weights·θ, where θ holds the entries of all parameters."""
 
     constant: np.ndarray
     weights: sparse.csr_array
 
-    def __getitem__(self, chosen: Any) -> "Numbers":  # type: ignore[override]
+    def __getitem__(self, chosen: Any) -> "Numbers":
         return Numbers(self.constant[chosen], self.weights[chosen])
 
     @property

@@ -30,7 +30,8 @@ _CONES = {"second-order": SecondOrderCone, "semidefinite": PSDCone, "exponential
 def linear_sets(map: AffineMap, zero: np.ndarray, positive: np.ndarray, n: int) -> list[Maker]:
     """For the rows that must be 0, and those that must be at least 0. A lone entry is a bound."""
     known = np.bincount(map.rows, map.values.is_known, len(zero)) == 1
-    single, makers = (zero | positive) & known & (map.counts == 1), []
+    single = (zero | positive) & known & (map.counts == 1)
+    makers: list[Maker] = []
     if (chosen := zero & ~single).any():
         makers.append(functools.partial(_equations, map.only(chosen), n))
     if (chosen := positive & ~single).any():
@@ -77,9 +78,8 @@ def curved_set(member: Membership, map: AffineMap, limits: Numbers, n: int) -> M
     if np.all(map.counts == 1) and np.all(map.values.is_known):
         distinct = np.all(np.diff(np.sort(map.columns.reshape(m, k))) > 0)
         centred = np.all(map.b.is_known) and not np.any(map.b.constant)
-        plain = distinct and (
-            np.all(slopes == 1) and centred if is_cone else np.all(slopes == slopes[0])
-        )
+        alike = np.all(slopes == 1) and centred if is_cone else np.all(slopes == slopes[0])
+        plain = bool(distinct and alike)
     kind, Q = member.kind, member.Q  # the result holds none of CVXPY's objects
 
     def make(theta: Array) -> AbstractSet:

@@ -77,7 +77,8 @@ def measure(
     *squares, cost = total((excess**2, noise**2, forces**2, forces * jnp.maximum(excess, likely)))
     (residual, noise, forces), scale = map(jnp.sqrt, squares), jnp.maximum(size, reach)
     shift = jnp.maximum(residual, divide(cost, jnp.maximum(scale, pushed)))
-    noise += eps * (scale + forces / ROUNDINGS)  # a sum of large forces has given x
+    # Large forces leave their rounding in x, but also show a corner that amplifies it.
+    noise += eps * (scale + jnp.sqrt(forces * scale) / 4)
     errors = imbalance, residual, noise, shift, forces, scale
     return Errors(*(unit * error for error in errors))
 

@@ -82,7 +82,7 @@ class _Round(NamedTuple):
     anchor: Float[Array, " n"]
     found: Solution
     due: Bool[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def solve(
@@ -112,10 +112,10 @@ def solve(
         status = jnp.where(due, jnp.int32(Status.MAX_STEPS), found.status)
         found = dataclasses.replace(
             found,
-            status=jnp.where(last.count < _MOST_ROUNDS, found.status, status),
+            status=jnp.where(last.number < _MOST_ROUNDS, found.status, status),
             steps=before.steps + found.steps,
         )
-        return select(last.due, _Round(anchor, found, due & found.converged, last.count + 1), last)
+        return select(last.due, _Round(anchor, found, due & found.converged, last.number + 1), last)
 
     value, memory, warm = start or Start(anchor, solver.method._blank(solver.problem), False)
     status = jnp.where(warm & valid, Status.CONVERGED, Status.INVALID_INPUT).astype(jnp.int32)

@@ -56,7 +56,7 @@ def checked(
         _coarsest_dtype((x, sets)),
         lifted(checked_sets(sets, x.shape[-1]), x.shape[-1]),
     )
-    n, units = x.shape[-1] + lifting.count, lifting.units if lifting.count else ()
+    n, units = x.shape[-1] + lifting.variables, lifting.units if lifting.variables else ()
     if units and method is not None and not method._takes_metric:
         raise TypeError(
             f"{type(method).__name__} cannot take auxiliary variables, such as those of an Image. "

@@ -47,11 +47,17 @@ class Solution(eqx.Module):
         )
 
 
+def _static_fields(_: bytes) -> Any:
+    blank: list[Any] = [0] * 5
+    structure: Any = jax.tree.structure(Solution(*blank))
+    return structure.node_data()[1]
+
+
 jax.export.register_pytree_node_serialization(
     Solution,
     serialized_name="jaxhalpern.Solution",
     serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: jax.tree.structure(Solution(*[0] * 5)).node_data()[1],
+    deserialize_auxdata=_static_fields,
 )
 
 

@@ -148,11 +148,15 @@ def raise_failures(value: Array, status: Int[Array, "*batch"]) -> Array:
             batch = f" The batch has {tally(status)}; see anchor {first}." if codes.ndim else ""
             raise RuntimeError(f"{_CAUSES[Status(codes.max())]}{batch} {_ADVICE}")
         return value
-    if jax.config.jax_check_tracer_leaks:  # Equinox would hold on to the callers' tracers
-        jax.debug.callback(lambda status: raise_failures(status, status), status)
+    if jax.config.values["jax_check_tracer_leaks"]:  # Equinox would hold on to the callers' tracers
+        jax.debug.callback(_raise_on_the_host, status)
         return value
     worst = jnp.max(status, initial=0)
     messages = [f"{cause} {_ADVICE}" for cause in _CAUSES.values()]
     passed = eqx.branched_error_if(jnp.array(True), worst > 0, worst - 1, messages)
     # The gradient depends on this selection too, so the check is kept with either.
     return jnp.where(passed, value, jnp.nan)
+
+
+def _raise_on_the_host(status: Any) -> None:
+    raise_failures(status, status)

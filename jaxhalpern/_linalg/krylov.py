@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._plumbing.loops import repeat, while_loop
+from jaxhalpern._plumbing.loops import in_blocks, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
@@ -50,7 +50,7 @@ def least_squares(
 
     zero = jnp.zeros_like(right)
     start = _State(zero, right, zero, zero, zero[0], jnp.int32(0), jnp.sum(right**2) > enough)
-    end = while_loop(lambda state: state.running & (state.steps < _MOST_STEPS), step, start)
+    end = in_blocks(lambda state: state.running & (state.steps < _MOST_STEPS), step, start, _BLOCK)
     failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
     return jnp.where(failed, jnp.nan, unit * end.solution)
 
@@ -140,6 +140,10 @@ def diagonally_scaled(
 
     start = _Scaled(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
     end = repeat(
-        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps), step, start, _BLOCK
+        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps),
+        step,
+        start,
+        _BLOCK,
+        inner=True,
     )
     return unit * end.solution.astype(unit.dtype), (end.energy <= enough)[0]

@@ -31,21 +31,36 @@ def _anywhere(size: int, is_mapped: list[bool], flags: Array) -> tuple[Array, bo
 
 
 def repeat(
-    wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, block: int = 0
+    wanted: Callable[[Any], Array],
+    body: Callable[[Any], Any],
+    start: Any,
+    block: int = 1,
+    inner: bool = False,
 ) -> Any:
     """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing.
 
-    An accelerator takes a `block` of steps before each test, the first one too.
+    An accelerator tests once in a `block` of steps. An `inner` loop, which would make it wait in
+    each step of another, takes its first block without a test, at the price of more kernels.
     """
     start = mapped_like(wanted(start), start)
-    if not (block and on_accelerator()):
+
+    def steps(carry: Any) -> Any:
+        return scan(lambda carry, _: (body(carry), None), carry, None, block)[0]
+
+    if block == 1 or not on_accelerator():
         return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+    return while_loop(
+        lambda carry: anywhere(wanted(carry)), steps, steps(start) if inner else start
+    )
 
-    def steps(last: tuple[Any, Array]) -> tuple[Any, Array]:
-        carry = scan(lambda carry, _: (body(carry), None), last[0], None, block)[0]
-        return carry, anywhere(wanted(carry))
 
-    return while_loop(lambda last: last[1], steps, (start, jnp.array(True)))[0]
+def in_blocks(
+    wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, block: int
+) -> Any:
+    """`repeat`, for a body that changes its carry even where that is not `wanted`."""
+    if not on_accelerator():
+        return while_loop(wanted, body, start)
+    return repeat(wanted, lambda carry: select(wanted(carry), body(carry), carry), start, block)
 
 
 def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:

@@ -32,7 +32,7 @@ def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
     x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def flat(*leaves: Any) -> Any:
-        return function(structure.unflatten(leaves))
+        return function(jax.tree.unflatten(structure, leaves))
 
     with ACCELERATOR(False):
         jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)

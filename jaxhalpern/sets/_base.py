@@ -27,7 +27,7 @@ class Lifting(NamedTuple):
     units: tuple[Any, ...] = ()  # for each variable, about how far a unit of it moves the point
 
     @property
-    def count(self) -> int:
+    def variables(self) -> int:
         """The number of auxiliary variables."""
         return sum(map(len, self.units))
 

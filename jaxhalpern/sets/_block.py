@@ -120,7 +120,7 @@ class Block(AbstractSet):
         with at_once():
             indices = jnp.atleast_2d(self.indices)
             indices = jnp.where((indices >= -n) & (indices < n), indices % n, _NOWHERE)
-            own = n + np.arange(len(indices) * inner.count, dtype=np.int32)
+            own = n + np.arange(len(indices) * inner.variables, dtype=np.int32)
             places = list(jnp.concatenate([indices, own.reshape(len(indices), -1)], 1))
         sets = tuple(placed(set, row) for set in inner.sets for row in places)
         return Lifting(sets, inner.units * len(places))

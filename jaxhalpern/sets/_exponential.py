@@ -100,7 +100,7 @@ def _ray(v: Float[Array, " 3"]) -> Float[Array, ""]:
     x, y, _ = known
     ends = jnp.where(x > 0, 1 - y / x, -most), jnp.where(y > 0, x / y, most)
 
-    def halve(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def halve(ends: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         middle = (ends[0] + ends[1]) / 2
         below = _equation(jnp.sinh(middle), known) < 0
         return (jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)), None

@@ -109,7 +109,7 @@ class Image(Compound):
         inner = self.set._lifted(k)
         for set in inner.sets:
             try:
-                set._stacked((k + inner.count,))
+                set._stacked((k + inner.variables,))
             except ValueError as error:
                 raise ValueError(
                     f"Image: A of shape {A.shape} passes {k} coordinates on to {error}"

@@ -20,12 +20,12 @@ def lifted(sets: Sequence[AbstractSet], n: int) -> Lifting:
 
 def joined(liftings: Sequence[Lifting], n: int) -> Lifting:
     """Liftings that share the first n coordinates."""
-    total, start = n + sum(lifting.count for lifting in liftings), n
+    total, start = n + sum(lifting.variables for lifting in liftings), n
     sets: list[AbstractSet] = []
     for lifting in liftings:
-        places = np.r_[:n, start : start + lifting.count]
+        places = np.r_[:n, start : start + lifting.variables]
         sets += (set if len(places) == total else placed(set, places) for set in lifting.sets)
-        start += lifting.count
+        start += lifting.variables
     return Lifting(tuple(sets), tuple(units for lifting in liftings for units in lifting.units))
 
 
@@ -36,7 +36,7 @@ def behind(
     x, z = np.arange(n), n + np.arange(len(units))
     with at_once():
         equations = Affine(beside_identity(A), -b)
-    sets = [placed(set, n + np.arange(len(z) + inner.count)) for set in inner.sets]
+    sets = [placed(set, n + np.arange(len(z) + inner.variables)) for set in inner.sets]
     return Lifting(
         (*sets, placed(equations, np.r_[z, x] if image else np.r_[x, z])), (units, *inner.units)
     )

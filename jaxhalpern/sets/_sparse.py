@@ -147,7 +147,7 @@ def beside_identity(A: Array | SparseMatrix) -> Array | SparseMatrix:
     if not isinstance(A, SparseMatrix) and n + k <= max(FULL * n, FEW_COLUMNS):
         return jnp.concatenate([A, -jnp.diag(ones)], 1)
     matrix = A.matrix() if isinstance(A, SparseMatrix) else in_full(A)
-    values, diagonal = jnp.concatenate([matrix.values, -ones]), np.int32([[0], [n]]) + np.arange(k)
+    values, diagonal = jnp.concatenate([matrix.values, -ones]), np.array([[0], [n]]) + np.arange(k)
     if matrix.pattern is None:
         places = jnp.concatenate([matrix.coordinates(), diagonal.astype(np.int32)], 1)
         return SparseMatrix(values[None], places, None, (k, n + k))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._plumbing.context import in_kernel
-from jaxhalpern._plumbing.loops import cond, scan, while_loop
+from jaxhalpern._plumbing.loops import cond, in_blocks, scan
 from jaxhalpern._plumbing.numerics import (
     dot,
     entry,
@@ -141,4 +141,4 @@ def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"]) -> Frame:
     def wanted(carry: tuple[Frame, Array, Array]) -> Bool[Array, ""]:
         return (carry[2] >= 0) & (largest(-carry[0].rows) > 0)
 
-    return while_loop(wanted, enter, (empty_frame(A[0]), priority, worst(priority)))[0]
+    return in_blocks(wanted, enter, (empty_frame(A[0]), priority, worst(priority)), 4)[0]

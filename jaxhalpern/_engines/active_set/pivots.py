@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.active_set.frame import Frame, empty_frame, worst
 from jaxhalpern._engines.rows import Rows
-from jaxhalpern._plumbing.loops import cond, while_loop
+from jaxhalpern._plumbing.loops import cond, in_blocks
 from jaxhalpern._plumbing.numerics import dot, entry, epsilon, largest, length, total
 
 _FAVOUR = 1e3  # in the choice of a pivot, for a row that was active before
@@ -177,8 +177,9 @@ def search(
 
     # Several times what hard problems take. Only rounding could make the method go in a circle.
     most = 12 * len(anchor) + 50 + (0 if caps is None else 4 * len(caps))
-    return while_loop(
+    return in_blocks(
         lambda basis: (basis.entering >= 0) & ~basis.blocked & (basis.pivots < most),
         lambda basis: price(_exchange(turned(rows, basis.base), caps, rounding, basis)),
         price(start),
+        block=4,
     )

@@ -95,7 +95,7 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
     damping = jnp.full_like(scale, _CHAIN_DAMPING if chain else _FIRST_DAMPING)
     status = jnp.where(done, jnp.int32(Status.CONVERGED), start.status)
     state = _State(first, damping, jnp.ones_like(scale), jnp.int32(0), status, start.steps)
-    end = repeat(lambda state: is_live(limits, state), step, state, block=0 if chain else 2)
+    end = repeat(lambda state: is_live(limits, state), step, state, block=1 if chain else 3)
     x, y = problem.clip(end.iterate.point), end.iterate.seen.multipliers(end.iterate.duals)
 
     # F is the factor of a rounded Q, whose normals are tilted by that rounding.

@@ -100,4 +100,4 @@ def search(
     start = _Search(
         Move(old.point, old.duals, zero), first, zero, first, jnp.array(True), jnp.int32(0)
     )
-    return repeat(lambda last: last.searching, attempt, start, block=2)[:2]
+    return repeat(lambda last: last.searching, attempt, start, block=3, inner=True)[:2]

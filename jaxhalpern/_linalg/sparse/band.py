@@ -25,13 +25,14 @@ from jaxhalpern._plumbing.platforms import on_accelerator
 
 NARROW = 32  # the widest band that a CPU takes row by row
 _BLOCK = 64  # the least order of a block, at which products are fast
+_FEW_BLOCKS = 6  # up to here they take fewer launches than cyclic reduction
 
 
 def factorise_band(band: Float[Array, "k width+1"]) -> Callable[[Array], Array]:
     """The solve with this matrix."""
     if band.shape[1] == 1:
         return lambda right: right / band[:, 0]
-    if band.shape[1] > NARROW + 1:
+    if band.shape[1] > NARROW + 1 or (on_accelerator() and len(band) <= _FEW_BLOCKS * _BLOCK):
         blocks = _by_blocks(band)
         return lambda right: _solve_by_blocks(blocks, right)
     if on_accelerator():
