@@ -7,6 +7,7 @@ nav:
   - examples.md
   - sets.md
   - general.md
+  - cvxpy.md
   - sparse.md
   - fast.md
   - methods.md
@@ -15,6 +16,7 @@ nav:
   - training.md
   - paper.md
   - performance.md
+  - gpu.md
   - accuracy.md
   - migrating.md
   - api.md

@@ -17,8 +17,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import topologies
 
-import jaxhalpern as jh
-from benchmarks import correlation, curved, startup, workloads
+from benchmarks import startup
 from benchmarks.harness import report, table
 from benchmarks.kernels import computations, count_kernels, kernels_in
 
@@ -45,28 +44,6 @@ BOUNDS = {  # on the kernels, the waits and the launches, for a work of each eng
     "qcqp": (9999, 9999, 99999),
     "correlation": (9999, 9999, 99999),
 }
-
-
-def with_gradient(name):
-    """A call of the value and the gradient, on float32 data."""
-    rng, jitted, function = np.random.default_rng(0), workloads.jitted, workloads.project
-    if name == "correlation":
-        G, sets, _ = correlation.plain(rng, 30)
-        work = workloads.Workload(G[None], {}, {})
-
-        def function(x, *_):
-            return jh.project(x, sets, axis=(-2, -1), throw=False)
-    elif name in ("socp", "qcqp"):
-        work, jitted, function = getattr(curved, name)(rng, batch=4), curved.jitted, curved.project
-    elif name.startswith("qpax on "):
-        work, function = startup.WORKS[name.removeprefix("qpax on ")](rng), startup.with_qpax
-    else:
-        work = startup.WORKS[name](rng)
-
-    def both(anchors, *data):
-        return jax.value_and_grad(lambda x: (function(x, *data) ** 2).sum())(anchors)
-
-    return jitted(both, work, np.float32)
 
 
 @contextlib.contextmanager
@@ -134,7 +111,7 @@ def counts(name):
     place = jax.sharding.SingleDeviceSharding(device.devices[0])
     jax.clear_caches()
     with counters() as trips:
-        call = with_gradient(name)
+        call = startup.with_gradient(name)
         assert np.isfinite(call()[0])
         jax.effects_barrier()
         shapes = jax.tree.map(

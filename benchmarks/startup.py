@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import curved, instances, workloads
+import jaxhalpern as jh
+from benchmarks import correlation, curved, instances, workloads
 from benchmarks.harness import report, table
 from benchmarks.kernels import count_kernels
-from benchmarks.workloads import project
 
 
 def paper(rng, ellipsoids=None, rows=None, batch=128):
@@ -63,21 +63,32 @@ def with_qpax(anchors, shared, own):
     return jax.vmap(one)(anchors, own)
 
 
-def first_call(name):
-    """The seconds for tracing and lowering, those for compiling, and the kernels."""
-    rng, jitted, function = np.random.default_rng(0), workloads.jitted, project
-    if name in ("socp", "qcqp"):
+def with_gradient(name):
+    """A call of the value and the gradient, on float32 data."""
+    rng, jitted, function = np.random.default_rng(0), workloads.jitted, workloads.project
+    if name == "correlation":
+        G, sets, _ = correlation.plain(rng, 30)
+        work = workloads.Workload(G[None], {}, {})
+
+        def function(x, *_):
+            return jh.project(x, sets, axis=(-2, -1), throw=False)
+    elif name in ("socp", "qcqp"):
         work, jitted, function = getattr(curved, name)(rng), curved.jitted, curved.project
-    elif name == PEER:
-        work, function = WORKS["dc3-100"](rng), with_qpax
+    elif name.startswith("qpax on "):
+        work, function = WORKS[name.removeprefix("qpax on ")](rng), with_qpax
     else:
         work = WORKS[name](rng)
 
-    def gradient(anchors, *data):
+    def both(anchors, *data):
         data = work[1:] if name == CONSTANT else data
         return jax.value_and_grad(lambda x: (function(x, *data) ** 2).sum())(anchors)
 
-    call, began = jitted(gradient, work, np.float32), time.perf_counter()
+    return jitted(both, work, np.float32)
+
+
+def first_call(name):
+    """The seconds for tracing and lowering, those for compiling, and the kernels."""
+    call, began = with_gradient(name), time.perf_counter()
     lowered, traced = call.func.lower(*call.args), time.perf_counter()
     program, compiled = lowered.compile(), time.perf_counter()
     return traced - began, compiled - traced, count_kernels(program)

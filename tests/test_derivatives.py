@@ -170,7 +170,7 @@ def test_the_campaigns_kinds_in_float32_against_differences_of_daqp(rng, shape):
             by_daqp(problem._replace(anchor=problem.anchor + h * change)) for h in (-1e-3, 0, 1e-3)
         ]
         before, after = np.diff(moved, axis=0) / 1e-3
-        if np.abs(after - before).max() < 1e-5:
+        if np.isfinite(problem.answer).all() and np.abs(after - before).max() < 1e-5:
             close(slope, after, 1e-4)
             checked.add(kind)
     assert checked >= set(ORDINARY_KINDS)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks import instances, startup, workloads
+from benchmarks import instances, startup
 from benchmarks.kernels import count_kernels
 from benchmarks.reference import nearest
 from tests import plain
@@ -18,18 +18,17 @@ MOST_KERNELS = {  # with the gradient; compile time is in proportion
     "portfolio": 700,
     "dc3-100": 750,
     "trajectory": 750,
+    "qcqp": 750,
+    "correlation": 750,
 }
 
 
 @pytest.mark.parametrize("name", MOST_KERNELS)
-def test_the_kernels_of_each_engine_do_not_creep_back(rng, name):
-    def gradient(anchors, *data):
-        return jax.grad(lambda x: (workloads.project(x, *data) ** 2).sum())(anchors)
-
+def test_the_kernels_of_each_engine_do_not_creep_back(name):
     with jax.enable_x64(False):
-        call = workloads.jitted(gradient, startup.WORKS[name](rng), np.float32)
+        call = startup.with_gradient(name)
         program = call.func.lower(*call.args).compile()
-        assert np.isfinite(program(*call.args)).all()
+        assert np.isfinite(program(*call.args)[1]).all()
     assert MOST_KERNELS[name] / 2 < count_kernels(program) <= MOST_KERNELS[name]
 
 

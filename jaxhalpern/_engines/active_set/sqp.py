@@ -283,7 +283,9 @@ def corrected(
     force = anchor - x - _push(problem, at, y)
     step, reactions = _solve(space, basis.frame, basis.signs, force, shifts)
     new = y + reactions
-    new = jnp.where((new * sides > 0) | (lower == upper), new, 0)
+    # A quadric keeps its multiplier: without its curvature, the next step would undo this one.
+    kept = jnp.where(jnp.arange(len(y)) >= len(y) - problem.m, y, 0)
+    new = jnp.where((new * sides > 0) | (lower == upper), new, kept)
     if problem.m == 0:
         return x + step, new, length(step)
     correction, moved, size = map(jnp.sqrt, total((step**2, (x - old) ** 2, x**2)))
