@@ -37,12 +37,12 @@ runtime_version { major: 12 minor: 8 }  dnn_version_info { major: 9 minor: 7 }
 """
 
 BOUNDS = {  # on the kernels, the waits and the launches, for a work of each engine
-    "top-k": (9999, 9999, 99999),
-    "safety": (9999, 9999, 99999),
-    "trajectory": (9999, 9999, 99999),
-    "dc3-100": (9999, 9999, 99999),
-    "qcqp": (9999, 9999, 99999),
-    "correlation": (9999, 9999, 99999),
+    "top-k": (50, 12, 100),
+    "safety": (140, 20, 350),
+    "trajectory": (250, 30, 950),
+    "dc3-100": (310, 48, 3000),
+    "qcqp": (320, 170, 3200),
+    "correlation": (200, 35, 1900),
 }
 
 

@@ -13,13 +13,13 @@ from tests.helpers import close
 
 MOST_KERNELS = {  # with the gradient; compile time is in proportion
     "top-k": 140,
-    "safety": 500,
-    "ellipsoids 10 × 10": 700,
-    "portfolio": 700,
-    "dc3-100": 750,
-    "trajectory": 750,
-    "qcqp": 750,
-    "correlation": 750,
+    "safety": 400,
+    "ellipsoids 10 × 10": 550,
+    "portfolio": 620,
+    "dc3-100": 720,
+    "trajectory": 720,
+    "qcqp": 820,
+    "correlation": 320,
 }
 
 
