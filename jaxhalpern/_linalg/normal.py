@@ -28,7 +28,7 @@ from jaxhalpern._plumbing.numerics import SHORT, divide, dot, epsilon, joined, m
 
 Solve = Callable[[Array], Array]
 
-_FEW_ROWS = 17  # below this order a factorisation costs less than conjugate gradients do
+FEW_ROWS = 17  # below this order a factorisation costs less than conjugate gradients do
 _MOST_TABLE_ENTRIES = 2**20
 _LOOSE_RIDGE = 0.03  # in a preconditioner, which must not amplify rounding
 
@@ -63,7 +63,7 @@ class Normal(eqx.Module):
 
 def analyse(rows: Float[Array, "k n"], equations: int, weighted: bool) -> Normal:
     """Prepare the solves. Unless they are `weighted`, the weights are 1 and no row is own."""
-    if len(rows) < _FEW_ROWS:
+    if len(rows) < FEW_ROWS:
         return Factorised(rows)
     return (_Weighted if weighted else _Unweighted)(rows, equations)
 

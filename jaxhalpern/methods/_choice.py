@@ -12,6 +12,7 @@ from jaxhalpern._engines.dual.engine import lifted_shape
 from jaxhalpern._engines.parts import Counts
 from jaxhalpern._engines.primal import hessian
 from jaxhalpern._engines.size import MAX_DIMENSION, dense_entries, fits
+from jaxhalpern._linalg.normal import FEW_ROWS
 from jaxhalpern._linalg.sparse.normal import has_cheap_band
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern.methods._base import AbstractMethod
@@ -145,7 +146,7 @@ def _stays_sparse(sets: Family) -> bool:
         return False
     k = counts.equations + counts.rows + counts.factors
     entries, stored = k * n, counts.entries + counts.factors * n
-    if entries <= FULL * stored or _is_scalar(sets):
+    if entries <= FULL * stored or (k < FEW_ROWS and entries <= SMALL) or _is_scalar(sets):
         return False
     matrix = lifted_shape(eqx.filter_eval_shape(Family.problem, sets))
     if has_cheap_band(matrix) or not fits(k, 0, n):
