@@ -29,15 +29,15 @@ def serve(folder):
     import jaxhalpern as jh
 
     sys.path.pop(0)
-    from benchmarks import curved, startup, workloads
+    from benchmarks import correlation, curved, startup, workloads
     from benchmarks.harness import interleaved
 
     @functools.lru_cache(len(MODES))
     def compiled(name, mode, seed):
         (dtype, options), rng = MODES[mode], np.random.default_rng(seed)
 
-        def solve(anchors, sets):
-            solution = jh.solve(anchors, sets, **options)
+        def solve(anchors, sets, **more):
+            solution = jh.solve(anchors, sets, **options, **more)
             return solution.value, solution.converged
 
         if name in ("socp", "qcqp"):
@@ -46,6 +46,12 @@ def serve(folder):
                 getattr(curved, name)(rng),
                 getattr(np, dtype),
             )
+        elif name in correlation.KINDS:
+            G, sets, weights = jax.tree.map(
+                lambda x: jax.numpy.asarray(x, dtype), correlation.KINDS[name](rng, 200)
+            )
+            function = jax.jit(functools.partial(solve, axis=(-2, -1)))
+            call = functools.partial(function, G[None], sets, metric=weights)
         else:
             call = workloads.jitted(
                 functools.partial(workloads.each, solve), startup.WORKS[name](rng), dtype
@@ -77,7 +83,7 @@ def ask(servers, question):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="another checkout")
-    parser.add_argument("--only", nargs="*")
+    parser.add_argument("--only", nargs="*", help="workloads, or kinds of correlation matrix")
     parser.add_argument("--modes", nargs="*", choices=MODES, default=list(MODES))
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seed", type=int, default=1)
