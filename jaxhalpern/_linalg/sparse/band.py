@@ -1,40 +1,40 @@
 """Factorising a symmetric band, whose row i holds the entries (i, i) to (i, i + width).
 
 A narrow band goes row by row on a CPU, with an anchor in each lane, and by cyclic reduction on an
-accelerator. A wide one is cut into dense blocks, for few steps of large products. An infinite
+accelerator. A wide one, or one with a term of low rank, is cut into dense blocks. An infinite
 diagonal entry takes its row out. If the matrix is not positive definite, a solve gives NaN.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._linalg.lanes import across_lanes
+from jaxhalpern._linalg.sparse.blocks import BLOCK, by_blocks
 from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
 from jaxhalpern._plumbing.kernel import as_kernel
-from jaxhalpern._plumbing.loops import scan, while_loop
-from jaxhalpern._plumbing.numerics import dot, gathered, stored
+from jaxhalpern._plumbing.loops import while_loop
+from jaxhalpern._plumbing.numerics import gathered
 from jaxhalpern._plumbing.platforms import on_accelerator
 
 NARROW = 32  # the widest band that a CPU takes row by row
-_BLOCK = 64  # the least order of a block, at which products are fast
 _FEW_BLOCKS = 6  # up to here they take fewer launches than cyclic reduction
 
 
-def factorise_band(band: Float[Array, "k width+1"]) -> Callable[[Array], Array]:
-    """The solve with this matrix."""
+def factorise_band(
+    band: Float[Array, "k width+1"], V: Float[Array, "k rank"]
+) -> Callable[[Array], Array]:
+    """The solve with this matrix plus V·Vᵀ."""
+    if V.size or band.shape[1] > NARROW + 1:
+        return by_blocks(band, V)
     if band.shape[1] == 1:
         return lambda right: right / band[:, 0]
-    if band.shape[1] > NARROW + 1 or (on_accelerator() and len(band) <= _FEW_BLOCKS * _BLOCK):
-        blocks = _by_blocks(band)
-        return lambda right: _solve_by_blocks(blocks, right)
+    if on_accelerator() and len(band) <= _FEW_BLOCKS * BLOCK:
+        return by_blocks(band, V)
     if on_accelerator():
         return by_cyclic_reduction(band)
     rows = _by_rows(None, band)
@@ -93,55 +93,3 @@ def _solve_by_rows(_: None, factors: _Rows, right: Float[Array, "k lanes"]) -> A
         return _eliminate(right, factor.shape[1], lambda known, by: by * known[None], factor)
 
     return sweep(factors.rows, (factors.inverse * sweep(factors.columns, right))[::-1])[::-1]
-
-
-class _Blocks(NamedTuple):
-    """Cholesky's factor of the matrix, scaled to a unit diagonal."""
-
-    scaling: Float[Array, " k"]
-    diagonal: Float[Array, "count size size"]  # each transposed, as LAPACK stores it
-    below: Float[Array, "count size size"]
-
-
-@jax.jit
-def _by_blocks(band: Float[Array, "k width+1"]) -> _Blocks:
-    k, width = len(band), band.shape[1] - 1
-    count = max(k // max(width, _BLOCK), 1)
-    size = math.ceil(k / count)
-    scaling = lax.rsqrt(band[:, 0])
-    scales = jnp.pad(scaling, (0, (count + 1) * size - k)).reshape(count + 1, size)
-    band = jnp.pad(band, ((0, count * size - k), (0, 0))).reshape(count, size, width + 1)
-
-    def step(above: Array, item: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        rows, own, following = item
-        # Rows that are one entry too long shear into the upper triangle of two blocks.
-        rows = jnp.pad(own[:, None] * rows[:, 1:], ((0, 0), (1, 2 * size - width)))
-        rows = rows.ravel()[: 2 * size * size].reshape(size, 2 * size)
-        upper = jnp.eye(size, dtype=rows.dtype) + rows[:, :size] * own[None]
-        factor = cholesky((upper - dot(stored(above), above.T)).T)
-        below = solve_lower(factor, rows[:, size:] * following[None]).T
-        return below, (factor.T, below)
-
-    zeros = jnp.zeros((size, size), band.dtype)
-    return _Blocks(scaling, *scan(step, zeros, (band, scales[:-1], scales[1:]))[1])
-
-
-@jax.jit
-def _solve_by_blocks(blocks: _Blocks, right: Float[Array, " k"]) -> Array:
-    (scaling, *factor), k = blocks, len(right)
-    count, size = blocks.below.shape[:2]
-
-    def forward(pushed: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        upper, below, right = item
-        known = solve_lower(upper.T, (right - pushed)[:, None])[:, 0]
-        return dot(below, known), known
-
-    def backward(later: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        upper, below, right = item
-        known = solve_transposed(upper.T, (right - dot(later, below))[:, None])[:, 0]
-        return known, known
-
-    right = jnp.pad(scaling * right, (0, count * size - k)).reshape(count, size)
-    _, half = scan(forward, jnp.zeros_like(right[0]), (*factor, right))
-    _, full = scan(backward, jnp.zeros_like(right[0]), (*factor, half), reverse=True)
-    return scaling * full.ravel()[:k]

@@ -1,7 +1,7 @@
 """Factorising B·diag(weights)·Bᵀ + diag(diagonal) as a band, with what was set aside.
 
-The long columns come back by the Sherman–Morrison–Woodbury formula, and then the long rows and the
-anchor's own by their Schur complement.
+The long columns add a term of low rank to the band. The long rows and the anchor's own come back by
+their Schur complement.
 """
 
 import equinox as eqx
@@ -27,7 +27,7 @@ class Banded(eqx.Module):
     position: Int[Array, " k"] | None  # its inverse
     border: Float[Array, "long n"]
     hubs: Int[Array, " h"]
-    spokes: Float[Array, "h inner"]  # the long columns, on the rows of the band
+    spokes: Float[Array, "inner h"]  # the long columns, on the rows of the band
     width: int = eqx.field(static=True)
 
     def __init__(self, B: Sparse, found: Ordering) -> None:
@@ -49,25 +49,21 @@ class Banded(eqx.Module):
 
         self.border = dense(rows >= inner, rows - inner, columns, long, B.shape[1])
         spoke = (rows < inner) & np.isin(columns, found.hubs)
-        self.spokes = dense(spoke, np.searchsorted(found.hubs, columns), rows, h, inner)
+        self.spokes = dense(spoke, rows, np.searchsorted(found.hubs, columns), inner, h)
         self.hubs, self.width = on_device(found.hubs), found.width
 
     def factorise(self, B: Tabled | Sparse, system: System, regularisation: Array | float) -> Solve:
         """As `Normal.factorise`."""
         weights, own, diagonal = system
-        inner, diagonal = self.spokes.shape[1], _reordered(diagonal, self.order)
+        inner, diagonal = len(self.spokes), _reordered(diagonal, self.order)
         band = self.terms.times(weights).reshape(inner, self.width + 1)
-        ridge = regularisation * 2 * epsilon(band) * (self.width + 1) ** 0.5
-        pivots = band[:, 0] * (1 + ridge) + diagonal[:inner]
-        spokes = self.spokes * jnp.sqrt(gathered(weights, self.hubs))[:, None]
-        if len(spokes):  # the band alone may be singular, and the formula would cancel
-            pivots += jnp.sqrt(ridge) * jnp.sum(spokes**2, 0)
+        V = self.spokes * jnp.sqrt(gathered(weights, self.hubs))[None]
+        ridge = regularisation * 2 * epsilon(band) * (self.width + 1 + len(self.hubs)) ** 0.5
+        pivots = band[:, 0] * (1 + ridge) + ridge * jnp.sum(V**2, 1) + diagonal[:inner]
         pivots = jnp.where(pivots > 0, pivots, jnp.inf)
         solve = factorise_band(
-            jnp.where(np.arange(self.width + 1)[None] == 0, pivots[:, None], band)
+            jnp.where(np.arange(self.width + 1)[None] == 0, pivots[:, None], band), V
         )
-        if len(spokes):
-            solve = _with_columns(solve, spokes, regularisation)
         long = jnp.concatenate([self.border, own])
         if len(long):
             pulled = long * weights[None]
@@ -83,12 +79,6 @@ def _reordered(vector: Array, order: Array | None) -> Array:
     if order is None:
         return vector
     return jnp.concatenate([gathered(vector, order), vector[len(order) :]])
-
-
-def _with_columns(solve: Solve, spokes: Array, regularisation: Array | float) -> Solve:
-    images = lax.map(solve, spokes)
-    small = factorise_gram(dot(spokes, images.T), jnp.ones_like(spokes[:, 0]), regularisation)
-    return lambda right: solve(right) - dot(small(dot(images, right)), images)
 
 
 def _with_rows(

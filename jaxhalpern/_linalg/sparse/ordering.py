@@ -13,7 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxhalpern._linalg.sparse.matrix import Indices
 
-MOST_ASIDE = 32  # rows, and as many columns: each costs a solve for each factorisation
+_MOST_ROWS = 32  # that are set aside: each costs a solve for each factorisation
+_MOST_COLUMNS = 128  # each costs as much as one more diagonal of the band
+_SHORT_COLUMN = 32  # entries, which a narrow band can hold
 _LONG = 3  # times the length of the longest that would not be set aside
 
 # A band is stored if it is small, or within this many times the matrix's entries, up to a limit.
@@ -39,10 +41,11 @@ def ordering(pattern: Indices, shape: tuple[int, int]) -> Ordering | None:
     """The narrower of the given order and reverse Cuthill–McKee's, or None if both are too wide."""
     rows, columns = pattern.array
     budget = min(max(_SMALL_BAND, _FILL * len(rows)), _LARGEST_BAND)
-    border = _outliers(np.bincount(rows, minlength=shape[0]))
+    border = _outliers(np.bincount(rows, minlength=shape[0]), _MOST_ROWS)
     inside = ~np.isin(rows, border)
     counts = np.bincount(columns[inside], minlength=shape[1])
-    hubs = _outliers(np.where(counts > MOST_ASIDE, counts, np.minimum(counts, 1)))
+    lengths = np.where(counts > _SHORT_COLUMN, counts, np.minimum(counts, 1))
+    hubs = _outliers(lengths, min(_MOST_COLUMNS, shape[1] - 1))
     counts[hubs] = 0
     if np.sum(counts * (counts + 1) // 2) > budget:
         return None
@@ -56,10 +59,10 @@ def ordering(pattern: Indices, shape: tuple[int, int]) -> Ordering | None:
     return found if found.entries <= budget else None
 
 
-def _outliers(lengths: np.ndarray) -> np.ndarray:
-    if len(lengths) <= MOST_ASIDE:
+def _outliers(lengths: np.ndarray, most: int) -> np.ndarray:
+    if len(lengths) <= most:
         return np.arange(0)
-    usual = np.partition(lengths, -MOST_ASIDE - 1)[-MOST_ASIDE - 1]
+    usual = np.partition(lengths, -most - 1)[-most - 1]
     return np.flatnonzero(lengths > _LONG * max(usual, 1))
 
 
