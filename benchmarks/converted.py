@@ -58,6 +58,7 @@ def value_at_risk(rng, n=50, scenarios=200, batch=64):
     functions = {
         "jaxhalpern": jax.jit(with_gradient(lambda x: jh.project(x, sets, throw=False))),
         "cvxpylayers": with_gradient(lambda x: layer(x)[0]),
+        "cvxpylayers, eps=1e-9": with_gradient(lambda x: layer(x, solver_args={"eps": 1e-9})[0]),
     }
     calls = {name: functools.partial(f, jnp.array(anchors)) for name, f in functions.items()}
     errors = [

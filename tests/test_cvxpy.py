@@ -104,6 +104,26 @@ def test_float32_parameters_for_each_sample(rng, name):
         close(point, by_clarabel(x, constraints, anchor), 1e-4)
 
 
+@pytest.mark.parametrize("name", ["value at risk", "range", "tiny hull"])
+def test_many_auxiliary_variables(rng, name):
+    """The first two have long columns, beside a band that is singular at the answer."""
+    x, level, z = cp.Variable(20 if name != "range" else 96), cp.Variable(), cp.Variable(80)
+    returns = 0.01 * (rng.normal(size=(200, 20)) + rng.normal(size=(200, 1)))
+    risk, limit = level + cp.sum(cp.pos(-returns @ x[:20] - level)) / 10, np.sort(-returns.mean(1))
+    points, unit = rng.normal(size=(20, 80)), 1e-6 if name == "tiny hull" else 1
+
+    def constraints(unit):
+        return {
+            "value at risk": [cp.sum(x) == 1, x >= 0, risk <= limit[-10:].mean()],
+            "range": [cp.max(x) - cp.min(x) <= 2, cp.abs(cp.diff(x)) <= 0.3, cp.sum(x) == 9],
+            "tiny hull": [x[:20] == unit * points @ z, z >= 0, cp.sum(z) == 1],
+        }[name]
+
+    anchors = rng.normal(size=(6, x.size)) * np.geomspace(0.03, 9, 6)[:, None]
+    found = jh.project(unit * anchors, jh.from_cvxpy(x, constraints(unit))()) / unit
+    close(found, [by_clarabel(x, constraints(1), anchor) for anchor in anchors], 1e-6)
+
+
 def test_bounds_rows_and_norms_become_the_native_sets():
     x, n = cp.Variable(5000, nonneg=True), 5000
     D = sparse.eye_array(n - 1, n) - sparse.eye_array(n - 1, n, k=1)

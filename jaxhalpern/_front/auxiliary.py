@@ -2,7 +2,8 @@
 
 The engines for the standard form need a strictly convex objective. So such an entry gets a small
 weight δ, and its last value as its anchor. That is the proximal point method (Rockafellar, 1976).
-Each round multiplies the error by about δ, and the limit is an answer for the weight 0.
+Each round multiplies the error by about δ, and the limit is an answer for the weight 0. The
+interior-point method moves that anchor at each of its steps, and needs no rounds.
 """
 
 import dataclasses
@@ -94,7 +95,7 @@ def solve(
         return point if solver.bounds is None else solver.bounds.clip(point)
 
     anchor = jnp.where(ignored, near(anchor), anchor)
-    if solver.method._ignores_entries:
+    if solver.method._ignores_entries or solver.method._moves_anchor:
         return anchor, solver.solve(anchor, valid, finite, start)
 
     def proceed(last: _Round) -> _Round:

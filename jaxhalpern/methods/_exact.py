@@ -1,5 +1,6 @@
 """The methods that put the sets into the standard form, and hand that to an engine."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -43,7 +44,8 @@ class Exact(AbstractMethod):
         return self._engine.max_steps
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Prepared:
-        problem = sets.problem()
+        ignored = sets.ignored if self._moves_anchor else None
+        problem = dataclasses.replace(sets.problem(), ignored=ignored)
         return _Prepared(
             problem, self._engine.prepare(problem, cold_anchors).for_data(sets.rounding)
         )
@@ -109,6 +111,7 @@ class DualNewton(Exact):
     """Bounds on many coordinates, or a sparse matrix."""
 
     _engine = DualMethods
+    _moves_anchor = True
 
 
 class ScalarRoot(Exact):
