@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxhalpern as jh
-from benchmarks.reference import independent, solve_qp
+from benchmarks.reference import independent, refined, solve_qp
 
 INF = np.inf
 
@@ -58,7 +58,9 @@ def by_daqp(programme):
         for bound, limit in zip((box or (-INF, INF))[::-1], limits, strict=True)
     )
     M = np.eye(n) if metric is None else metric if metric.ndim == 2 else np.diag(metric)
-    return solve_qp(M, -M @ anchor, np.r_[E, G], upper, lower)[0]
+    x, multipliers = solve_qp(M, -M @ anchor, np.r_[E, G], upper, lower)
+    active, limits = multipliers != 0, np.where(multipliers > 0, upper, lower)
+    return refined(x, anchor, M, np.r_[np.eye(n), E, G][active], limits[active])
 
 
 def padded(programme, rows, columns):

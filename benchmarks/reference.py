@@ -4,6 +4,7 @@ import clarabel
 import daqp
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import nnls
 
 
@@ -130,6 +131,21 @@ def solve_qp(H, f, A, upper, lower):
     sense = np.zeros(len(upper), np.intc)
     x, _, flag, info = daqp.solve(H / unit, f / unit, A, upper, lower, sense, **settings)
     return x + (0 if flag == 1 else np.nan), unit * np.asarray(info["lam"])
+
+
+def refined(x, anchor, M, N, b):
+    """Iterative refinement on the active rows N x = b. DAQP alone squares their conditioning.
+
+    So would the augmented system, unless M is scaled down until the pivots come from N (Björck).
+    """
+    if np.isnan(x).any():
+        return x
+    M = 1e-8 * M / M.max()
+    factors, y = lu_factor(np.block([[M, N.T], [N, np.zeros((len(b), len(b)))]])), np.zeros(len(b))
+    for _ in range(3):
+        step = lu_solve(factors, np.r_[M @ (anchor - x) - y @ N, b - N @ x])
+        x, y = x + step[: len(x)], y + step[len(x) :]
+    return x
 
 
 def independent(E):
