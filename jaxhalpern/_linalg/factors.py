@@ -21,24 +21,37 @@ from jaxtyping import Array
 from jaxhalpern._plumbing.loops import cond
 from jaxhalpern._plumbing.numerics import dot, stored
 
-_GROUP = 10_000  # n³ summed over a group; jaxlib's own limit is 200,000 operations
+_GROUP = 100_000  # operations; jaxlib's own limit is twice that
 
 
-def _in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+def _cubic(*matrices: Array) -> int:
+    return 10 * max(size for matrix in matrices for size in matrix.shape[-2:]) ** 3
+
+
+def _substitution(factor: Array, right: Array) -> int:
+    return factor.shape[-1] ** 2 * right.shape[-1]
+
+
+def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) -> Any:
     @custom_vmap
     def apply(*matrices: Array) -> Any:
         batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
         matrices = tuple(jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices)
-        order = max(size for matrix in matrices for size in matrix.shape[-2:])
-        group = max(_GROUP // max(order, 1) ** 3, 1)
-        count = math.prod(batch)
+        count, group = math.prod(batch), max(_GROUP // max(cost(*matrices), 1), 1)
         if not is_symbolic_dim(count) and count <= group:
             return function(*matrices)
 
         def grouped() -> Any:
-            size = None if group == 1 or is_symbolic_dim(count) else group
+            # A size that divides the count leaves no rest, which would be compiled again.
+            size = (
+                1
+                if is_symbolic_dim(count)
+                else max(s for s in range(1, group + 1) if count % s == 0)
+            )
             flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-            results = lax.map(lambda one: function(*one), flat, batch_size=size)
+            results = lax.map(
+                lambda one: function(*one), flat, batch_size=size if size > 1 else None
+            )
             return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
         return lax.platform_dependent(cpu=grouped, default=lambda: function(*matrices))
@@ -74,5 +87,7 @@ cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=Fa
 eigh = _in_groups(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
 qr = _in_groups(jnp.linalg.qr)
 svd = _in_groups(functools.partial(jnp.linalg.svd, full_matrices=False))
-solve_lower = _in_groups(functools.partial(solve_triangular, lower=True))
-solve_transposed = _in_groups(functools.partial(solve_triangular, lower=True, trans=1))
+solve_lower = _in_groups(functools.partial(solve_triangular, lower=True), _substitution)
+solve_transposed = _in_groups(
+    functools.partial(solve_triangular, lower=True, trans=1), _substitution
+)

@@ -4,6 +4,8 @@ The long columns add a term of low rank to the band. The long rows and the ancho
 their Schur complement.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,9 @@ from jaxhalpern._linalg.normal import Solve, System, factorise_gram
 from jaxhalpern._linalg.sparse.band import factorise_band
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
 from jaxhalpern._linalg.sparse.ordering import Ordering, pairs
-from jaxhalpern._linalg.sparse.table import Table, Tabled, table
-from jaxhalpern._plumbing.numerics import dot, epsilon, gathered
+from jaxhalpern._linalg.sparse.table import Table, Tabled, submatrix, table
+from jaxhalpern._linalg.tall import floor, with_columns
+from jaxhalpern._plumbing.numerics import dot, epsilon, gathered, joined
 
 
 class Banded(eqx.Module):
@@ -32,46 +35,56 @@ class Banded(eqx.Module):
 
     def __init__(self, B: Sparse, found: Ordering) -> None:
         assert B.pattern is not None
-        (rows, columns), inner = B.pattern.array, len(found.rows)
+        columns, inner = B.pattern.array[1], len(found.rows)
         first, second, places = pairs(B.pattern, found)
         products = gathered(B.values, on_device(first)) * gathered(B.values, on_device(second))
         self.terms = table(products, places, columns[first], inner * (found.width + 1))
         order = np.concatenate([found.rows, found.border])
         position, given = np.argsort(order), np.array_equal(order, np.arange(len(order)))
         self.order, self.position = (None if given else on_device(x) for x in (order, position))
-        rows, (long, h) = position[rows], map(len, (found.border, found.hubs))
-
-        def dense(chosen: np.ndarray, i: np.ndarray, j: np.ndarray, *shape: int) -> Array:
-            values = gathered(B.values, on_device(np.flatnonzero(chosen)))
-            return (
-                jnp.zeros(shape, B.dtype).at[on_device(i[chosen]), on_device(j[chosen])].set(values)
-            )
-
-        self.border = dense(rows >= inner, rows - inner, columns, long, B.shape[1])
-        spoke = (rows < inner) & np.isin(columns, found.hubs)
-        self.spokes = dense(spoke, rows, np.searchsorted(found.hubs, columns), inner, h)
+        self.border = submatrix(B, found.border, np.arange(B.shape[1]))
+        self.spokes = submatrix(B, found.rows, found.hubs)
         self.hubs, self.width = on_device(found.hubs), found.width
 
     def factorise(self, B: Tabled | Sparse, system: System, regularisation: Array | float) -> Solve:
         """As `Normal.factorise`."""
+        system = system._replace(diagonal=_reordered(system.diagonal, self.order))
+        if self.width or len(self.hubs) == 0:
+            solve = self._by_cholesky(B, system, self.spokes, regularisation)
+        else:
+            solve = self._by_woodbury(B, system, regularisation)
+        return lambda right: _reordered(solve(_reordered(right, self.order)), self.position)
+
+    def _by_woodbury(self, B: Tabled | Sparse, system: System, regularisation: Any) -> Solve:
+        """The band is only a diagonal, as where each scenario has a variable of its own."""
         weights, own, diagonal = system
-        inner, diagonal = len(self.spokes), _reordered(diagonal, self.order)
+        columns = joined(self.spokes, gathered(joined(self.border, own).T, self.hubs).T)
+        shared = gathered(weights, self.hubs)
+        diagonal = jnp.maximum(diagonal, floor(columns, shared))
+        rest = System(weights.at[self.hubs].set(0), own, diagonal)
+        solve = self._by_cholesky(B, rest, self.spokes[:, :0], regularisation)
+        return with_columns(solve, columns, shared, regularisation)
+
+    def _by_cholesky(
+        self, B: Tabled | Sparse, system: System, spokes: Array, regularisation: Array | float
+    ) -> Solve:
+        (weights, own, diagonal), (inner, h) = system, spokes.shape
         band = self.terms.times(weights).reshape(inner, self.width + 1)
-        V = self.spokes * jnp.sqrt(gathered(weights, self.hubs))[None]
-        ridge = regularisation * 2 * epsilon(band) * (self.width + 1 + len(self.hubs)) ** 0.5
+        V = spokes * jnp.sqrt(gathered(weights, self.hubs[:h]))[None]
+        ridge = regularisation * 2 * epsilon(band) * (self.width + 1 + h) ** 0.5
         pivots = band[:, 0] * (1 + ridge) + ridge * jnp.sum(V**2, 1) + diagonal[:inner]
         pivots = jnp.where(pivots > 0, pivots, jnp.inf)
         solve = factorise_band(
             jnp.where(np.arange(self.width + 1)[None] == 0, pivots[:, None], band), V
         )
         long = jnp.concatenate([self.border, own])
-        if len(long):
-            pulled = long * weights[None]
-            side = jax.vmap(lambda row: _reordered(B.times(row), self.order)[:inner])(pulled)
-            corner = dot(pulled, long.T)
-            diagonal = diagonal[inner:] + ridge * jnp.diagonal(corner)
-            solve = _with_rows(solve, side, corner, diagonal, regularisation)
-        return lambda right: _reordered(solve(_reordered(right, self.order)), self.position)
+        if len(long) == 0:
+            return solve
+        pulled = long * weights[None]
+        side = jax.vmap(lambda row: _reordered(B.times(row), self.order)[:inner])(pulled)
+        corner = dot(pulled, long.T)
+        diagonal = diagonal[inner:] + ridge * jnp.diagonal(corner)
+        return _with_rows(solve, side, corner, diagonal, regularisation)
 
 
 def _reordered(vector: Array, order: Array | None) -> Array:

@@ -16,9 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
-from jaxhalpern._plumbing.numerics import gathered
+from jaxhalpern._plumbing.numerics import dot, gathered, stored
 
 _PADDING = 3  # a group has at most this many times the entries of its rows
+_DENSE_GAIN = 4  # even for one anchor, a dense product is this much faster for each entry
 _WRITTEN_OUT = 12  # a sum of up to this many terms fuses with its neighbours
 
 
@@ -110,31 +111,62 @@ def _by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
         rest = rest[~taken]
 
 
+class _Full(NamedTuple):
+    """The columns that have an entry in many of the rows."""
+
+    places: Int[Array, " h"]
+    rows: Float[Array, "k h"]
+    columns: Float[Array, "h k"]  # XLA's fast CPU product does not take a transposed operand
+
+
 class Tabled(eqx.Module):
     """A sparse matrix, made ready for many products."""
 
     rows: Table
     columns: Table
+    full: _Full | None  # those are in neither table
 
     def __len__(self) -> int:
         return self.rows.size
 
     def times(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         """A x."""
-        return self.rows.times(x)
+        sums, full = self.rows.times(x), self.full
+        return sums if full is None else sums + dot(gathered(x, full.places), full.columns)
 
     def transposed_times(self, y: Float[Array, " k"]) -> Float[Array, " n"]:
         """Aᵀy."""
-        return self.columns.times(y)
+        sums, full = self.columns.times(y), self.full
+        return sums if full is None else _with(sums, full.places, stored(dot(y, full.rows)))
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Tabled":
         """With a function that keeps 0 applied to each entry."""
-        return Tabled(self.rows.entrywise(function), self.columns.entrywise(function))
+        full = self.full and _Full(self.full.places, *map(function, self.full[1:]))
+        return Tabled(self.rows.entrywise(function), self.columns.entrywise(function), full)
 
 
 def tabled(A: Sparse) -> Tabled | Sparse:
     """The form of `A` with the fastest products."""
     if A.places is not None or A.pattern is None:
         return A
-    (rows, columns), (k, n) = A.pattern.array, A.shape
-    return Tabled(table(A.values, rows, columns, k), table(A.values, columns, rows, n))
+    (rows, columns), (k, n), values, full = A.pattern.array, A.shape, A.values, None
+    is_full = np.bincount(columns, minlength=n) > max(k / _DENSE_GAIN, _WRITTEN_OUT)
+    if is_full.any():
+        places, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full[columns])
+        dense = submatrix(A, np.arange(k), places)
+        full = _Full(on_device(places), dense, stored(dense.T))
+        values, rows, columns = gathered(values, on_device(rest)), rows[rest], columns[rest]
+    return Tabled(table(values, rows, columns, k), table(values, columns, rows, n), full)
+
+
+def submatrix(A: Sparse, rows: np.ndarray, columns: np.ndarray) -> Float[Array, "rows columns"]:
+    """These rows and columns of a matrix with a pattern, as an array."""
+    assert A.pattern is not None
+    places = [np.full(size, -1) for size in A.shape]
+    places[0][rows], places[1][columns] = np.arange(len(rows)), np.arange(len(columns))
+    i, j = (place[given] for place, given in zip(places, A.pattern.array, strict=True))
+    chosen = np.flatnonzero((i >= 0) & (j >= 0))
+    zeros, values = jnp.zeros((len(rows), len(columns)), A.dtype), A.values
+    return zeros.at[on_device(i[chosen]), on_device(j[chosen])].add(
+        gathered(values, on_device(chosen))
+    )
