@@ -46,6 +46,34 @@ def test_fixed_blocks_weights_and_bounds(rng, kind):
         close(known * value, known * by_scs(anchor, sets[1], metric), 1e-7)
 
 
+def test_weights_on_a_large_matrix_take_few_decompositions(rng):
+    """They may be lopsided or 0, and a masked entry has no say."""
+    G, (cone, box), _ = correlation.plain(rng, 48)
+    weights = correlation.weighted(rng, 48)[2] * rng.uniform(0.5, 1, G.shape)
+    known, box = (
+        1.0 * (rng.uniform(size=G.shape) > 0.2),
+        jh.Box(box.lower, np.maximum(np.eye(48), 0.5)),
+    )
+
+    def project(data):
+        metric = known * data[1]
+        return jh.project(data[0], [cone, box], axis=MATRIX, metric=metric, throw=False)
+
+    found, _ = check_derivative(project, (G, weights), rng, step=1e-5, atol=1e-3)
+    close(known * found, known * by_scs(G, box, known * weights), 1e-7)
+    with jax.enable_x64(False):
+        narrow = jh.solve(G, [cone, box], axis=MATRIX, metric=known * weights)
+    assert narrow.converged and narrow.steps <= 40
+    close(known * narrow.value, known * found, 1e-4)
+
+
+def test_a_mask_has_the_derivative_of_a_fixed_entry(rng):
+    (G, sets, _), pair = correlation.bounded(rng, 6), np.pad([[0, 1], [1, 0]], (0, 4))
+    weights = rng.normal(size=G.shape)
+    gradient = jax.jit(jax.grad(lambda G: (weights * jh.project(G, sets, axis=MATRIX)).sum()))
+    close(gradient(G + 1e9 * pair), gradient(G + 10 * pair), 1e-7)
+
+
 def test_a_floor_and_a_row_with_their_derivatives(rng):
     (G, (_, box), _), a = correlation.bounded(rng, 6), rng.normal(size=(6, 6))
 

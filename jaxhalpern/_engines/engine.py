@@ -42,7 +42,7 @@ class Engine(eqx.Module):
     @classmethod
     @abc.abstractmethod
     def prepare(cls, problem: Problem, anchors: int) -> "Engine":
-        """Analyse the matrices for this many anchors. No bound, centre or radius matters here."""
+        """Analyse the matrices for this many anchors. What a limit affects has its own leaf."""
 
     @classmethod
     def footprint(cls, problem: Problem) -> int:
@@ -97,23 +97,29 @@ def begin(problem: Problem, guess: Array, multipliers: Array) -> Answer:
 
 class _Attempts(NamedTuple):
     answer: Answer
+    residual: Float[Array, ""]
     relaxed: Bool[Array, ""]  # the sets are known not to meet as they are
     slack: Float[Array, " k+m"]
     due: Bool[Array, ""]
     tries: Int[Array, ""]
 
 
-def solve(engine: Engine, problem: Problem, anchor: Array, limits: Limits, start: Answer) -> Answer:
-    """Run the engine and judge its answer. Sets that miss by a rounding are relaxed by that."""
+def solve(
+    engine: Engine, problem: Problem, anchor: Array, limits: Limits, start: Answer
+) -> tuple[Answer, Float[Array, ""]]:
+    """Run the engine, and give its answer as judged and the length of its residual.
+
+    Sets that miss by a rounding are relaxed by that.
+    """
     arguments = engine, problem, anchor, limits, start
     return as_kernel(_attempts, arguments) if engine.is_small else _attempts(arguments)
 
 
-def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answer:
+def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> tuple[Answer, Array]:
     engine, problem, anchor, limits, start = arguments
-    problem = engine.fast(problem)
+    problem, zero = engine.fast(problem), jnp.zeros((), anchor.dtype)
     if not engine.needs_verdict:
-        return engine.run(problem, anchor, limits, start, jnp.array(False))
+        return engine.run(problem, anchor, limits, start, jnp.array(False)), zero
 
     def attempt(last: _Attempts) -> _Attempts:
         first = last.answer._replace(status=jnp.where(last.due, RUNNING, _DONE).astype(jnp.int32))
@@ -121,16 +127,19 @@ def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> Answe
         at, touching = problem.local(found.value, anchor), found.status == TOUCHING
         relaxed = last.relaxed | touching
         slack = if_due(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
-        good = is_answer(measure(problem, anchor, at, found.multipliers, 2 * slack), limits)
+        errors = measure(problem, anchor, at, found.multipliers, 2 * slack)
+        good = is_answer(errors, limits)
         status = first_status(
             ((found.status == Status.INFEASIBLE) | (touching & last.relaxed), Status.INFEASIBLE),
             (good & (touching | (found.status == Status.CONVERGED)), Status.CONVERGED),
             (found.steps < limits.max_steps, Status.STALLED),
         )
         due = (status == Status.STALLED) & (last.tries < jnp.where(relaxed, _MOST_RETRIES, 1))
-        new = _Attempts(found._replace(status=status), relaxed, slack, due, last.tries + 1)
+        new = _Attempts(
+            found._replace(status=status), errors.residual, relaxed, slack, due, last.tries + 1
+        )
         return select(last.due, new, last)
 
     zeros, no = jnp.zeros_like(start.multipliers), jnp.array(False)
-    first = _Attempts(start, no, zeros, is_live(limits, start), jnp.int32(0))
-    return repeat(lambda last: last.due, attempt, first).answer
+    first = _Attempts(start, zero, no, zeros, is_live(limits, start), jnp.int32(0))
+    return repeat(lambda last: last.due, attempt, first)[:2]

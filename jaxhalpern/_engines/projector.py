@@ -40,7 +40,7 @@ class Projector(eqx.Module):
         """With a status, and with no derivative."""
         problem, x = constant((self.problem, x))
         multipliers = jnp.zeros(problem.k + problem.m, x.dtype) if warm is None else constant(warm)
-        return solve(self.engine, problem, x, self.limits, begin(problem, x, multipliers))
+        return solve(self.engine, problem, x, self.limits, begin(problem, x, multipliers))[0]
 
     def nearest(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The projection with its derivative, but with no verdict."""

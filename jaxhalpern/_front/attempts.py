@@ -9,20 +9,19 @@ nearer one that has the same projection:
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
-from jaxhalpern._front.solution import Solution, unpacked
+from jaxhalpern._front.solution import Solution
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import all_finite, divide, norms, select
+from jaxhalpern._plumbing.numerics import divide, norms, select
 from jaxhalpern.methods._base import AbstractMethod
-from jaxhalpern.sets._family import Family
 
 _LOOSE = 10  # times the tolerance for the value's own length: a violation that is too large
 _BLURRED, _MOVED = 1e-2, 1e-3  # of that length: a tolerance, or a change, that is too large
@@ -50,108 +49,84 @@ class Start(NamedTuple):
     usable: Any
 
 
-class Solver(NamedTuple):
-    """A method, with the sets that it has prepared."""
+class Attempts(NamedTuple):
+    """Those for one anchor. `once(anchor, live, guess, limits)` runs the method."""
 
+    once: Callable[[Array, Array, Any, Limits], Solution]
     method: AbstractMethod
-    sets: Family
-    problem: Any
     bounds: Bounds | None
     limits: Limits
+    anchor: Float[Array, " n"]
 
-    def start(self, anchor: Array, live: Array, guess: Any = None) -> Any:
-        """The method's first state, from a value and a memory or else cold."""
-        guess = (anchor, self.method._blank(self.problem)) if guess is None else guess
-        state = self.method._start(self.problem, anchor, *guess)
-        return state._replace(status=jnp.where(live, state.status, jnp.int32(Status.INVALID_INPUT)))
-
-    def warm_start(self, init: Solution | None) -> Start | None:
-        """None unless `init` is of the same method and shapes. It is usable if it did not fail."""
-        if init is None:
-            return None
-        try:
-            warm = init.value, unpacked(init._memory, self.method._blank(self.problem))
-        except LookupError:
-            return None
-        finite = jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves(warm)])
-        return Start(*warm, jnp.all(finite) & init.converged)
-
-    def _once(self, anchor: Array, live: Array, guess: Any, limits: Limits) -> Solution:
-        state = self.method._finish(self.problem, anchor, limits, self.start(anchor, live, guess))
-        x = state.value
-        if self.bounds is not None:
-            exact = self.method._onto_bounds(self.problem, state, self.bounds)
-            x = jnp.where(state.status == Status.CONVERGED, exact, x)
-        return Solution(
-            x, state.status, state.steps, self.sets.violation(x), self.method._memory(state)
-        )
-
-    def solve(self, anchor: Array, valid: Array, finite: Array, start: Start | None) -> Solution:
-        """For a `valid` anchor. It is `finite` unless huge entries stand for infinite ones."""
-        blank, limits, zero = self.method._blank(self.problem), self.limits, jnp.int32(0)
-        guess, warm = (
-            ((anchor, blank), jnp.array(False)) if start is None else (start[:2], start[2])
-        )
-        if self.method._takes_any_anchor(self.sets):
-            return self._once(anchor, valid, select(warm, guess, (anchor, blank)), limits)
+    def run(
+        self, valid: Array, masked: Array, start: Start | None, blank: Any, is_soft: bool
+    ) -> tuple[Solution, Float[Array, ""]]:
+        """The solution, and the last depth of the masks. Unless it is `masked`, it has none."""
+        anchor, limits, zero = self.anchor, self.limits, jnp.int32(0)
+        pulls = not (self.method._is_rough or is_soft)  # a pull would change a soft set's answer
 
         def proceed(last: _Attempt) -> _Attempt:
             spent, cold = last.found.steps, (last.point, blank)
-            share = jnp.where(last.pulls > 0, 1 / _SHARP, self._share(anchor, last))
+            share = jnp.where(last.pulls > 0, 1 / _SHARP, self._share(last))
             left = limits._replace(rtol=share * limits.rtol, max_steps=limits.max_steps - spent)
-            first = cold if start is None else select(last.warm, guess, cold)
-            found = self._once(last.point, last.due, first, left)
-            new = self._following(
-                anchor, last, dataclasses.replace(found, steps=spent + found.steps)
-            )
+            first = cold if start is None else select(last.warm, start[:2], cold)
+            found = self.once(last.point, last.due, first, left)
+            new = self._deepened(last, dataclasses.replace(found, steps=spent + found.steps))
+            new = select(new.due, new, self._pulled(last, new)) if pulls else new
             again = last.warm & (found.status == Status.STALLED)  # it is redone cold
             return select(last.due, new._replace(due=new.due | again, warm=jnp.array(False)), last)
 
-        depth, point = jnp.array(jnp.inf, anchor.dtype), anchor
+        depth = jnp.array(jnp.inf, anchor.dtype)
         if self.bounds is not None:
-            wanted = (limits.rtol > 0) | (limits.atol > 0) | ~finite  # or else the iteration itself
-            depth = masks.first_depth(anchor, self.bounds, wanted | (not self.method._is_rough))
-            point = masks.at_depth(anchor, self.bounds, depth)
+            depth = masks.first_depth(anchor, self.bounds, masked)
+        warm, point = start is not None and start.usable, masks.at_depth(anchor, self.bounds, depth)
         nothing = Solution(anchor, jnp.int32(Status.INVALID_INPUT), zero, 0 * anchor[0], blank)
-        first = _Attempt(valid, warm, point, depth, zero, zero, nothing)
-        return repeat(lambda last: last.due, proceed, first).found
+        first = _Attempt(valid, jnp.asarray(warm), point, depth, zero, zero, nothing)
+        end = repeat(lambda last: last.due, proceed, first)
+        return end.found, end.depth
 
-    def _share(self, anchor: Array, attempt: _Attempt) -> Array:
+    def _share(self, attempt: _Attempt) -> Array:
         """Of the relative tolerance, so that the masks do not loosen it."""
         if self.bounds is None:
-            return jnp.ones((), anchor.dtype)
-        point = attempt.point
+            return jnp.ones((), self.anchor.dtype)
+        anchor, point = self.anchor, attempt.point
         rest, whole = norms(jnp.where(point == anchor, point, self.bounds.clip(anchor)), point)
         return jnp.where(
             whole > rest, jnp.minimum(jnp.maximum(rest, attempt.depth / masks.DEPTH) / whole, 1), 1
         )
 
-    def _following(self, anchor: Array, last: _Attempt, found: Solution) -> _Attempt:
-        """What follows an attempt that has `found` this."""
-        new, bounds, x = last._replace(due=jnp.array(False), found=found), self.bounds, found.value
-        if bounds is not None:
-            near, masked = bounds.clip(anchor), (last.point != anchor) & (last.pulls == 0)
-            left, size = norms(jnp.where(masked, x - near, 0), x)
-            shallow = found.converged & (left > self.limits.usual(size))
-            x = jnp.where(masked & found.converged & ~shallow, near, x)
-            before = jnp.maximum(last.depth, size)
-            depth = jnp.where(
-                shallow, masks.deeper(anchor, bounds, before, last.deepenings), last.depth
-            )
-            anchor = masks.at_depth(anchor, bounds, depth)
-            new = new._replace(
-                due=shallow & (depth > before),  # an infinite entry may never reach its bound
-                point=jnp.where(shallow, anchor, last.point),
-                depth=depth,
-                deepenings=last.deepenings + jnp.where(shallow, 1, 0).astype(jnp.int32),
-                found=dataclasses.replace(found, value=x),
-            )
-        if self.method._is_rough or self.sets.is_soft:  # a pull would change a soft set's answer
+    def _deepened(self, last: _Attempt, found: Solution) -> _Attempt:
+        """After an attempt that has `found` this, take the masks deeper if one left its bound."""
+        new, bounds, anchor = (
+            last._replace(due=jnp.array(False), found=found),
+            self.bounds,
+            self.anchor,
+        )
+        if bounds is None:
             return new
-        return select(new.due, new, self._pulled(anchor, last, new))
+        near, masked, x = (
+            bounds.clip(anchor),
+            (last.point != anchor) & (last.pulls == 0),
+            found.value,
+        )
+        left, size = norms(jnp.where(masked, x - near, 0), x)
+        shallow = found.converged & (left > self.limits.usual(size))
+        x = jnp.where(masked & found.converged & ~shallow, near, x)
+        before = jnp.maximum(last.depth, size)
+        depth = jnp.where(
+            shallow, masks.deeper(anchor, bounds, before, last.deepenings), last.depth
+        )
+        return new._replace(
+            due=shallow & (depth > before),  # an infinite entry may never reach its bound
+            point=jnp.where(shallow, masks.at_depth(anchor, bounds, depth), last.point),
+            depth=depth,
+            deepenings=last.deepenings + shallow.astype(jnp.int32),
+            found=dataclasses.replace(found, value=x),
+        )
 
-    def _pulled(self, anchor: Array, last: _Attempt, new: _Attempt) -> _Attempt:
+    def _pulled(self, last: _Attempt, new: _Attempt) -> _Attempt:
         """Pull the anchor in, if that helps. The `last` attempt may itself have been a pull."""
+        anchor = masks.at_depth(self.anchor, self.bounds, new.depth)
         found, old, again, rtol = new.found, last.found, last.pulls > 0, self.limits.default
         x = found.value
         size, before, moved, reach, distance = norms(

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.status import Status
 from jaxhalpern._engines.verdict import is_within_tolerance
-from jaxhalpern._front.attempts import Solver, Start
+from jaxhalpern._front.attempts import Start
 from jaxhalpern._front.solution import Solution
+from jaxhalpern._front.solver import Outcome, Solver
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.implicit import Linear, constant
 from jaxhalpern._plumbing.loops import repeat
@@ -81,29 +82,30 @@ def trimmed(solution: Solution, n: int) -> Solution:
 
 class _Round(NamedTuple):
     anchor: Float[Array, " n"]
-    found: Solution
+    outcome: Outcome
     due: Bool[Array, ""]
     number: Int[Array, ""]
 
 
 def solve(
-    solver: Solver, ignored: Array, anchor: Array, valid: Array, finite: Array, start: Start | None
-) -> tuple[Float[Array, " n"], Solution]:
-    """The last round's anchor, and its solution."""
+    solver: Solver, ignored: Array, anchor: Array, valid: Array, start: Start | None
+) -> tuple[Float[Array, " n"], Outcome]:
+    """The last round's anchor, and its outcome."""
 
     def near(point: Array) -> Array:
         return point if solver.bounds is None else solver.bounds.clip(point)
 
     anchor = jnp.where(ignored, near(anchor), anchor)
     if solver.method._ignores_entries or solver.method._moves_anchor:
-        return anchor, solver.solve(anchor, valid, finite, start)
+        return anchor, solver.solve(anchor, valid, start)
 
     def proceed(last: _Round) -> _Round:
-        before = last.found
+        before = last.outcome.found
         anchor = jnp.where(ignored & before.converged, before.value, last.anchor)
         left = solver.limits._replace(max_steps=solver.limits.max_steps - before.steps)
         start = Start(before.value, before._memory, before.converged)
-        found = solver._replace(limits=left).solve(anchor, last.due, finite, start)
+        outcome = solver._replace(limits=left).solve(anchor, last.due, start)
+        found = outcome.found
         # The force of the small weights is what keeps this point from being the answer.
         force, *sizes = norms(
             jnp.where(ignored, found.value - anchor, 0), near(anchor), found.value
@@ -116,13 +118,15 @@ def solve(
             status=jnp.where(last.number < _MOST_ROUNDS, found.status, status),
             steps=before.steps + found.steps,
         )
-        return select(last.due, _Round(anchor, found, due & found.converged, last.number + 1), last)
+        new = _Round(anchor, outcome._replace(found=found), due & found.converged, last.number + 1)
+        return select(last.due, new, last)
 
     value, memory, warm = start or Start(anchor, solver.method._blank(solver.problem), False)
     status = jnp.where(warm & valid, Status.CONVERGED, Status.INVALID_INPUT).astype(jnp.int32)
-    given = Solution(value, status, jnp.int32(0), 0 * anchor[0], memory)
+    zero = jnp.zeros((), anchor.dtype)
+    given = Outcome(Solution(value, status, jnp.int32(0), zero, memory), zero, jnp.array(False))
     end = repeat(lambda last: last.due, proceed, _Round(anchor, given, valid, jnp.int32(1)))
-    return end.anchor, end.found
+    return end.anchor, end.outcome
 
 
 def without_small_weights(inverse: Linear, ignored: Array, rounding: Array) -> Linear:

@@ -54,6 +54,8 @@ def deeper(anchor: Array, bounds: Bounds, depth: Array, tries: Int[Array, ""]) -
     return jnp.where(tries < _DEEPENINGS, _DEEPER * depth, jnp.maximum(depth, DEPTH * finite))
 
 
-def at_depth(anchor: Array, bounds: Bounds, depth: Array) -> Float[Array, " n"]:
+def at_depth(anchor: Array, bounds: Bounds | None, depth: Array) -> Float[Array, " n"]:
     """The anchor, with its masks brought in to this depth."""
-    return jnp.clip(anchor, bounds.lower - depth, bounds.upper + depth)
+    return (
+        anchor if bounds is None else jnp.clip(anchor, bounds.lower - depth, bounds.upper + depth)
+    )

@@ -14,12 +14,12 @@ from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
 from jaxhalpern._front import auxiliary, masks
-from jaxhalpern._front.attempts import Solver
 from jaxhalpern._front.metric import Metric, mapped, metric_of
 from jaxhalpern._front.solution import Solution, packed
+from jaxhalpern._front.solver import Solver
 from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
-from jaxhalpern._plumbing.numerics import all_finite, epsilon, total
+from jaxhalpern._plumbing.numerics import epsilon
 from jaxhalpern._plumbing.precision import cast, in_two_parts
 from jaxhalpern.sets._family import Family, family, fault_flags
 
@@ -38,57 +38,51 @@ class Run(NamedTuple):
 
     def anchor(self, given: Array) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
         """The anchor as the method takes it, and whether it and the task are valid."""
-        anchor = masks.stopped(self._forward(given), self.solver.bounds)
-        valid = all_finite(anchor) & ~functools.reduce(jnp.logical_or, self.faults)
-        return jnp.where(valid, anchor, 0), valid
+        return self.solver.checked(self._forward(given), self._is_valid())[:2]
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return ~functools.reduce(jnp.logical_or, self.faults)
 
     def _forward(self, x: Array) -> Float[Array, " n"]:
-        x = x.astype(self.sets.dtype)
-        return x if self.metric is None else mapped(self.metric.change.forward, x)
+        if self.metric is None:
+            return x
+        return mapped(self.metric.change.forward, x.astype(self.sets.dtype))
 
     def solve(self, item: tuple[Array, Solution | None]) -> tuple[Solution, Any]:
         """Solve for an anchor and its warm start. Also return what a derivative needs."""
-        (given, init), solver = item, self.solver
-        anchor, valid = self.anchor(given)
+        (given, init), solver, dtype = item, self.solver, self.sets.dtype
         if init is not None:
-            init = dataclasses.replace(cast(init, anchor.dtype), value=self._forward(init.value))
-        arguments = anchor, valid, all_finite(given), solver.warm_start(init)
+            init = cast(dataclasses.replace(init, value=self._forward(init.value)), dtype)
+        anchor, rest = self._forward(given), (self._is_valid(), solver.warm_start(init))
         if solver.sets.ignored is None:
-            found = solver.solve(*arguments)
+            found, depth, usable = solver.solve(anchor, *rest)
         else:
-            anchor, found = auxiliary.solve(solver, solver.sets.ignored, *arguments)
+            anchor, (found, depth, usable) = auxiliary.solve(
+                solver, solver.sets.ignored, anchor, *rest
+            )
+        anchor = masks.stopped(jnp.where(usable, anchor.astype(dtype), 0), solver.bounds)
+        anchor = masks.at_depth(anchor, solver.bounds, depth)
         optimum = solver.method._optimum(solver.problem, anchor, found.value, found._memory)
-        return self._reported(given, found), in_two_parts(optimum, self.dtype)
+        return self._reported(given, found, usable), in_two_parts(optimum, self.dtype)
 
-    def _reported(self, given: Array, found: Solution) -> Solution:
+    def _reported(self, given: Array, found: Solution, usable: Array) -> Solution:
         """In the user's coordinates and dtype, and checked there."""
         x, anchor, bounds = found.value, given.astype(self.sets.dtype), self.bounds
         if self.metric is not None:
             x = self.metric.back(x, anchor, bounds)
-        # One sum finds a value that is not finite, and an infinite entry that has left its bound.
-        marks = x - x
-        if bounds is not None:
-            left = jnp.isinf(anchor) & (x != jnp.where(anchor > 0, *bounds[::-1]))
-            marks += (left & found.converged).astype(x.dtype)
-        marks = total(marks)
-
-        value, violation = x.astype(self.dtype), found.violation
+        value = x.astype(self.dtype)
         if self.sets.secures:
             value = jnp.where(
                 found.converged, self.sets.secured(value, cast(bounds, self.dtype)), value
             )
-        if self.metric is not None or self.sets.secures:
-            violation = self.sets.violation(value.astype(x.dtype))
+        rounded = self.metric is not None or self.sets.secures
+        violation = self.sets.violation(value.astype(x.dtype) if rounded else x)
         value = value.astype(given.dtype)
         if bounds is not None and (self.rounds_bounds or given.dtype != self.dtype):
             value = jnp.where(found.converged, _within(value, bounds), value)
 
-        status = first_status(
-            (marks > 0, Status.INVALID_INPUT),
-            (found.converged & self._is_coarse(anchor, x, violation), Status.STALLED),
-            otherwise=found.status,
-        )
-        usable = (status != Status.INVALID_INPUT) & (marks == 0)
+        coarse = found.converged & self._is_coarse(anchor, x, violation)
+        status = first_status((coarse, Status.STALLED), otherwise=found.status)
         violation = jnp.where(usable, violation, jnp.nan).astype(self.dtype)
         value, memory = jnp.where(usable, value, given), cast(packed(found._memory), self.dtype)
         return Solution(value, status, found.steps, violation, memory)

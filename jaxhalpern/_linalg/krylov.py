@@ -39,7 +39,7 @@ def least_squares(
         pushed = S(state.residual)
         energy, squared = jnp.sum(state.residual * pushed), jnp.sum(state.residual**2)
         # Otherwise the residual is in the null space, as far as rounding can tell.
-        useful = (energy > 16 * eps * squared) & (squared > enough)
+        useful = (jnp.abs(energy) > 16 * eps * squared) & (squared > enough)
         beta = divide(energy, state.energy)
         direction, image = state.residual + beta * state.direction, pushed + beta * state.image
         alpha = jnp.where(useful, divide(energy, jnp.sum(image**2)), 0)

@@ -49,6 +49,10 @@ class AbstractMethod(eqx.Module):
         """Whether neither a mask nor the distance can blur its value."""
         return False
 
+    def _is_small(self, problem: Any) -> bool:
+        """Whether it runs as one kernel on a CPU. It then asks nothing more of the sets."""
+        return False
+
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
         return default_rtol(dtype)
@@ -97,6 +101,10 @@ class AbstractMethod(eqx.Module):
     def _onto_bounds(self, problem: Any, state: Any, bounds: Bounds) -> Array:
         """The converged value, within the bounds, and on those where the method has it."""
         return bounds.clip(state.value)
+
+    def _violation(self, sets: Family, state: Any, x: Array) -> Array:
+        """About how far `x`, the value of a final state, lies outside the sets."""
+        return sets.violation(x)
 
     def _optimum(self, problem: Any, anchor: Array, value: Array, memory: Any) -> Any:
         return None

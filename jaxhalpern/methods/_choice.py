@@ -24,6 +24,7 @@ from jaxhalpern.methods._semidefinite import SemidefiniteNewton, split
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout
+from jaxhalpern.sets._mapped import Mapped
 from jaxhalpern.sets._sparse import FEW_COLUMNS, FULL, SMALL
 from jaxhalpern.sets._stack import Change
 
@@ -33,6 +34,8 @@ _FEW_ENTRIES = 2**16
 _INFLATION = 16
 
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
+# With weights a smaller one goes to the primal method, which is slower, but surer with wide ones.
+_LARGE_MATRIX = 48**2
 _DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
 
 
@@ -124,6 +127,8 @@ def _is_scalar(sets: Family) -> bool:
 def _is_semidefinite(sets: Family) -> bool:
     cones, others = split(sets.stacks)
     if len(cones) != 1 or _is_direct(sets):
+        return False
+    if isinstance(sets.stacks[cones[0]].kind, Mapped) and sets.n < _LARGE_MATRIX:
         return False
     counts = sets.only(sets.stacks[i] for i in others).counts
     return counts is not None and counts.dense[1] == 0

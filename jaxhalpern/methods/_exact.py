@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines import derivative, engine
 from jaxhalpern._engines.active_set.sqp import ActiveSet
@@ -33,6 +33,16 @@ class _Memory(NamedTuple):
     multipliers: Float[Array, " k+m"]
 
 
+class _State(NamedTuple):
+    """An `Answer`, and the length of the residual that its verdict found."""
+
+    value: Float[Array, " n"]
+    multipliers: Float[Array, " k+m"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+
+
 class Exact(AbstractMethod):
     """All of them share the verdict, the proof of emptiness and the derivative."""
 
@@ -53,25 +63,33 @@ class Exact(AbstractMethod):
     def _footprint(self, sets: Family) -> int:
         return self._engine.footprint(eqx.filter_eval_shape(Family.problem, sets))
 
+    def _is_small(self, problem: _Prepared) -> bool:
+        return problem.engine.is_small
+
     def _blank(self, problem: _Prepared) -> _Memory:
         return _Memory(jnp.zeros(problem.problem.k + problem.problem.m, problem.problem.dtype))
 
-    def _start(self, problem: _Prepared, anchor: Array, guess: Array, memory: _Memory) -> Answer:
-        return engine.begin(problem.problem, guess, memory.multipliers)
+    def _start(self, problem: _Prepared, anchor: Array, guess: Array, memory: _Memory) -> _State:
+        return _State(*engine.begin(problem.problem, guess, memory.multipliers), 0 * anchor[0])
 
-    def _finish(self, problem: _Prepared, anchor: Array, limits: Limits, state: Answer) -> Answer:
-        return engine.solve(problem.engine, problem.problem, anchor, limits, state)
+    def _finish(self, problem: _Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
+        start = Answer(*state[:-1])
+        answer, residual = engine.solve(problem.engine, problem.problem, anchor, limits, start)
+        return _State(*answer, residual)
 
-    def _advance(self, problem: _Prepared, anchor: Array, limits: Limits, state: Answer) -> Answer:
+    def _advance(self, problem: _Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
         """An engine cannot pause, so it runs again from the start, for one step more."""
         cold = self._start(problem, anchor, anchor, self._blank(problem))
         return self._finish(problem, anchor, limits._replace(max_steps=state.steps + 1), cold)
 
-    def _memory(self, state: Answer) -> _Memory:
+    def _memory(self, state: _State) -> _Memory:
         return _Memory(state.multipliers)
 
-    def _onto_bounds(self, problem: _Prepared, state: Answer, bounds: Bounds) -> Array:
+    def _onto_bounds(self, problem: _Prepared, state: _State, bounds: Bounds) -> Array:
         return state.value
+
+    def _violation(self, sets: Family, state: _State, x: Array) -> Array:
+        return state.residual
 
     def _optimum(self, problem: _Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         fast = problem.engine.fast(problem.problem)

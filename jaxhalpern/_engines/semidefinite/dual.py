@@ -1,25 +1,37 @@
-"""The dual of: minimise ½‖X − G‖² over X ⪰ floor·I, with lower ≤ c(X) ≤ upper.
+"""The dual of: minimise ½Σ w·(X − G)² over X ⪰ floor·I, with lower ≤ c(X) ≤ upper.
 
 c(X) holds the entries of X, and then A·vec X. Each has a multiplier y. With B the matrix of c and ₊
-the positive part, the Lagrangian is least at
+the positive part, the Lagrangian for w = 1 is least at
 
     X = floor·I + M₊,   M = G − Bᵀy − floor·I.
 
 The dual minimises ½‖M₊‖² + floor·trace M + y·target, where the *target* is the limit on the side of
 y (Qi and Sun, 2006; Gao and Sun, 2009). Its gradient is target − c(X).
+
+Other weights are written w = 1 + κ, in a unit of our choice. An entry's y then also holds the force
+κ·(X − G), and its target is clip(G + y/κ). That needs κ > 0, so a proximal term at the present X
+raises κ to a least *stiffness*.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.rows import Bounds, Rows
-from jaxhalpern._engines.semidefinite.spectral import Spectrum, spectrum
+from jaxhalpern._engines.semidefinite.spectral import Spectrum
 from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
 from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern._plumbing.numerics import dot, joined
+from jaxhalpern._plumbing.precision import cast
+
+MEDIAN = 30
+"""The median weight. A higher one makes Newton's systems harder, and the proximal terms weaker."""
+
+_LEAST_STIFFNESS = 0.1
+_SAMPLE = 1021  # weights that stand for all
 
 
 def square(x: Float[Array, " n"]) -> Float[Array, "d d"]:
@@ -39,6 +51,7 @@ class Local(NamedTuple):
     spectrum: Spectrum
     values: Float[Array, " n+k"]
     target: Float[Array, " n+k"]
+    forces: Float[Array, " n+k"]  # the part of y that is due to the limits
 
     @property
     def residual(self) -> Float[Array, " n+k"]:
@@ -52,11 +65,24 @@ class Dual(NamedTuple):
     floor: Float[Array, ""]
     bounds: Bounds  # symmetric
     rows: Rows  # of length 1 or 0
+    weights: Float[Array, " n"] | None
+    gains: Float[Array, " n"] | None  # from a force on an entry to the error that it may cause
 
     @property
     def limits(self) -> Bounds:
         """Those of c."""
         return Bounds(*map(joined, self.bounds, self.rows[1:]))
+
+    @property
+    def stiffness(self) -> Float[Array, " n"]:
+        """κ, with the proximal term."""
+        return jnp.maximum(jnp.asarray(self.weights) - 1, _LEAST_STIFFNESS)
+
+    def in_unit(self, unit: Array) -> "Dual":
+        """The same problem, with the weights divided by this."""
+        if self.weights is None or self.gains is None:
+            return self
+        return self._replace(weights=self.weights / unit, gains=self.gains * unit)
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " n+k"]:
         """c(X)."""
@@ -69,7 +95,7 @@ class Dual(NamedTuple):
 
     def matrix(self, G: Array, y: Array) -> Float[Array, "d d"]:
         """M."""
-        M = square(G - self.push(y))
+        M = square(symmetric(G) - self.push(y))
         return M - self.floor * jnp.eye(len(M), dtype=M.dtype)
 
     def point(self, positive: Float[Array, "d d"]) -> Float[Array, " n"]:
@@ -77,25 +103,42 @@ class Dual(NamedTuple):
         identity = jnp.eye(len(positive), dtype=positive.dtype)
         return symmetric((positive + self.floor * identity).ravel())
 
-    def at(self, G: Array, y: Array) -> Local:
-        """Evaluate the dual function."""
-        found, limits = spectrum(self.matrix(G, y)), self.limits
-        values = self.values(self.point(found.above()))
+    def at(self, G: Array, y: Array, found: Spectrum, x: Array) -> Local:
+        """Evaluate the dual function, given the spectrum of M and the X that it makes."""
+        values, limits, n = self.values(x), self.limits, len(x)
         target = jnp.where(y > 0, limits.upper, jnp.where(y < 0, limits.lower, limits.clip(values)))
-        return Local(y, found, values, target)
+        if self.weights is None:
+            return Local(y, found, values, target, y)
+        free = x + (y[:n] - (self.weights - 1) * (x - G)) / self.stiffness
+        held = self.bounds.clip(free)
+        forces = joined(self.stiffness * (free - held), y[n:])
+        return Local(y, found, values, joined(held, target[n:]), forces)
 
     def hessian(self, found: Spectrum, dtype: jnp.dtype) -> tuple[Linear, Float[Array, " n+k"]]:
-        """The product with B·∇M₊·Bᵀ, which is taken in this dtype, and about its diagonal."""
-        gains, squares = found.quotients().astype(dtype), found.V.astype(dtype) ** 2
-        bend = found.multiplier(gains)
-        entries = symmetric(dot(dot(squares, gains), squares.T).ravel().astype(found.V.dtype))
-        diagonal = joined(entries, times(entrywise(jnp.square, self.rows.A), entries))
-        return lambda y: self.values(symmetric(bend(square(self.push(y))).ravel())), diagonal
+        """The product with B·∇M₊·Bᵀ in this dtype, and about its diagonal."""
+        dual, gains = cast(self, dtype), found.quotients().astype(dtype)
+        bend, squares = found.derivative(dtype), found.V.astype(dtype) ** 2
+        entries = symmetric(dot(dot(squares, gains), squares.T).ravel())
+        diagonal = joined(entries, times(entrywise(jnp.square, dual.rows.A), entries))
+        return lambda y: dual.values(symmetric(bend(square(dual.push(y))).ravel())), diagonal
 
 
-def dual_of(floor: Array, bounds: Bounds | None, rows: Rows) -> Dual:
-    """An entry has its mirror image's bounds too."""
+def dual_of(
+    floor: Array,
+    bounds: Bounds | None,
+    rows: Rows,
+    weights: Float[Array, " n"] | None,
+    ignored: Bool[Array, " n"] | None,
+) -> Dual:
+    """An entry has its mirror image's bounds too. The `ignored` ones have the weight 0."""
     none = jnp.full(rows.A.shape[1], jnp.inf, floor.dtype)
     lower, upper = map(square, bounds or (-none, none))
     bounds = Bounds(jnp.maximum(lower, lower.T).ravel(), jnp.minimum(upper, upper.T).ravel())
-    return Dual(floor, bounds, rows)
+    if weights is None:
+        return Dual(floor, bounds, rows, None, None)
+    sample = lax.sort(lax.stop_gradient(weights[:: len(weights) // _SAMPLE + 1]))
+    weights *= MEDIAN / sample[len(sample) // 2]
+    gains = lax.rsqrt(weights * jnp.max(weights))
+    return Dual(
+        floor, bounds, rows, weights if ignored is None else jnp.where(ignored, 0, weights), gains
+    )

@@ -1,36 +1,45 @@
 """The semismooth Newton method of Qi and Sun (2006), with one eigendecomposition in a step.
 
-Conjugate gradients give the direction. Their products are taken in float32, which changes the
-matrix by far less than they are asked to resolve. The multipliers of inequalities keep their signs
-as in Bertsekas's projected Newton method (1982), and the Hessian is regularised in proportion to
-the residual. A step that fails Armijo's rule is shortened in the next round of the same loop.
+Conjugate gradients give the direction. They run in float32, which changes the matrix by far less
+than they are asked to resolve. The multipliers of inequalities keep their signs as in Bertsekas's
+projected Newton method (1982), and the Hessian is regularised in proportion to the residual. A step
+that fails Armijo's rule is shortened in the next round of the same loop.
+
+With weights it is a proximal method of multipliers. Their unit starts at their mean, where the
+proximal terms are strong and the systems easy, and falls after each full step.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.engine import Answer
 from jaxhalpern._engines.problem import ALLOWANCE
-from jaxhalpern._engines.semidefinite.dual import Dual, Local, square, symmetric
-from jaxhalpern._engines.semidefinite.spectral import Spectrum
+from jaxhalpern._engines.rows import Bounds
+from jaxhalpern._engines.semidefinite.dual import MEDIAN, Dual, Local, square, symmetric
+from jaxhalpern._engines.semidefinite.spectral import Spectrum, spectrum
+from jaxhalpern._engines.semidefinite.verdict import is_refuted, measure
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, Errors, enough, is_answer
 from jaxhalpern._linalg.krylov import diagonally_scaled
 from jaxhalpern._plumbing.loops import rarely, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, length, select, total
+from jaxhalpern._plumbing.numerics import epsilon, largest, length, select, total
 
 _FIRST_DAMPING = 0.01  # times the residual over the scale
 _SUFFICIENT, _STRAIGHT = 1e-4, 0.25  # losses, as shares of the first-order gain
-_MOST_PRODUCTS = 300
-_PATIENCE = 40  # steps without halving the residual
+_MOST_PRODUCTS = 1000
+_STUCK, _PATIENCE = 10, 100  # steps without halving the residual
+_FALL = 1.6  # of the weights' unit after a full step. After a shortened one it doubles
+_ACCURACY, _WEIGHTED_ACCURACY = 1e-4, 0.05  # the best that a linear solve is asked for
 
 
 class _State(NamedTuple):
     at: Local
     direction: Float[Array, " n+k"]
     length: Float[Array, ""]  # of the step to try
+    unit: Float[Array, ""]  # of the weights
     damping: Float[Array, ""]
     least: Float[Array, ""]  # the residual when it last halved
     idle: Int[Array, ""]  # steps since then
@@ -38,18 +47,19 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
-def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
+def run(dual: Dual, G: Array, limits: Limits, start: Answer) -> Answer:
     """Go on from these multipliers until there is an outcome, or no step is left."""
-    G, (lower, upper), zero = symmetric(anchor), dual.limits, jnp.zeros((), anchor.dtype)
-    y, n = start.multipliers, len(G)
-    y = jnp.where(jnp.isinf(jnp.where(y > 0, upper, lower)), 0, y)
+    (lower, upper), zero, y, n = dual.limits, jnp.zeros((), G.dtype), start.multipliers, len(G)
+    impossible = jnp.isinf(jnp.where(y > 0, upper, lower))
+    y = jnp.where(impossible & ((jnp.arange(len(y)) >= n) | (dual.weights is None)), 0, y)
     # An entry that is fixed starts at its value, whatever the anchor has there.
-    fixed = jnp.where(lower[:n] == upper[:n], G - lower[:n], 0)
-    y = jnp.where(jnp.any(y != 0), y, jnp.pad(fixed, (0, len(y) - n)))
+    fixed, warm = jnp.where(lower[:n] == upper[:n], symmetric(G) - lower[:n], 0), jnp.any(y != 0)
+    y = jnp.where(warm, y, jnp.pad(fixed, (0, len(y) - n)))
     first = _State(
-        at=Local(y, Spectrum(0 * square(G)[0], 0 * square(G)), 0 * y, 0 * y),
+        at=Local(y, Spectrum(0 * square(G)[0], 0 * square(G)), 0 * y, 0 * y, 0 * y),
         direction=0 * y,
         length=zero + 1,
+        unit=zero + jnp.where(warm, 1, _first_unit(dual)),
         damping=zero + _FIRST_DAMPING,
         least=zero + jnp.inf,
         idle=jnp.int32(0),
@@ -62,30 +72,34 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         return select(is_live(limits, old), new, old)
 
     end = repeat(lambda state: is_live(limits, state), step, first)
-    y, _, values, target = end.at
-    value = jnp.where((y != 0) & (end.status == Status.CONVERGED), target, values)[:n]
+    y, _, values, target, forces = _rescaled(dual, G, end.at, end.unit)
+    value = jnp.where((forces != 0) & (end.status == Status.CONVERGED), target, values)[:n]
     return Answer(jnp.where(end.steps > start.steps, value, start.value), y, end.status, end.steps)
 
 
-def _step(dual: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _State:
-    before, (lower, upper) = old.at, dual.limits
-    y = before.y + old.length * old.direction
-    at = dual.at(G, jnp.where((lower < upper) & (y * _sides(before) < 0), 0, y))
+def _step(given: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _State:
+    dual, before = given.in_unit(old.unit), old.at
+    change, (lower, upper) = old.length * old.direction, dual.limits
+    crosses = (lower < upper) & ((before.forces + change) * _sides(dual, before) < 0)
+    at = _balanced(dual, G, before.y + jnp.where(crosses, -before.forces, change))
     loss = _loss(dual, G, before, at)
     taken = first | (loss <= 1 - _SUFFICIENT)
-    at = select(taken, at, before)
+    unit = jnp.where(taken & ~first, _next_unit(given, old), old.unit)
+    dual = given.in_unit(unit)
+    at = _rescaled(dual, G, select(taken, at, before), old.unit / unit)
 
-    errors = _errors(dual, G, at)
-    halved = errors.residual < old.least / 2
+    errors = measure(dual, G, at)
+    error = errors.residual + errors.imbalance
+    halved = error < old.least / 2
     idle = jnp.where(halved, 0, old.idle + 1)
     # Sets that miss by the rounding of their data leave a residual that no step reduces.
     allowed = 2 * ALLOWANCE * limits.rounding * errors.scale
-    touching = (idle >= _PATIENCE // 4) & (errors.residual <= allowed)
+    touching = (idle >= _STUCK) & (errors.residual <= allowed)
     judged = errors._replace(residual=jnp.where(touching, 0, errors.residual))
     status = first_status(
         (is_answer(judged, limits), Status.CONVERGED),
-        (_is_refuted(dual, G, at, errors, allowed), Status.INFEASIBLE),
-        ((idle > _PATIENCE) | ~(errors.residual > errors.noise), Status.STALLED),
+        (is_refuted(dual, G, at, errors, allowed), Status.INFEASIBLE),
+        ((idle > _PATIENCE) | ~(error > errors.noise), Status.STALLED),
     )
 
     eased = jnp.where(loss < _STRAIGHT, 0.1, 0.5)
@@ -93,8 +107,9 @@ def _step(dual: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _S
     new = old._replace(
         at=at,
         length=jnp.where(taken, 1, old.length * jnp.where(loss < 5, 0.5 / loss, 0.1)),
+        unit=unit,
         damping=old.damping * jnp.where(taken & ~first, factor, 1),
-        least=jnp.where(halved, errors.residual, old.least),
+        least=jnp.where(halved, error, old.least),
         idle=idle,
         status=status,
         steps=old.steps + 1,
@@ -104,55 +119,91 @@ def _step(dual: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _S
     return new._replace(direction=direction)
 
 
-def _sides(at: Local) -> Float[Array, " n+k"]:
-    """The sign that each multiplier has, or would take."""
-    return jnp.sign(jnp.where(at.y != 0, at.y, at.residual))
+def _balanced(dual: Dual, G: Array, y: Array) -> Local:
+    """At y, after an exact search along the identity if the diagonal is fixed.
+
+    That keeps the eigenvectors, and projects the eigenvalues onto a simplex.
+    """
+    values, V = spectrum(dual.matrix(G, y))
+    lower, upper = (jnp.diagonal(square(bound)) for bound in dual.bounds)
+    trace, counts = total(lower - dual.floor), jnp.arange(len(V), 0, -1, dtype=V.dtype)
+    shift = largest((lax.cumsum(values, reverse=True) - trace) / counts)
+    shift = jnp.where(jnp.all(lower == upper) & (trace > 0), shift, 0)
+    identity = jnp.pad(jnp.eye(len(V), dtype=V.dtype).ravel(), (0, len(y) - V.size))
+    found = Spectrum(values - shift, V)
+    return dual.at(G, y + shift * identity, found, dual.point(found.above()))
+
+
+def _rescaled(dual: Dual, G: Array, at: Local, factor: Array) -> Local:
+    """The same point, once the weights have grown by this factor. M₋ grows with them."""
+    if dual.weights is None:
+        return at
+    x, (values, V) = at.values[: len(G)], at.spectrum
+    y = factor * at.y + jnp.pad((factor - 1) * (x - G), (0, len(at.y) - len(G)))
+    return dual.at(G, y, Spectrum(jnp.where(values < 0, factor * values, values), V), x)
+
+
+def _first_unit(dual: Dual) -> Array | float:
+    return 1.0 if dual.weights is None else jnp.maximum(jnp.mean(dual.weights), MEDIAN)
+
+
+def _next_unit(dual: Dual, old: _State) -> Float[Array, ""]:
+    """Below 1 it falls only while the proximal terms slow the method."""
+    eased = jnp.where((old.unit > 1) | (old.idle > 0), old.unit / _FALL, old.unit)
+    unit = jnp.where(old.length == 1, eased, 2 * old.unit)
+    return jnp.clip(unit, epsilon(unit) ** 0.5, _first_unit(dual))
+
+
+def _is_free(dual: Dual, at: Local) -> Array:
+    """The weighted entries whose targets lie within their bounds."""
+    (lower, upper), n = dual.limits, len(dual.bounds.lower)
+    weighted = (jnp.arange(len(lower)) < n) & (dual.weights is not None)
+    return weighted & (at.forces == 0) & (lower < upper)
+
+
+def _sides(dual: Dual, at: Local) -> Float[Array, " n+k"]:
+    """The sign that the force of each limit has, or would take."""
+    sides = jnp.sign(jnp.where(at.forces != 0, at.forces, at.residual))
+    return jnp.where(_is_free(dual, at), 0, sides)
 
 
 def _loss(dual: Dual, G: Array, old: Local, new: Local) -> Float[Array, ""]:
     """The share of its first-order gain that a step loses. On a quadratic, Newton's step loses ½.
 
     With P = M₊, the loss of ½‖P‖² is ½‖P′ − P‖² + P·(P′ − M′). Near the answer that is all
-    rounding, and the trapezoid rule takes its place.
+    rounding, and the trapezoid rule takes its place. Weights add the loss of the moving targets.
     """
-    change = new.y - old.y
+    change, n = new.y - old.y, len(G)
     gain, trapezoid = total((change * old.residual, change * (old.values - new.values) / 2))
-    before, after = (at.values[: len(G)] - dual.point(0 * square(G)) for at in (old, new))
+    before, after = (at.values[:n] - dual.point(0 * square(G)) for at in (old, new))
     exact = total((after - before) ** 2 / 2 + before * (after - dual.matrix(G, new.y).ravel()))
     noise = ROUNDINGS * epsilon(G) * length(after) * length(new.spectrum.values)
-    return jnp.where(gain > 0, jnp.where(gain > 100 * noise, exact, trapezoid) / gain, 2)
-
-
-def _errors(dual: Dual, G: Array, at: Local) -> Errors:
-    """X is the exact answer for limits that have moved by the residual."""
-    x, eps = at.values[: len(G)], epsilon(G)
-    residual, forces, cost = total((at.residual**2, at.y**2, jnp.abs(at.y * at.residual)))
-    size, reach, pushed = map(jnp.sqrt, total((x**2, dual.bounds.clip(G) ** 2, (G - x) ** 2)))
-    scale, residual = jnp.maximum(size, reach), jnp.sqrt(residual)
-    noise = eps * length(at.spectrum.values)
-    shift = jnp.maximum(jnp.maximum(residual, noise), divide(cost, jnp.maximum(scale, pushed)))
-    return Errors(0 * scale, residual, noise + eps * scale, shift, jnp.sqrt(forces), scale)
-
-
-def _is_refuted(dual: Dual, G: Array, at: Local, errors: Errors, allowed: Array) -> Bool[Array, ""]:
-    """M₋ is normal to the cone at X, so a feasible step δ has (G − X)·δ ≤ −y·residual."""
-    x, noise = at.values[: len(G)], ROUNDINGS * errors.noise
-    gap = total(at.y * at.residual) - errors.forces * (noise + allowed)
-    upper = jnp.diagonal(square(dual.bounds.upper))  # the trace bounds the norm
-    diameter = length(x) + jnp.sum(jnp.abs(upper - dual.floor) + jnp.abs(dual.floor))
-    reach = jnp.minimum(horizon(errors.scale + errors.residual), diameter)
-    return gap > (length(G - x) + noise) * reach
+    loss = jnp.where(gain > 100 * noise, exact, trapezoid)
+    if dual.weights is not None:
+        free, target = (old.forces + change)[:n] / dual.stiffness, old.target[:n]
+        moved = Bounds(*(bound - target for bound in dual.bounds)).clip(free)
+        loss += total(dual.stiffness * moved * (free - moved / 2))
+    return jnp.where(gain > 0, loss / gain, 2)
 
 
 def _direction(dual: Dual, limits: Limits, state: _State, errors: Errors, due: Array) -> Array:
     """Newton's, for the constraints whose multipliers would outlast a step along the gradient."""
-    at, (lower, upper) = state.at, dual.limits
+    at, n = state.at, len(dual.bounds.lower)
     product, squares = dual.hessian(at.spectrum, jnp.dtype(jnp.float32))
-    held = (lower == upper) | (_sides(at) * (squares * at.y + at.residual) > 0)
-    relative = jnp.minimum(errors.residual / jnp.maximum(errors.scale, errors.forces), 1)
+    (lower, upper), is_free, compliance, least = dual.limits, _is_free(dual, at), 0, _ACCURACY
+    outlasting = squares.astype(at.y.dtype) * at.forces + at.residual
+    held = (lower == upper) | (_sides(dual, at) * outlasting > 0)
+    dropped = -at.forces
+    if dual.weights is not None:
+        # The limits must hold far better than the forces balance, and need few products alone.
+        balanced = errors.imbalance <= limits.sure(errors.scale)
+        compliance = jnp.where(is_free, jnp.pad(1 / dual.stiffness, (0, len(at.y) - n)), 0)
+        held, least = held | (is_free & ~balanced), jnp.where(balanced, least, _WEIGHTED_ACCURACY)
+    residual = length(jnp.where(held | (dropped != 0), at.residual, 0))
+    relative = jnp.minimum(residual / jnp.maximum(errors.scale, errors.forces), 1)
     goal = enough(limits, ROUNDINGS * errors.noise, errors.forces, errors.scale)
-    accuracy = jnp.maximum(jnp.clip(relative, 1e-5, 0.1), goal / (4 * errors.residual))
-    diagonal = jnp.where(held, state.damping * relative, jnp.inf)
+    accuracy = jnp.maximum(jnp.clip(relative, least, 0.1), goal / (4 * residual))
+    diagonal = jnp.where(held, state.damping * relative + compliance, jnp.inf)
     right = jnp.where(due, at.residual, 0)
     step, _ = diagonally_scaled(product, squares, diagonal, right, accuracy, _MOST_PRODUCTS)
-    return jnp.where(held, step, -at.y)
+    return jnp.where(held, step, dropped)

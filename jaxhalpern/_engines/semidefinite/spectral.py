@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._linalg.factors import eigh
@@ -26,11 +27,23 @@ class Spectrum(NamedTuple):
         positive, sizes = jnp.maximum(self.values, 0), jnp.abs(self.values)
         return divide(positive[:, None] + positive[None], sizes[:, None] + sizes[None])
 
-    def multiplier(self, gains: Float[Array, "d d"]) -> Linear:
-        """The map that multiplies a matrix's entries in the eigenbasis, in the gains' dtype."""
-        V = self.V.astype(gains.dtype)
-        W = stored(V.T)  # XLA's fast CPU product does not take a transposed operand
-        return lambda H: dot(dot(V, gains * dot(dot(W, H.astype(V.dtype)), V)), W).astype(H.dtype)
+    def derivative(self, dtype: jnp.dtype) -> Linear:
+        """The map, in this dtype, from a symmetric change of M to that of M₊ plus a skew part.
+
+        It multiplies the entries in the eigenbasis by the `quotients`. Those are 0 between the
+        lower eigenvalues or 1 between the upper ones, so half of the rows are enough.
+        """
+        d, half = len(self.V), (len(self.V) + 1) // 2
+        V, gains = self.V.astype(dtype), self.quotients().astype(dtype)
+        upper, twice = self.values[d - half - 1] <= 0, np.where(np.arange(d) < half, 1, 2)
+        gains = jnp.where(
+            upper,
+            gains[-half:] * twice[None, ::-1].astype(dtype),
+            (gains[:half] - 1) * twice[None].astype(dtype),
+        )
+        U = jnp.where(upper, V[:, -half:], V[:, :half])
+        Ut, Vt = stored(U.T), stored(V.T)  # XLA's fast CPU product takes no transposed operand
+        return lambda H: dot(U, dot(gains * dot(dot(Ut, H), V), Vt)) + jnp.where(upper, 0, H)
 
     def differentiable(self, M: Float[Array, "d d"], P: Float[Array, "d d"]) -> Array:
         """P, which is the positive part of M, with its derivative."""

@@ -13,7 +13,6 @@ knapsack problem. For a ball the step is that of Moré and Sorensen (1983), on t
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,6 +22,8 @@ from jaxhalpern._engines.problem import ALLOWANCE, Local, Problem
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
+
+_CURVED = 0.05  # a smaller correction of Newton's step would only keep it from ending exactly
 
 
 class _Sample(NamedTuple):
@@ -83,22 +84,30 @@ def _search(
 class Root(Engine):
     """It takes any anchor as it is: no mask and no distance cancels in x(t)."""
 
-    is_flat: bool = eqx.field(static=True)
+    extremes: tuple[Array, Array] | None  # of the row's value within the bounds; None for a ball
 
     max_steps = 300
 
     @classmethod
     def prepare(cls, problem: Problem, anchors: int) -> "Root":
-        return cls(problem.m == 0)
+        if problem.m:
+            return cls(None)
+        a = problem.rows.A[0] if problem.k else jnp.zeros(problem.n, problem.dtype)
+        ends = (jnp.where(a == 0, 0, a * problem.clip(side * a * jnp.inf)) for side in (-1, 1))
+        return cls(total(tuple(ends)))
+
+    @classmethod
+    def footprint(cls, problem: Problem) -> int:
+        return 16 * problem.n  # its passes gain from staying in the inner caches
 
     @property
     def is_small(self) -> bool:
-        return self.is_flat
+        return self.extremes is not None
 
     @property
     def needs_verdict(self) -> bool:
         """A row's root is exact to rounding. A ball that barely meets the bounds loses digits."""
-        return not self.is_flat
+        return self.extremes is None
 
     def run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
@@ -109,10 +118,12 @@ class Root(Engine):
                 problem.clip(anchor), anchor[:0], jnp.int32(Status.CONVERGED), jnp.int32(1)
             )
         else:
-            onto, guess = _on_row if problem.k else _on_ball, start.multipliers[0]
-            done = onto(
-                problem, anchor, limits._replace(max_steps=left), jnp.where(again, 0, guess), live
+            limits, guess = (
+                limits._replace(max_steps=left),
+                jnp.where(again, 0, start.multipliers[0]),
             )
+            given = problem, anchor, limits, guess, live
+            done = _on_ball(*given) if self.extremes is None else _on_row(*given, *self.extremes)
         return select(live, done._replace(steps=start.steps + done.steps), start)
 
     def respond(
@@ -129,28 +140,46 @@ class Root(Engine):
         return weights * (force - reaction * normal), reaction
 
 
-def _on_row(problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array) -> Answer:
+def _on_row(
+    problem: Problem,
+    anchor: Array,
+    limits: Limits,
+    guess: Array,
+    live: Array,
+    least: Array,
+    most: Array,
+) -> Answer:
     """If the bounds keep the point from the row, it goes as near as they allow.
 
     A far anchor needs more digits of t than there are. So a search may go on from the last one's
     point, where the entries that matter have become small.
     """
     a, eps, (lower, upper) = problem.rows.A[0], epsilon(anchor), problem.limits()
-    ends = (jnp.where(a == 0, 0, a * problem.clip(side * a * jnp.inf)) for side in (-1, 1))
-    terms = a * problem.clip(anchor)
-    value, size, least, most = total((terms, jnp.abs(terms), *ends))
+
+    def sums(point: Array) -> tuple[Array, Array, Array]:
+        x = problem.clip(point)
+        return total((a * x, jnp.where(x == point, a * a, 0), jnp.abs(a * x)))
+
+    value, slope, size = sums(anchor)
     limit = jnp.clip(value, lower[0], upper[0])
     target = jnp.clip(limit, least, most)
+    first_excess = value - target
+
+    def newton(value: Array, slope: Array) -> Array:
+        """The change of the multiplier. Towards an extreme the value is about quadratic in it."""
+        end = jnp.where(first_excess > 0, least, most)
+        factor = 2 / (1 + jnp.sqrt((target - end) / (value - end)))
+        return (value - target) / slope * jnp.where(jnp.abs(factor - 1) > _CURVED, factor, 1)
+
+    guess = jnp.where((guess == 0) & (slope > 0), newton(value, slope), guess)
 
     def proceed(last: _Pass) -> _Pass:
         sign = jnp.sign(last.excess)
 
         def sample(t: Array) -> _Sample:
-            moved = last.point - sign * t * a
-            x = problem.clip(moved)
-            value, slope, size = total((a * x, jnp.where(x == moved, a * a, 0), jnp.abs(a * x)))
-            excess = sign * (value - target)
-            return _Sample(excess, excess / slope, 4 * eps * (size + t * slope), size)
+            value, slope, size = sums(last.point - sign * t * a)
+            noise = 4 * eps * (size + t * slope)
+            return _Sample(sign * (value - target), sign * newton(value, slope), noise, size)
 
         first = jnp.where(last.found.steps == 0, sign * guess, 0)
         found = _search(sample, jnp.abs(last.excess), first, last.due, last.found.steps, limits)
@@ -161,7 +190,7 @@ def _on_row(problem: Problem, anchor: Array, limits: Limits, guess: Array, live:
 
     zero, no = jnp.zeros_like(value), jnp.array(False)
     unused = _Bracket(zero, zero, zero, _Sample(zero, zero, zero, size), no, jnp.int32(0))
-    start = _Pass(anchor, zero, value - target, live & (value != target), unused)
+    start = _Pass(anchor, zero, first_excess, live & (value != target), unused)
     point, y, _, _, found = repeat(lambda last: last.due, proceed, start)
     y = jnp.where(y == 0, jnp.sign(target - limit) * jnp.finfo(y.dtype).tiny, y)
     allowance = (ALLOWANCE * limits.rounding + 4 * eps) * (found.sample.size + jnp.abs(limit))
