@@ -19,8 +19,8 @@ from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, norms, select
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import divide, norms, select, total
 from jaxhalpern.methods._base import AbstractMethod
 
 _LOOSE = 10  # times the tolerance for the value's own length: a violation that is too large
@@ -36,6 +36,7 @@ class _Attempt(NamedTuple):
     warm: Bool[Array, ""]
     point: Float[Array, " n"]  # stands for the anchor
     depth: Float[Array, ""]  # of the masks
+    share: Float[Array, ""]  # of the relative tolerance
     deepenings: Int[Array, ""]
     pulls: Int[Array, ""]
     found: Solution
@@ -62,46 +63,38 @@ class Attempts(NamedTuple):
         self, valid: Array, masked: Array, start: Start | None, blank: Any, is_soft: bool
     ) -> tuple[Solution, Float[Array, ""]]:
         """The solution, and the last depth of the masks. Unless it is `masked`, it has none."""
-        anchor, limits, zero = self.anchor, self.limits, jnp.int32(0)
+        anchor, limits, zero, no = self.anchor, self.limits, jnp.int32(0), jnp.array(False)
         pulls = not (self.method._is_rough or is_soft)  # a pull would change a soft set's answer
+
+        def review(last: _Attempt, new: _Attempt) -> _Attempt:
+            new = self._deepened(last, new)
+            return select(new.due, new, self._pulled(last, new)) if pulls else new
 
         def proceed(last: _Attempt) -> _Attempt:
             spent, cold = last.found.steps, (last.point, blank)
-            share = jnp.where(last.pulls > 0, 1 / _SHARP, self._share(last))
-            left = limits._replace(rtol=share * limits.rtol, max_steps=limits.max_steps - spent)
+            left = limits._replace(
+                rtol=last.share * limits.rtol, max_steps=limits.max_steps - spent
+            )
             first = cold if start is None else select(last.warm, start[:2], cold)
             found = self.once(last.point, last.due, first, left)
-            new = self._deepened(last, dataclasses.replace(found, steps=spent + found.steps))
-            new = select(new.due, new, self._pulled(last, new)) if pulls else new
+            new = last._replace(due=no, found=dataclasses.replace(found, steps=spent + found.steps))
+            reach, size = total(((last.point - found.value) ** 2, found.value**2))
+            unusual = (last.depth < jnp.inf) | (last.pulls > 0) | ~(reach < (2 * _NEAR) ** 2 * size)
+            new = rarely(last.due & unusual, lambda: review(last, new), new)
             again = last.warm & (found.status == Status.STALLED)  # it is redone cold
-            return select(last.due, new._replace(due=new.due | again, warm=jnp.array(False)), last)
+            return select(last.due, new._replace(due=new.due | again, warm=no), last)
 
-        depth = jnp.array(jnp.inf, anchor.dtype)
-        if self.bounds is not None:
-            depth = masks.first_depth(anchor, self.bounds, masked)
-        warm, point = start is not None and start.usable, masks.at_depth(anchor, self.bounds, depth)
+        warm = no if start is None else start.usable
         nothing = Solution(anchor, jnp.int32(Status.INVALID_INPUT), zero, 0 * anchor[0], blank)
-        first = _Attempt(valid, jnp.asarray(warm), point, depth, zero, zero, nothing)
+        first = _Attempt(
+            valid, warm, *masks.first(anchor, self.bounds, masked), zero, zero, nothing
+        )
         end = repeat(lambda last: last.due, proceed, first)
         return end.found, end.depth
 
-    def _share(self, attempt: _Attempt) -> Array:
-        """Of the relative tolerance, so that the masks do not loosen it."""
-        if self.bounds is None:
-            return jnp.ones((), self.anchor.dtype)
-        anchor, point = self.anchor, attempt.point
-        rest, whole = norms(jnp.where(point == anchor, point, self.bounds.clip(anchor)), point)
-        return jnp.where(
-            whole > rest, jnp.minimum(jnp.maximum(rest, attempt.depth / masks.DEPTH) / whole, 1), 1
-        )
-
-    def _deepened(self, last: _Attempt, found: Solution) -> _Attempt:
-        """After an attempt that has `found` this, take the masks deeper if one left its bound."""
-        new, bounds, anchor = (
-            last._replace(due=jnp.array(False), found=found),
-            self.bounds,
-            self.anchor,
-        )
+    def _deepened(self, last: _Attempt, new: _Attempt) -> _Attempt:
+        """Take the masks deeper, if one has left its bound."""
+        found, bounds, anchor = new.found, self.bounds, self.anchor
         if bounds is None:
             return new
         near, masked, x = (
@@ -116,10 +109,12 @@ class Attempts(NamedTuple):
         depth = jnp.where(
             shallow, masks.deeper(anchor, bounds, before, last.deepenings), last.depth
         )
+        deeper = masks.brought_in(anchor, bounds, depth)
         return new._replace(
             due=shallow & (depth > before),  # an infinite entry may never reach its bound
-            point=jnp.where(shallow, masks.at_depth(anchor, bounds, depth), last.point),
+            point=jnp.where(shallow, deeper.point, last.point),
             depth=depth,
+            share=jnp.where(shallow, deeper.share, last.share),
             deepenings=last.deepenings + shallow.astype(jnp.int32),
             found=dataclasses.replace(found, value=x),
         )
@@ -161,6 +156,7 @@ class Attempts(NamedTuple):
         return new._replace(
             due=due,
             point=jnp.where(due, jnp.where(origin, 0, point), new.point),
+            share=jnp.where(due, 1 / _SHARP, new.share),
             pulls=jnp.where(due, jnp.where(retreats, _MOST_PULLS, last.pulls + 1), last.pulls),
             found=found,
         )

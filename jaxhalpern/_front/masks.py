@@ -4,14 +4,16 @@ An entry that ends on its bound gives the same projection from any greater *dept
 solve takes such entries at a modest depth, and goes deeper only if one then leaves its bound.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import largest, select
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import largest, norms, select
 
-DEPTH = 4  # times the size of the other entries
+_DEPTH = 4  # times the size of the other entries
 _APART = 32  # a mask is this many times farther beyond its bound than all lesser entries are large
 _DEEPER, _DEEPENINGS = 16, 6
 _HUGE = 1e60  # beyond any float32, and far from overflowing a float64
@@ -29,11 +31,31 @@ def _huge(like: Array) -> Array:
     return jnp.array(min(float(jnp.finfo(like.dtype).max) / 8, _HUGE), like.dtype)
 
 
-def first_depth(anchor: Array, bounds: Bounds, wanted: Array) -> Float[Array, ""]:
-    """The depth to try first. It is infinite if no entry is a mask, or none is `wanted`."""
+class Masks(NamedTuple):
+    """An anchor, with its masks brought in."""
+
+    point: Float[Array, " n"]
+    depth: Float[Array, ""]  # infinite if there is no mask
+    share: Float[Array, ""]  # of the relative tolerance, so that the masks do not loosen it
+
+
+def brought_in(anchor: Array, bounds: Bounds, depth: Array) -> Masks:
+    """At this depth."""
+    point = at_depth(anchor, bounds, depth)
+    rest, whole = norms(jnp.where(point == anchor, point, bounds.clip(anchor)), point)
+    share = jnp.minimum(jnp.maximum(rest, depth / _DEPTH) / whole, 1)
+    return Masks(point, depth, jnp.where(whole > rest, share, 1))
+
+
+def first(anchor: Array, bounds: Bounds | None, wanted: Array) -> Masks:
+    """At the depth to try first, if any masks are `wanted`."""
+    none = Masks(anchor, jnp.array(jnp.inf, anchor.dtype), jnp.ones((), anchor.dtype))
+    if bounds is None:
+        return none
     near = bounds.clip(anchor)
     gaps = jnp.abs(anchor - near)
     widest, narrowest, size = largest((gaps, -gaps, jnp.abs(near)))
+    size = jnp.maximum(size, jnp.where(-narrowest < _huge(gaps), -narrowest, 0))
 
     def grows(sizes: tuple[Array, Array]) -> Array:
         return wanted & (sizes[1] > sizes[0]) & (widest > _APART * sizes[1])
@@ -42,16 +64,19 @@ def first_depth(anchor: Array, bounds: Bounds, wanted: Array) -> Float[Array, ""
         lesser = largest(jnp.where(gaps <= _APART * sizes[1], gaps, 0))
         return select(grows(sizes), (sizes[1], jnp.maximum(lesser, sizes[1])), sizes)
 
-    least = jnp.where(-narrowest < _huge(gaps), -narrowest, 0)
-    usual = repeat(grows, widened, (-jnp.ones_like(least), jnp.maximum(size, least)))[1]
-    return jnp.where(wanted & (widest > _APART * usual), DEPTH * usual, jnp.inf)
+    def search() -> Masks:
+        usual = repeat(grows, widened, (-jnp.ones_like(size), size))[1]
+        depth = jnp.where(widest > _APART * usual, _DEPTH * usual, jnp.inf)
+        return brought_in(anchor, bounds, depth)
+
+    return rarely(wanted & (widest > _APART * size), search, none)
 
 
 def deeper(anchor: Array, bounds: Bounds, depth: Array, tries: Int[Array, ""]) -> Float[Array, ""]:
     """The depth to try next. After some tries it takes in every finite entry, and stays."""
     gaps = jnp.abs(anchor - bounds.clip(anchor))
     finite = jnp.max(jnp.where(gaps == _huge(gaps), 0, jnp.minimum(gaps, _huge(gaps))))
-    return jnp.where(tries < _DEEPENINGS, _DEEPER * depth, jnp.maximum(depth, DEPTH * finite))
+    return jnp.where(tries < _DEEPENINGS, _DEEPER * depth, jnp.maximum(depth, _DEPTH * finite))
 
 
 def at_depth(anchor: Array, bounds: Bounds | None, depth: Array) -> Float[Array, " n"]:

@@ -127,13 +127,16 @@ def worst(scores: Float[Array, " k"]) -> Int[Array, ""]:
     return jnp.where(score > 0, key & mask, -1).astype(jnp.int32)
 
 
-def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"]) -> Frame:
-    """The frame of the rows with a positive priority, in that order, but for dependent ones."""
+def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"], least: float = 0) -> Frame:
+    """The frame of the rows with a positive priority, in that order, but for dependent ones.
+
+    So is a row whose distance from the span of the earlier ones is below the `least`.
+    """
 
     def enter(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, priority, row = carry
         normal = frame.split(entry(A, row))
-        independent = normal.zz > normal.noise() ** 2
+        independent = normal.zz > jnp.maximum(normal.noise(), least) ** 2
         frame = cond(independent, lambda: frame.entered(row, normal), lambda: frame)
         priority = jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, 0, priority)
         return frame, priority, worst(priority)

@@ -153,15 +153,23 @@ def search(
     weights: Float[Array, " #k"],
     warm: Float[Array, " k"],
     caps: Float[Array, " k"] | None = None,
+    equations: Frame | None = None,
 ) -> Basis:
     """Project the anchor onto unit rows, also given as `columns`, with this relative `rounding`.
 
     No row is then violated by more than the `slack`. The `weights`, and the multipliers of a `warm`
-    start, only steer the choice of pivots.
+    start, only steer the choice of pivots. The frame of some `equations` saves their pivots.
     """
     weights, zeros = weights * jnp.where(warm != 0, _FAVOUR, 1), jnp.zeros_like(anchor)
+    first = empty_frame(anchor), zeros, zeros, zeros, anchor
+    if equations is not None:
+        (point, forces), held = (
+            equations.solve(anchor, equations.by_slot(rows.upper)),
+            equations.rows >= 0,
+        )
+        first = equations, zeros + 1, forces, jnp.where(held, -jnp.inf, zeros), point
     start = Basis(
-        *(empty_frame(anchor), zeros, zeros, zeros, anchor),
+        *first,
         entering=jnp.int32(-1),
         sign=zeros[0],
         raised=zeros[0],

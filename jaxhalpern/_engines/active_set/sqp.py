@@ -13,9 +13,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.active_set.frame import Frame, frame_of
+from jaxhalpern._engines.active_set.frame import Frame, empty_frame, frame_of
 from jaxhalpern._engines.active_set.metric import Coordinates, euclidean, whitened
 from jaxhalpern._engines.active_set.pivoting import pivot_weights, worthwhile
 from jaxhalpern._engines.active_set.pivots import Basis, search
@@ -42,6 +43,7 @@ from jaxhalpern._plumbing.numerics import (
 )
 
 _RIDGE = 4  # roundings on the diagonal of ΣμQ, lest a singular Q be slightly indefinite
+_CLEAR = 0.1  # the least angle at which an equation is independent, whatever the data's rounding
 _FAR = 1e3  # the factor on multipliers which show that no feasible point is near
 # Steps without a new least error after which the iteration may be going in a circle, and after
 # which it is given up.
@@ -75,6 +77,7 @@ class ActiveSet(Engine):
     flat: Coordinates | None  # for those, if there is no quadric
     matrices: Float[Array, "m n*n"] | None  # each Q, with its ridge
     weights: Float[Array, " #k"]  # for the choice of pivots
+    equations: Frame | None = None  # at which each search begins
 
     max_steps = 200
 
@@ -90,7 +93,12 @@ class ActiveSet(Engine):
             return cls(normals, None, Q.reshape(problem.m, n * n), one)
         rows = Rows(normals, *_limits(problem))
         weights = pivot_weights(rows) if worthwhile(rows, anchors) else one
-        return cls(normals, euclidean(normals), None, weights)
+        flat, equations = euclidean(normals), None
+        if anchors and problem.equations:
+            place = np.arange(len(normals)) - (len(normals) - problem.k)
+            priority = ((place >= 0) & (place < problem.equations)).astype(dtype)
+            equations = frame_of(flat.rows, jnp.asarray(priority), _CLEAR)
+        return cls(normals, flat, None, weights, equations)
 
     @classmethod
     def footprint(cls, problem: Problem) -> int:
@@ -125,12 +133,15 @@ class ActiveSet(Engine):
         y, rounding = start.multipliers, jnp.where(again, 0, limits.rounding / 2)
         if problem.bounds is not None:  # these multipliers only steer the pivots
             y = joined((~problem.free(start.value) & (start.value != anchor)).astype(y.dtype), y)
+        equations = self.equations  # they may have been relaxed to ranges by then
+        if equations is not None:
+            equations = select(again, empty_frame(equations.matrix[0]), equations)
         at = problem.local(start.value, anchor)
         state = _State(at, y, jnp.array(jnp.inf, y.dtype), jnp.int32(0), start.status, start.steps)
 
         def step(old: _State) -> _State:
             live = is_live(limits, old)
-            proposal = self._propose(problem, anchor, rounding, old, live)
+            proposal = self._propose(problem, anchor, rounding, equations, old, live)
             review = _after_curved if problem.m else _after_flat
             return select(live, review(problem, anchor, limits, old, proposal), old)
 
@@ -139,7 +150,13 @@ class ActiveSet(Engine):
         return Answer(x, _own(problem, end.y), end.status, end.steps)
 
     def _propose(
-        self, problem: Problem, anchor: Array, rounding: Array, old: _State, live: Array
+        self,
+        problem: Problem,
+        anchor: Array,
+        rounding: Array,
+        equations: Frame | None,
+        old: _State,
+        live: Array,
     ) -> _Proposal:
         """Solve the quadratic programme of one step, and correct its answer."""
         space, (lower, upper) = self._coordinates(old.at, old.y), _limits(problem)
@@ -149,7 +166,15 @@ class ActiveSet(Engine):
         pull = space.force(anchor - origin)
         slack = jnp.where(live, 4 * epsilon(pull) * length(pull), jnp.inf)
         basis = search(
-            rows, space.columns, space.reduced(pull), slack, rounding, self.weights, old.y
+            rows,
+            space.columns,
+            space.reduced(pull),
+            slack,
+            rounding,
+            self.weights,
+            old.y,
+            None,
+            equations,
         )
         x, y = origin + space.step(pull, basis.point), space.stretch * basis.forces(len(lower))
         return _Proposal(*corrected(problem, anchor, old.at.x, space, basis, x, y), space, basis)
