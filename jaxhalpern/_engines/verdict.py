@@ -65,15 +65,17 @@ def measure(
     imbalance = jnp.maximum(jnp.abs(imbalance) - ROUNDINGS * eps * terms, 0)
 
     unit = largest(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(anchor)), jnp.abs(push)))
-    unit = binade(jnp.where(unit > 0, unit, 1))  # it keeps the squares in range
-    squares = total(tuple((part / unit) ** 2 for part in (imbalance, x, anchor, push)))
+    unit = binade(jnp.where(unit > 0, jnp.minimum(unit, 1 / jnp.finfo(x.dtype).tiny), 1))
+    shrink = 1 / unit  # it keeps the squares in range
+    squares = total(tuple((part * shrink) ** 2 for part in (imbalance, x, anchor, push)))
     imbalance, size, reach, pushed = map(jnp.sqrt, squares)
 
     excess = jnp.maximum(jnp.abs(residuals(problem, at, y)) - allowance, 0)
     noise = jnp.where((y != 0) | (excess > 0), eps * problem.sizes(at), 0)
-    excess, noise = (divide(part, at.slopes) / unit for part in (excess, noise))
+    gains = shrink * divide(1, at.slopes) if problem.m else shrink
+    excess, noise = excess * gains, noise * gains
     likely = noise * at.after(1 / 4, jnp.ones(problem.m, noise.dtype))  # a long sum averages out
-    forces = jnp.abs(y) * at.slopes / unit
+    forces = jnp.abs(y) * at.slopes * shrink
     *squares, cost = total((excess**2, noise**2, forces**2, forces * jnp.maximum(excess, likely)))
     (residual, noise, forces), scale = map(jnp.sqrt, squares), jnp.maximum(size, reach)
     shift = jnp.maximum(residual, divide(cost, jnp.maximum(scale, pushed)))

@@ -19,7 +19,7 @@ from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.loops import if_due, rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, norms, select, total
 from jaxhalpern.methods._base import AbstractMethod
 
@@ -36,7 +36,6 @@ class _Attempt(NamedTuple):
     warm: Bool[Array, ""]
     point: Float[Array, " n"]  # stands for the anchor
     depth: Float[Array, ""]  # of the masks
-    share: Float[Array, ""]  # of the relative tolerance
     deepenings: Int[Array, ""]
     pulls: Int[Array, ""]
     found: Solution
@@ -73,7 +72,7 @@ class Attempts(NamedTuple):
         def proceed(last: _Attempt) -> _Attempt:
             spent, cold = last.found.steps, (last.point, blank)
             left = limits._replace(
-                rtol=last.share * limits.rtol, max_steps=limits.max_steps - spent
+                rtol=self._share(last) * limits.rtol, max_steps=limits.max_steps - spent
             )
             first = cold if start is None else select(last.warm, start[:2], cold)
             found = self.once(last.point, last.due, first, left)
@@ -86,11 +85,21 @@ class Attempts(NamedTuple):
 
         warm = no if start is None else start.usable
         nothing = Solution(anchor, jnp.int32(Status.INVALID_INPUT), zero, 0 * anchor[0], blank)
-        first = _Attempt(
-            valid, warm, *masks.first(anchor, self.bounds, masked), zero, zero, nothing
-        )
+        depth = masks.first_depth(anchor, self.bounds, masked)
+        point = masks.at_depth(anchor, self.bounds, depth)
+        first = _Attempt(valid, warm, point, depth, zero, zero, nothing)
         end = repeat(lambda last: last.due, proceed, first)
         return end.found, end.depth
+
+    def _share(self, attempt: _Attempt) -> Float[Array, ""]:
+        """Of the relative tolerance."""
+        share = jnp.where(attempt.pulls > 0, 1 / _SHARP, jnp.ones_like(attempt.depth))
+        if (bounds := self.bounds) is None:
+            return share
+        masked = (attempt.depth < jnp.inf) & (attempt.pulls == 0)
+        return if_due(
+            masked, lambda: masks.share(self.anchor, bounds, attempt.point, attempt.depth), share
+        )
 
     def _deepened(self, last: _Attempt, new: _Attempt) -> _Attempt:
         """Take the masks deeper, if one has left its bound."""
@@ -109,12 +118,10 @@ class Attempts(NamedTuple):
         depth = jnp.where(
             shallow, masks.deeper(anchor, bounds, before, last.deepenings), last.depth
         )
-        deeper = masks.brought_in(anchor, bounds, depth)
         return new._replace(
             due=shallow & (depth > before),  # an infinite entry may never reach its bound
-            point=jnp.where(shallow, deeper.point, last.point),
+            point=jnp.where(shallow, masks.at_depth(anchor, bounds, depth), last.point),
             depth=depth,
-            share=jnp.where(shallow, deeper.share, last.share),
             deepenings=last.deepenings + shallow.astype(jnp.int32),
             found=dataclasses.replace(found, value=x),
         )
@@ -156,7 +163,6 @@ class Attempts(NamedTuple):
         return new._replace(
             due=due,
             point=jnp.where(due, jnp.where(origin, 0, point), new.point),
-            share=jnp.where(due, 1 / _SHARP, new.share),
             pulls=jnp.where(due, jnp.where(retreats, _MOST_PULLS, last.pulls + 1), last.pulls),
             found=found,
         )

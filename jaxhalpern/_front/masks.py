@@ -4,13 +4,11 @@ An entry that ends on its bound gives the same projection from any greater *dept
 solve takes such entries at a modest depth, and goes deeper only if one then leaves its bound.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import largest, norms, select
 
 _DEPTH = 4  # times the size of the other entries
@@ -31,27 +29,16 @@ def _huge(like: Array) -> Array:
     return jnp.array(min(float(jnp.finfo(like.dtype).max) / 8, _HUGE), like.dtype)
 
 
-class Masks(NamedTuple):
-    """An anchor, with its masks brought in."""
-
-    point: Float[Array, " n"]
-    depth: Float[Array, ""]  # infinite if there is no mask
-    share: Float[Array, ""]  # of the relative tolerance, so that the masks do not loosen it
-
-
-def brought_in(anchor: Array, bounds: Bounds, depth: Array) -> Masks:
-    """At this depth."""
-    point = at_depth(anchor, bounds, depth)
+def share(anchor: Array, bounds: Bounds, point: Array, depth: Array) -> Float[Array, ""]:
+    """Of the relative tolerance for the anchor at a depth, so that its masks do not loosen that."""
     rest, whole = norms(jnp.where(point == anchor, point, bounds.clip(anchor)), point)
-    share = jnp.minimum(jnp.maximum(rest, depth / _DEPTH) / whole, 1)
-    return Masks(point, depth, jnp.where(whole > rest, share, 1))
+    return jnp.where(whole > rest, jnp.minimum(jnp.maximum(rest, depth / _DEPTH) / whole, 1), 1)
 
 
-def first(anchor: Array, bounds: Bounds | None, wanted: Array) -> Masks:
-    """At the depth to try first, if any masks are `wanted`."""
-    none = Masks(anchor, jnp.array(jnp.inf, anchor.dtype), jnp.ones((), anchor.dtype))
+def first_depth(anchor: Array, bounds: Bounds | None, wanted: Array) -> Float[Array, ""]:
+    """The depth to try first. It is infinite if no entry is a mask, or none is `wanted`."""
     if bounds is None:
-        return none
+        return jnp.array(jnp.inf, anchor.dtype)
     near = bounds.clip(anchor)
     gaps = jnp.abs(anchor - near)
     widest, narrowest, size = largest((gaps, -gaps, jnp.abs(near)))
@@ -64,12 +51,8 @@ def first(anchor: Array, bounds: Bounds | None, wanted: Array) -> Masks:
         lesser = largest(jnp.where(gaps <= _APART * sizes[1], gaps, 0))
         return select(grows(sizes), (sizes[1], jnp.maximum(lesser, sizes[1])), sizes)
 
-    def search() -> Masks:
-        usual = repeat(grows, widened, (-jnp.ones_like(size), size))[1]
-        depth = jnp.where(widest > _APART * usual, _DEPTH * usual, jnp.inf)
-        return brought_in(anchor, bounds, depth)
-
-    return rarely(wanted & (widest > _APART * size), search, none)
+    usual = repeat(grows, widened, (-jnp.ones_like(size), size))[1]
+    return jnp.where(wanted & (widest > _APART * usual), _DEPTH * usual, jnp.inf)
 
 
 def deeper(anchor: Array, bounds: Bounds, depth: Array, tries: Int[Array, ""]) -> Float[Array, ""]:

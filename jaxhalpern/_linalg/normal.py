@@ -25,10 +25,14 @@ from jaxhalpern._linalg.lanes import (
     vecmat,
 )
 from jaxhalpern._plumbing.numerics import SHORT, divide, dot, epsilon, joined, magnitude, stored
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 Solve = Callable[[Array], Array]
 
 FEW_ROWS = 17  # below this order a factorisation costs less than conjugate gradients do
+# An accelerator runs conjugate gradients in whole blocks, and launches each step. Up to these
+# orders, with weights and without, a factorisation takes at most about twice their arithmetic.
+_ACCELERATOR_ROWS = {True: 48, False: 128}
 _MOST_TABLE_ENTRIES = 2**20
 _LOOSE_RIDGE = 0.03  # in a preconditioner, which must not amplify rounding
 
@@ -56,6 +60,11 @@ class Normal(eqx.Module):
         return self.factorise(system)(right), jnp.array(True)
 
     @property
+    def iterates(self) -> bool:
+        """Whether `solve` is by conjugate gradients."""
+        return False
+
+    @property
     def is_direct(self) -> bool:
         """Whether the rows are many, and yet a factorisation costs only a few products."""
         return False
@@ -65,7 +74,14 @@ def analyse(rows: Float[Array, "k n"], equations: int, weighted: bool) -> Normal
     """Prepare the solves. Unless they are `weighted`, the weights are 1 and no row is own."""
     if len(rows) < FEW_ROWS:
         return Factorised(rows)
+    if on_accelerator() and len(rows) <= _ACCELERATOR_ROWS[weighted]:
+        return Factorised(rows) if weighted else _Constant(dot(rows, rows.T))
     return (_Weighted if weighted else _Unweighted)(rows, equations)
+
+
+def _in_lanes(matrix: Array) -> bool:
+    """Whether to factorise it by a loop over its columns. An accelerator would launch each."""
+    return len(matrix) <= SHORT and not on_accelerator()
 
 
 def _ridge(matrix: Array) -> float:
@@ -100,7 +116,10 @@ def _eliminate(gram: Float[Array, "e e"], side: Float[Array, "g e"], ridge: floa
     if len(gram) == 0:
         return _Elimination(gram, gram, side, side.T)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    inverse = solve_lower(cholesky(gram + ridge * identity), identity)
+    gram += ridge * identity
+    inverse = (
+        _small_factor(None, gram) if _in_lanes(gram) else solve_lower(cholesky(gram), identity)
+    )
     coupling = dot(side, inverse.T)
     return _Elimination(inverse, stored(inverse.T), coupling, stored(coupling.T))
 
@@ -113,7 +132,7 @@ class Factorised(Normal):
 
     def __init__(self, rows: Array) -> None:
         k, n = rows.shape
-        small = k <= SHORT and n * k * k <= _MOST_TABLE_ENTRIES
+        small = k < FEW_ROWS and n * k * k <= _MOST_TABLE_ENTRIES
         self.rows = rows
         self.table = (rows.T[:, None] * rows.T[..., None]).reshape(n, k * k) if small else None
 
@@ -127,21 +146,30 @@ class Factorised(Normal):
         return factorise_gram(gram, diagonal, regularisation)
 
 
-class _Unweighted(Normal):
-    """The equations are eliminated for good, and the anchors only mask one Schur complement."""
+class _Constant(Normal):
+    """Only the diagonal varies."""
 
     gram: Float[Array, "k k"]
+
+    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
+        return factorise_gram(self.gram, system.diagonal, regularisation)
+
+
+class _Unweighted(_Constant):
+    """The equations are eliminated for good, and the anchors only mask one Schur complement."""
+
     elimination: _Elimination
     schur: Float[Array, "g g"]  # in float32
+
+    @property
+    def iterates(self) -> bool:
+        return True
 
     def __init__(self, rows: Array, equations: int) -> None:
         e, self.gram = equations, dot(rows, rows.T)
         self.elimination = _eliminate(self.gram[:e, :e], self.gram[e:, :e], 4 * _ridge(rows[:e]))
         coupling = self.elimination.coupling
         self.schur = (self.gram[e:, e:] - dot(coupling, coupling.T)).astype(jnp.float32)
-
-    def factorise(self, system: System, regularisation: Array | float = 1.0) -> Solve:
-        return factorise_gram(self.gram, system.diagonal, regularisation)
 
     def solve(self, system: System, right: Array, accuracy: Array) -> tuple[Array, Array]:
         return _iterate_unweighted((self.elimination, self.schur), system.diagonal, right, accuracy)
@@ -152,6 +180,10 @@ class _Weighted(Normal):
 
     exact: Factorised
     preconditioned: "_Preconditioned"
+
+    @property
+    def iterates(self) -> bool:
+        return True
 
     def __init__(self, rows: Array, equations: int) -> None:
         self.exact, rows = Factorised(rows), rows.astype(jnp.float32)
@@ -247,7 +279,7 @@ def factorise_gram(gram: Array, diagonal: Array, regularisation: Array | float) 
         return lambda right: scaling * (scaling * right)
     scaled = scaling[:, None] * gram * scaling[None]
     scaled = jnp.where(jnp.eye(len(gram), dtype=bool), 1 + regularisation * _ridge(gram), scaled)
-    if len(gram) <= SHORT:
+    if _in_lanes(gram):
         inverse = _small_factor(None, scaled)
         return lambda right: scaling * _small_solve(None, inverse, scaling * right)
     factor = cholesky(scaled)

@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.normal import Normal, System
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, joined, length, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, joined, length, select, total
 from jaxhalpern._plumbing.vmaps import only_if
 
-_QUICK_ROUNDS, _SURE_ROUNDS = 5, 40
+_QUICK_ROUNDS, _MOST_ROUNDS = 5, 45
 
 
 class _Saddle(NamedTuple):
@@ -65,6 +65,10 @@ def solve_saddle(
     size = length(first.residual) + length(saddle.g) + length(step)
     goal = size * (1e-11 if f.dtype == jnp.float64 else 1e-6)
 
+    if not normal.iterates:
+        step, d = _by_factors(unit > 0, normal, saddle, first, goal)
+        return unit * step, unit * d
+
     def improve(last: _Round) -> _Round:
         accuracy, damped = divide(goal / 2, length(last.residual)), _damped(system, epsilon(f))
         change, met = normal.solve(damped, jnp.where(last.running, last.residual, 0), accuracy)
@@ -75,29 +79,39 @@ def solve_saddle(
     end = repeat(lambda last: last.running, improve, first)
     missed = ~(length(end.residual) <= 10 * goal) & (unit > 0)
     arguments = normal, saddle, first, goal
-    step, d = only_if(missed, _surely, arguments, end[:2], len(g) * (len(g) + len(f)))
+    step, d = only_if(missed, _by_factors, arguments, end[:2], len(g) * (len(g) + len(f)))
     return unit * step, unit * d
 
 
-def _surely(
+def _by_factors(
     due: Array, normal: Normal, saddle: _Saddle, first: _Round, goal: Array
 ) -> tuple[Array, Array]:
-    """With factorisations. The damping falls only as far as the step is seen to need it.
+    """The first rounds are all but undamped, and end if they meet g.
 
-    Where g cannot be met d grows like 1/damping, and its rounding would spoil the step.
+    Where g cannot be met d grows like 1/damping, and its rounding spoils the step. So the later
+    rounds start again, with a damping that falls only as far as the step is seen to need it.
     """
     eps = epsilon(goal)
 
     def improve(last: _Round) -> _Round:
-        damped = _damped(saddle.system, eps**0.5 * last.damping)
-        change = normal.factorise(damped, regularisation=4.0)(last.residual)
+        quick = last.rounds < _QUICK_ROUNDS
+        damped = _damped(saddle.system, jnp.where(quick, eps, eps**0.5 * last.damping))
+        change = normal.factorise(damped, jnp.where(quick, 1, 4).astype(goal.dtype))(last.residual)
         new = _updated(saddle, last, change)
-        wanted = (new.moved > goal + 16 * eps * length(change)) & (new.rounds < _SURE_ROUNDS)
+        residual, size = map(jnp.sqrt, total((new.residual**2, change**2)))
+        ending = new.rounds == _QUICK_ROUNDS
+        met = jnp.where(
+            quick,
+            residual <= jnp.where(ending, 10, 1) * goal,
+            ~(new.moved > goal + 16 * eps * size) | (new.rounds >= _MOST_ROUNDS),
+        )
         damping = last.damping * jnp.where(new.moved > last.moved / 10, 0.01, 1)
-        return select(last.running, new._replace(damping=damping, running=wanted), last)
+        new = new._replace(damping=damping, running=~met)
+        new = select(ending & ~met, first._replace(running=~met, rounds=new.rounds), new)
+        return select(last.running, new, last)
 
     end = repeat(lambda last: last.running, improve, first._replace(running=due))
-    failed = (end.rounds >= _SURE_ROUNDS) & (end.moved > 1e3 * goal)
+    failed = (end.rounds >= _MOST_ROUNDS) & (end.moved > 1e3 * goal)
     return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), end[:2])
 
 

@@ -21,6 +21,7 @@ from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
 from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, length, select, total
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 _MOST_STEPS, _MOST_CURVED_STEPS, _MOST_FAILURES = 20, 30, 3
 _USUAL_STEPS = 7  # an earlier proof of emptiness would not end a batch sooner
@@ -87,7 +88,9 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         rises = total(new.seen.forces_of(duals) * new.seen.residual.join()) > 0
         late = failed | (old.steps >= start.steps + _USUAL_STEPS)
         suspect = live & slow & ~noisy & late & (rises | (move.loss < _STRAIGHT))
-        rest = damping, t, failures, if_due(suspect, proof, status), old.steps + 1
+        if dual.lifted.normal.iterates or not on_accelerator():  # or the rescue is about as cheap
+            status = if_due(suspect, proof, status)
+        rest = damping, t, failures, status, old.steps + 1
         return _State(new, *select(live, rest, old[1:]))  # a run that has ended takes no step
 
     first = Iterate(duals, point, seen)

@@ -64,6 +64,10 @@ class SparseNormal(Normal):
         self.direct = has_cheap_band(B)
 
     @property
+    def iterates(self) -> bool:
+        return not self.direct
+
+    @property
     def is_direct(self) -> bool:
         return self.direct
 
