@@ -60,7 +60,12 @@ def in_blocks(
     """`repeat`, for a body that changes its carry even where that is not `wanted`."""
     if not on_accelerator():
         return while_loop(wanted, body, start)
-    return repeat(wanted, lambda carry: select(wanted(carry), body(carry), carry), start, block)
+
+    def step(carry: Any) -> Any:
+        return select(wanted(carry), body(carry), carry)
+
+    # Two steps in a row share the kernels between them, and the one that counts the trips.
+    return repeat(wanted, lambda carry: step(step(carry)), start, block // 2)
 
 
 def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:
