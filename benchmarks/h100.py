@@ -38,11 +38,12 @@ runtime_version { major: 12 minor: 8 }  dnn_version_info { major: 9 minor: 7 }
 
 BOUNDS = {  # on the kernels, the waits and the launches, for a work of each engine
     "top-k": (50, 12, 100),
-    "safety": (140, 20, 350),
-    "trajectory": (250, 30, 950),
-    "dc3-100": (310, 48, 3000),
+    "safety": (140, 20, 275),
+    "trajectory": (200, 30, 900),
+    "dc3-100": (200, 30, 450),
+    "sudoku": (390, 40, 2980),
     "qcqp": (320, 170, 3200),
-    "correlation": (200, 35, 1900),
+    "correlation": (200, 35, 1600),
 }
 
 

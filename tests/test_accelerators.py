@@ -85,13 +85,18 @@ def test_an_export_from_a_cpu_is_the_accelerators_program(rng):
 
 
 def test_no_batched_factorisation_reaches_the_cpu_thread_pool():
-    """Two of those at once can deadlock jaxlib 0.10."""
+    """Two of those at once can deadlock jaxlib 0.10, which hands on 200,000 operations or more."""
     sets = jh.Ellipsoid(np.zeros((3, 40)), np.broadcast_to(np.eye(40), (3, 40, 40)))
     for method in (jh.Newton(), jh.Dykstra()):
-        text = jax.jit(jh.solve).lower(np.ones((5, 40)), sets, method).as_text()
-        operands = re.findall(r"custom_call @lapack.* : \(tensor<(\w+)>", text)
-        assert operands
-        assert all(re.fullmatch(r"(1x)*\d+x\d+xf64", operand) for operand in operands)
+        text = jax.jit(jh.solve).lower(np.ones((500, 40)), sets, method).as_text()
+        calls = re.findall(r"custom_call @lapack_d(\w+?)_.* : \((.*?)\) ->", text)
+        assert calls
+        for routine, operands in calls:
+            *batch, rows, columns = map(
+                int, re.findall(r"(\d+)x", operands.split(",")[routine == "trsm"])
+            )
+            count = np.prod(batch)
+            assert count == 1 or (routine == "trsm" and count * rows**2 * columns < 200_000)
 
 
 def test_an_export_for_cuda_factorises_a_batch_at_once():

@@ -124,6 +124,22 @@ def test_many_auxiliary_variables(rng, name):
     close(found, [by_clarabel(x, constraints(1), anchor) for anchor in anchors], 1e-6)
 
 
+def test_scenarios_that_repeat_or_differ_in_scale(rng):
+    """Each row has a variable of its own, and shares the rest. The last limit is out of reach."""
+    returns = (rng.normal(size=(150, 20)) + rng.normal(size=(150, 1))) * np.geomspace(1e-4, 0.1, 20)
+    returns[100:], x, level, limit = returns[:50], cp.Variable(20), cp.Variable(), cp.Parameter()
+    risk = level + cp.sum(cp.pos(-returns @ x - level)) / 15
+    constraints, limits = (
+        [cp.sum(x) == 1, x >= 0, risk <= limit],
+        np.array([1e-2, 1e-3, 3e-4, 1e-5]),
+    )
+    sets, anchors = jh.from_cvxpy(x, constraints, [limit]), rng.normal(size=(4, 20)) / 5
+    found = jax.vmap(lambda anchor, limit: jh.solve(anchor, sets(limit)))(anchors, limits)
+    assert found.status.tolist() == [jh.Status.CONVERGED] * 3 + [jh.Status.INFEASIBLE]
+    for point, anchor, limit.value in zip(found.value[:3], anchors, limits, strict=False):
+        close(point, by_clarabel(x, constraints, anchor), 1e-5)
+
+
 def test_bounds_rows_and_norms_become_the_native_sets():
     x, n = cp.Variable(5000, nonneg=True), 5000
     D = sparse.eye_array(n - 1, n) - sparse.eye_array(n - 1, n, k=1)

@@ -64,7 +64,7 @@ def test_weights_on_a_large_matrix_take_few_decompositions(rng):
     with jax.enable_x64(False):
         narrow = jh.solve(G, [cone, box], axis=MATRIX, metric=known * weights)
     assert narrow.converged and narrow.steps <= 40
-    close(known * narrow.value, known * found, 1e-4)
+    close(known * np.asarray(narrow.value), known * found, 1e-4)
 
 
 def test_a_mask_has_the_derivative_of_a_fixed_entry(rng):

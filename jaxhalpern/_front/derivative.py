@@ -19,7 +19,7 @@ from jaxhalpern._front import auxiliary, smoothing
 from jaxhalpern._front.forward import forward
 from jaxhalpern._front.masks import stopped
 from jaxhalpern._front.metric import differentiable_change, mapped
-from jaxhalpern._front.run import Run, prepare_warm
+from jaxhalpern._front.run import Run, prepare
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
@@ -98,7 +98,7 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
 
 def _solve(task: Task, footprint: int, x: Array, optimum: Any, transposed: bool, right: Any) -> Any:
     respond = _respond_transposed if transposed else _respond_plainly
-    job = jobs.Job(prepare_warm, respond, footprint)
+    job = jobs.Job(prepare, respond, footprint)
     return computed_in(task.dtype, jobs.run, job, task, (x, optimum, right), ())
 
 

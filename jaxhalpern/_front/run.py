@@ -143,7 +143,7 @@ def prepare(task: Task, warm: bool = False) -> Run:
 
 
 def prepare_warm(task: Task) -> Run:
-    """For warm starts and derivatives, which gain nothing from work that speeds up a cold start."""
+    """For warm starts, which gain nothing from work that speeds up a cold start."""
     return prepare(task, warm=True)
 
 

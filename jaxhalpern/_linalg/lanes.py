@@ -20,8 +20,11 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import SHORT, dot, stored
+from jaxhalpern._plumbing.platforms import on_accelerator
 
 Result = TypeVar("Result")
+
+_TILE = 32  # XLA's GPU product pads its sums to a divisor of this, and would do so in each trip
 
 
 def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -72,9 +75,11 @@ def matvec(
 
 def multiplier(matrix: Float[Array, "p q #lanes"]) -> Callable[[Array], Array]:
     """`matvec` with this matrix, for use in a loop. XLA would copy a shared one that has lanes."""
-    if matrix.shape[-1] == 1:
-        return functools.partial(dot, matrix[..., 0])
-    return functools.partial(matvec, matrix)
+    if matrix.shape[-1] != 1:
+        return functools.partial(matvec, matrix)
+    extra = -matrix.shape[1] % _TILE if on_accelerator() else 0
+    shared = jnp.pad(matrix[..., 0], ((0, 0), (0, extra)))
+    return lambda vector: dot(shared, jnp.pad(vector, ((0, extra), (0, 0))))
 
 
 @jax.jit

@@ -17,8 +17,12 @@ _ROUNDS = 2  # of iterative refinement: the first leaves its rounding, divided b
 
 
 def floor(B: Float[Array, "k h"], weights: Float[Array, " h"]) -> Float[Array, " k"]:
-    """The least diagonal. A lower one would lose more digits in the formula than it gains."""
-    return epsilon(B) ** 0.8 * dot(weights, stored(B.T**2))
+    """The least diagonal. With a lower one the rounding of a row would swamp the other directions.
+
+    A row's largest term does that least, as the row itself decides that coordinate.
+    """
+    whole, most = dot(weights, stored(B.T**2)), jnp.max(B**2 * weights[None], 1)
+    return epsilon(B) ** 0.8 * (whole - most) + epsilon(B) ** 0.9 * most
 
 
 def with_columns(

@@ -78,6 +78,12 @@ class Dual(NamedTuple):
         """κ, with the proximal term."""
         return jnp.maximum(jnp.asarray(self.weights) - 1, _LEAST_STIFFNESS)
 
+    @property
+    def stiffnesses(self) -> Float[Array, " n+k"]:
+        """That for each entry of c, or 0 where it has no weight."""
+        zeros = jnp.zeros_like(self.limits.lower)
+        return zeros if self.weights is None else joined(self.stiffness, zeros[len(self.weights) :])
+
     def in_unit(self, unit: Array) -> "Dual":
         """The same problem, with the weights divided by this."""
         if self.weights is None or self.gains is None:
@@ -113,6 +119,19 @@ class Dual(NamedTuple):
         held = self.bounds.clip(free)
         forces = joined(self.stiffness * (free - held), y[n:])
         return Local(y, found, values, joined(held, target[n:]), forces)
+
+    def is_free(self, at: Local) -> Bool[Array, " n+k"]:
+        """The weighted entries whose targets lie within their bounds."""
+        return (self.stiffnesses > 0) & (at.forces == 0) & (self.limits.lower < self.limits.upper)
+
+    def sides(self, at: Local) -> Float[Array, " n+k"]:
+        """The sign that the force of each limit has, or would take."""
+        sides = jnp.sign(jnp.where(at.forces != 0, at.forces, at.residual))
+        return jnp.where(self.is_free(at), 0, sides)
+
+    def release(self, at: Local) -> Float[Array, " n+k"]:
+        """The change of y that lets go of each limit. A weighted entry's target then comes to X."""
+        return jnp.where(at.forces * at.residual < 0, self.stiffnesses * at.residual, 0) - at.forces
 
     def hessian(self, found: Spectrum, dtype: jnp.dtype) -> tuple[Linear, Float[Array, " n+k"]]:
         """The product with B·∇M₊·Bᵀ in this dtype, and about its diagonal."""

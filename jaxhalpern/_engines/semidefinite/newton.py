@@ -32,6 +32,7 @@ _SUFFICIENT, _STRAIGHT = 1e-4, 0.25  # losses, as shares of the first-order gain
 _MOST_PRODUCTS = 1000
 _STUCK, _PATIENCE = 10, 100  # steps without halving the residual
 _FALL = 1.6  # of the weights' unit after a full step. After a shortened one it doubles
+_LEAST_UNIT = 1e-3  # below it the systems are beyond conjugate gradients in float32
 _ACCURACY, _WEIGHTED_ACCURACY = 1e-4, 0.05  # the best that a linear solve is asked for
 
 
@@ -80,8 +81,9 @@ def run(dual: Dual, G: Array, limits: Limits, start: Answer) -> Answer:
 def _step(given: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _State:
     dual, before = given.in_unit(old.unit), old.at
     change, (lower, upper) = old.length * old.direction, dual.limits
-    crosses = (lower < upper) & ((before.forces + change) * _sides(dual, before) < 0)
-    at = _balanced(dual, G, before.y + jnp.where(crosses, -before.forces, change))
+    release = dual.release(before)
+    crosses = (lower < upper) & ((change - release) * dual.sides(before) < 0)
+    at = _balanced(dual, G, before.y + jnp.where(crosses, release, change))
     loss = _loss(dual, G, before, at)
     taken = first | (loss <= 1 - _SUFFICIENT)
     unit = jnp.where(taken & ~first, _next_unit(given, old), old.unit)
@@ -151,20 +153,7 @@ def _next_unit(dual: Dual, old: _State) -> Float[Array, ""]:
     """Below 1 it falls only while the proximal terms slow the method."""
     eased = jnp.where((old.unit > 1) | (old.idle > 0), old.unit / _FALL, old.unit)
     unit = jnp.where(old.length == 1, eased, 2 * old.unit)
-    return jnp.clip(unit, epsilon(unit) ** 0.5, _first_unit(dual))
-
-
-def _is_free(dual: Dual, at: Local) -> Array:
-    """The weighted entries whose targets lie within their bounds."""
-    (lower, upper), n = dual.limits, len(dual.bounds.lower)
-    weighted = (jnp.arange(len(lower)) < n) & (dual.weights is not None)
-    return weighted & (at.forces == 0) & (lower < upper)
-
-
-def _sides(dual: Dual, at: Local) -> Float[Array, " n+k"]:
-    """The sign that the force of each limit has, or would take."""
-    sides = jnp.sign(jnp.where(at.forces != 0, at.forces, at.residual))
-    return jnp.where(_is_free(dual, at), 0, sides)
+    return jnp.clip(unit, _LEAST_UNIT, _first_unit(dual))
 
 
 def _loss(dual: Dual, G: Array, old: Local, new: Local) -> Float[Array, ""]:
@@ -187,23 +176,20 @@ def _loss(dual: Dual, G: Array, old: Local, new: Local) -> Float[Array, ""]:
 
 
 def _direction(dual: Dual, limits: Limits, state: _State, errors: Errors, due: Array) -> Array:
-    """Newton's, for the constraints whose multipliers would outlast a step along the gradient."""
-    at, n = state.at, len(dual.bounds.lower)
+    """Newton's, for the limits whose multipliers would outlast a step along the gradient."""
+    at, (lower, upper) = state.at, dual.limits
     product, squares = dual.hessian(at.spectrum, jnp.dtype(jnp.float32))
-    (lower, upper), is_free, compliance, least = dual.limits, _is_free(dual, at), 0, _ACCURACY
     outlasting = squares.astype(at.y.dtype) * at.forces + at.residual
-    held = (lower == upper) | (_sides(dual, at) * outlasting > 0)
-    dropped = -at.forces
-    if dual.weights is not None:
-        # The limits must hold far better than the forces balance, and need few products alone.
-        balanced = errors.imbalance <= limits.sure(errors.scale)
-        compliance = jnp.where(is_free, jnp.pad(1 / dual.stiffness, (0, len(at.y) - n)), 0)
-        held, least = held | (is_free & ~balanced), jnp.where(balanced, least, _WEIGHTED_ACCURACY)
-    residual = length(jnp.where(held | (dropped != 0), at.residual, 0))
+    held, release = (lower == upper) | (dual.sides(at) * outlasting > 0), dual.release(at)
+    # The limits must hold far better than the forces balance, and need few products alone.
+    free = dual.is_free(at) & (errors.imbalance > limits.sure(errors.scale))
+    best = jnp.where(jnp.any(free), _WEIGHTED_ACCURACY, _ACCURACY)
+
+    residual = length(jnp.where(held | free | (release != 0), at.residual, 0))
     relative = jnp.minimum(residual / jnp.maximum(errors.scale, errors.forces), 1)
     goal = enough(limits, ROUNDINGS * errors.noise, errors.forces, errors.scale)
-    accuracy = jnp.maximum(jnp.clip(relative, least, 0.1), goal / (4 * residual))
-    diagonal = jnp.where(held, state.damping * relative + compliance, jnp.inf)
-    right = jnp.where(due, at.residual, 0)
+    accuracy = jnp.maximum(jnp.clip(relative, best, 0.1), goal / (4 * residual))
+    diagonal = jnp.where(held, 0, jnp.where(free, 1 / dual.stiffnesses, jnp.inf))
+    diagonal, right = diagonal + state.damping * relative, jnp.where(due, at.residual, 0)
     step, _ = diagonally_scaled(product, squares, diagonal, right, accuracy, _MOST_PRODUCTS)
-    return jnp.where(held, step, dropped)
+    return jnp.where(held | free, step, release)
