@@ -67,6 +67,22 @@ def test_weights_on_a_large_matrix_take_few_decompositions(rng):
     close(known * np.asarray(narrow.value), known * found, 1e-4)
 
 
+def test_weights_for_each_sample_on_the_cone_alone(rng):
+    """With weights vᵢvⱼ the answer is that of the plain projection, after a congruence."""
+    G, roots = correlation.plain(rng, 48)[0], rng.uniform(0.5, 2, (2, 48))
+    scales = roots[:, :, None] * roots[:, None]
+
+    @jax.jit
+    @jax.vmap
+    def solve(weights, init):
+        return jh.solve(G, jh.PSDCone(), axis=MATRIX, metric=weights, init=init)
+
+    cold = solve(scales**2, None)
+    warm, (values, V) = solve(scales**2, cold), np.linalg.eigh(scales * G)
+    assert cold.converged.all() and warm.converged.all() and (warm.steps < 3).all()
+    close([cold.value, warm.value], 2 * [V * values.clip(0)[:, None] @ V.mT / scales], 1e-7)
+
+
 def test_a_mask_has_the_derivative_of_a_fixed_entry(rng):
     (G, sets, _), pair = correlation.bounded(rng, 6), np.pad([[0, 1], [1, 0]], (0, 4))
     weights = rng.normal(size=G.shape)

@@ -61,7 +61,7 @@ class Attempts(NamedTuple):
     def run(
         self, valid: Array, masked: Array, start: Start | None, blank: Any, is_soft: bool
     ) -> tuple[Solution, Float[Array, ""]]:
-        """The solution, and the last depth of the masks. Unless it is `masked`, it has none."""
+        """The solution, and the last depth of the masks. There are none unless `masked`."""
         anchor, limits, zero, no = self.anchor, self.limits, jnp.int32(0), jnp.array(False)
         pulls = not (self.method._is_rough or is_soft)  # a pull would change a soft set's answer
 
@@ -106,11 +106,8 @@ class Attempts(NamedTuple):
         found, bounds, anchor = new.found, self.bounds, self.anchor
         if bounds is None:
             return new
-        near, masked, x = (
-            bounds.clip(anchor),
-            (last.point != anchor) & (last.pulls == 0),
-            found.value,
-        )
+        x, near = found.value, bounds.clip(anchor)
+        masked = (last.point != anchor) & (last.pulls == 0)
         left, size = norms(jnp.where(masked, x - near, 0), x)
         shallow = found.converged & (left > self.limits.usual(size))
         x = jnp.where(masked & found.converged & ~shallow, near, x)

@@ -32,6 +32,12 @@ def _substitution(factor: Array, right: Array) -> int:
     return factor.shape[-1] ** 2 * right.shape[-1]
 
 
+def _divisor(count: int, most: int) -> int | None:
+    """The largest size of a group that leaves no rest, which would be compiled again."""
+    sizes = () if is_symbolic_dim(count) else range(2, most + 1)
+    return max((size for size in sizes if count % size == 0), default=None)
+
+
 def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) -> Any:
     @custom_vmap
     def apply(*matrices: Array) -> Any:
@@ -42,16 +48,8 @@ def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) 
             return function(*matrices)
 
         def grouped() -> Any:
-            # A size that divides the count leaves no rest, which would be compiled again.
-            size = (
-                1
-                if is_symbolic_dim(count)
-                else max(s for s in range(1, group + 1) if count % s == 0)
-            )
             flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-            results = lax.map(
-                lambda one: function(*one), flat, batch_size=size if size > 1 else None
-            )
+            results = lax.map(lambda one: function(*one), flat, batch_size=_divisor(count, group))
             return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
         return lax.platform_dependent(cpu=grouped, default=lambda: function(*matrices))

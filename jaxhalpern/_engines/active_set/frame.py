@@ -130,7 +130,7 @@ def worst(scores: Float[Array, " k"]) -> Int[Array, ""]:
 def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"], least: float = 0) -> Frame:
     """The frame of the rows with a positive priority, in that order, but for dependent ones.
 
-    So is a row whose distance from the span of the earlier ones is below the `least`.
+    A row counts as dependent if its distance from the span of the earlier ones is below `least`.
     """
 
     def enter(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:

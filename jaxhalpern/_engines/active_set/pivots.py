@@ -163,11 +163,8 @@ def search(
     weights, zeros = weights * jnp.where(warm != 0, _FAVOUR, 1), jnp.zeros_like(anchor)
     first = empty_frame(anchor), zeros, zeros, zeros, anchor
     if equations is not None:
-        (point, forces), held = (
-            equations.solve(anchor, equations.by_slot(rows.upper)),
-            equations.rows >= 0,
-        )
-        first = equations, zeros + 1, forces, jnp.where(held, -jnp.inf, zeros), point
+        point, forces = equations.solve(anchor, equations.by_slot(rows.upper))
+        first = equations, zeros + 1, forces, jnp.where(equations.rows >= 0, -jnp.inf, zeros), point
     start = Basis(
         *first,
         entering=jnp.int32(-1),

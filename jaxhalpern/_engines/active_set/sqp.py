@@ -136,8 +136,8 @@ class ActiveSet(Engine):
         y, rounding = start.multipliers, jnp.where(again, 0, limits.rounding / 2)
         if problem.bounds is not None:  # these multipliers only steer the pivots
             y = joined((~problem.free(start.value) & (start.value != anchor)).astype(y.dtype), y)
-        equations = self.equations  # they may have been relaxed to ranges by then
-        if equations is not None:
+        equations = self.equations
+        if equations is not None:  # on a second attempt they may have been relaxed to ranges
             equations = select(again, empty_frame(equations.matrix[0]), equations)
         at = problem.local(start.value, anchor)
         state = _State(at, y, jnp.array(jnp.inf, y.dtype), jnp.int32(0), start.status, start.steps)
@@ -168,17 +168,8 @@ class ActiveSet(Engine):
         rows = Rows(space.rows, *(space.stretch * (limit - values) for limit in (lower, upper)))
         pull = space.force(anchor - origin)
         slack = jnp.where(live, 4 * epsilon(pull) * length(pull), jnp.inf)
-        basis = search(
-            rows,
-            space.columns,
-            space.reduced(pull),
-            slack,
-            rounding,
-            self.weights,
-            old.y,
-            None,
-            equations,
-        )
+        given = rows, space.columns, space.reduced(pull), slack, rounding, self.weights, old.y
+        basis = search(*given, equations=equations)
         x, y = origin + space.step(pull, basis.point), space.stretch * basis.forces(len(lower))
         return _Proposal(*corrected(problem, anchor, old.at.x, space, basis, x, y), space, basis)
 

@@ -7,7 +7,8 @@ For a multiplier t ≥ 0 the Lagrangian is separable, and its minimiser within t
 with a diagonal Q. The constraint's excess at x(t) falls as t rises. Newton's method finds its root
 inside a bracket, which is halved in the logarithm whenever a step leaves it, so the search always
 ends. For a row this is the method of Cominetti, Mascarenhas and Silva (2014) for the quadratic
-knapsack problem. For a ball the step is that of Moré and Sorensen (1983), on the inverse radius.
+knapsack problem, but far from the root the step is taken on the square root of the value. For a
+ball the step is that of Moré and Sorensen (1983), on the inverse radius.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,9 @@ from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
 
 _CURVED = 0.05  # a smaller correction of Newton's step would only keep it from ending exactly
+
+Extremes = tuple[Array, Array]
+"""The least and the greatest value of the row within the bounds."""
 
 
 class _Sample(NamedTuple):
@@ -84,7 +88,7 @@ def _search(
 class Root(Engine):
     """It takes any anchor as it is: no mask and no distance cancels in x(t)."""
 
-    extremes: tuple[Array, Array] | None  # of the row's value within the bounds; None for a ball
+    extremes: Extremes | None  # None for a ball
 
     max_steps = 300
 
@@ -118,12 +122,9 @@ class Root(Engine):
                 problem.clip(anchor), anchor[:0], jnp.int32(Status.CONVERGED), jnp.int32(1)
             )
         else:
-            limits, guess = (
-                limits._replace(max_steps=left),
-                jnp.where(again, 0, start.multipliers[0]),
-            )
-            given = problem, anchor, limits, guess, live
-            done = _on_ball(*given) if self.extremes is None else _on_row(*given, *self.extremes)
+            guess = jnp.where(again, 0, start.multipliers[0])
+            given = problem, anchor, limits._replace(max_steps=left), guess, live
+            done = _on_ball(*given) if self.extremes is None else _on_row(*given, self.extremes)
         return select(live, done._replace(steps=start.steps + done.steps), start)
 
     def respond(
@@ -141,13 +142,7 @@ class Root(Engine):
 
 
 def _on_row(
-    problem: Problem,
-    anchor: Array,
-    limits: Limits,
-    guess: Array,
-    live: Array,
-    least: Array,
-    most: Array,
+    problem: Problem, anchor: Array, limits: Limits, guess: Array, live: Array, extremes: Extremes
 ) -> Answer:
     """If the bounds keep the point from the row, it goes as near as they allow.
 
@@ -162,16 +157,17 @@ def _on_row(
 
     value, slope, size = sums(anchor)
     limit = jnp.clip(value, lower[0], upper[0])
-    target = jnp.clip(limit, least, most)
+    target = jnp.clip(limit, *extremes)
     first_excess = value - target
 
     def newton(value: Array, slope: Array) -> Array:
         """The change of the multiplier. Towards an extreme the value is about quadratic in it."""
-        end = jnp.where(first_excess > 0, least, most)
+        end = jnp.where(first_excess > 0, *extremes)
         factor = 2 / (1 + jnp.sqrt((target - end) / (value - end)))
         return (value - target) / slope * jnp.where(jnp.abs(factor - 1) > _CURVED, factor, 1)
 
-    guess = jnp.where((guess == 0) & (slope > 0), newton(value, slope), guess)
+    step = newton(value, slope)
+    guess = jnp.where((guess == 0) & jnp.isfinite(step), step, guess)
 
     def proceed(last: _Pass) -> _Pass:
         sign = jnp.sign(last.excess)

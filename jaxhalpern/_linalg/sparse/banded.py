@@ -1,7 +1,7 @@
 """Factorising B·diag(weights)·Bᵀ + diag(diagonal) as a band, with what was set aside.
 
 The long columns add a term of low rank to the band. The long rows and the anchor's own come back by
-their Schur complement.
+their Schur complement. A band that is only a diagonal takes that term by Woodbury's formula.
 """
 
 from typing import Any

@@ -4,8 +4,8 @@ Below its diagonal blocks Lᵢ the factor has the blocks Vⱼ·Kᵢᵀ, and Gᵢ
 next block. So it is stored in the space of the band and of V. The Schur complement that is left
 after block i is the band plus V·S·Vᵀ, but for those same rows.
 
-This is the arithmetic of the dense method, and as stable. The Sherman–Morrison–Woodbury formula is
-not, as it solves with the band alone, which is singular near an answer.
+This is the arithmetic of the dense method, and as stable. Woodbury's formula is not, as it
+solves with the band alone, which is singular near an answer.
 """
 
 import math
