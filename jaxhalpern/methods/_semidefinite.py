@@ -22,7 +22,7 @@ from jaxhalpern.sets._mapped import Mapped
 
 class _Prepared(NamedTuple):
     dual: Dual  # in the user's coordinates, as the cone has no projection in a metric's
-    scale: Float[Array, " #n"]  # from those to the user's
+    scale: Float[Array, " #n"]  # from the metric's coordinates to the user's
 
 
 class SemidefiniteNewton(AbstractMethod):

@@ -72,10 +72,9 @@ def differentiable(dual: Dual, anchor: Array, found: Optimum, inverse: Linear) -
 def respond(dual: Dual, found: Optimum, right: Array) -> Float[Array, " n+k"]:
     """Solve with the Hessian, which is scaled to a unit diagonal. It is NaN if that fails."""
     product, squares = dual.hessian(found.spectrum, right.dtype)
-    compliance = found.compliance
-    scaling = jnp.where(found.in_use, divide(1, jnp.sqrt(squares + jnp.abs(compliance))), 0)
+    scaling = jnp.where(found.in_use, divide(1, jnp.sqrt(squares + jnp.abs(found.compliance))), 0)
 
     def scaled(u: Array) -> Array:
-        return scaling * (product(scaling * u) + compliance * (scaling * u))
+        return scaling * (product(scaling * u) + found.compliance * (scaling * u))
 
     return scaling * least_squares(scaled, scaling * right, scaling * right)

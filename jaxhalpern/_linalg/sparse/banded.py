@@ -4,8 +4,6 @@ The long columns add a term of low rank to the band. The long rows and the ancho
 their Schur complement. A band that is only a diagonal takes that term by Woodbury's formula.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,7 +53,9 @@ class Banded(eqx.Module):
             solve = self._by_woodbury(B, system, regularisation)
         return lambda right: _reordered(solve(_reordered(right, self.order)), self.position)
 
-    def _by_woodbury(self, B: Tabled | Sparse, system: System, regularisation: Any) -> Solve:
+    def _by_woodbury(
+        self, B: Tabled | Sparse, system: System, regularisation: Array | float
+    ) -> Solve:
         """The band is only a diagonal, as where each scenario has a variable of its own."""
         weights, own, diagonal = system
         columns = joined(self.spokes, gathered(joined(self.border, own).T, self.hubs).T)
