@@ -102,7 +102,7 @@ def differentiable(problem: Problem, anchor: Array, found: Optimum, inverse: Lin
 
 def respond(engine: Engine, problem: Problem, found: Optimum, right: Root) -> Root:
     """Solve with the Jacobian of the optimality conditions."""
-    arguments = engine.for_derivative(), problem, found, right
+    arguments = engine, problem, found, right
     return as_kernel(_respond, arguments) if engine.is_small else _respond(arguments)
 
 

@@ -63,10 +63,6 @@ class Engine(eqx.Module):
         """The engine for data with this relative rounding."""
         return self
 
-    def for_derivative(self) -> "Engine":
-        """Without what only `run` needs, which a kernel would keep."""
-        return self
-
     def fast(self, problem: Problem) -> Problem:
         """The problem, with its matrix in the form that is fastest for products."""
         return problem

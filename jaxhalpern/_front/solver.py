@@ -65,8 +65,7 @@ class Solver(NamedTuple):
         """Check the anchor, and solve for it unless it or the task is not `valid`."""
         if not self.method._is_small(self.problem):
             return self._solve(given, valid, start)
-        bare = self._replace(sets=self.sets.only(()))  # a kernel would keep all that they hold
-        return as_kernel(lambda arguments: Solver._solve(*arguments), (bare, given, valid, start))
+        return as_kernel(lambda arguments: Solver._solve(*arguments), (self, given, valid, start))
 
     def _solve(self, given: Array, valid: Array, start: Start | None) -> Outcome:
         anchor, valid, finite = self.checked(given, valid)

@@ -24,9 +24,6 @@ Longer sums would cost more to compile than they save.
 """
 
 
-_LONG = 4096  # a longer sum gains from a library's threads, and from its pairwise order
-
-
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision: a GPU would round float32 operands to TF32."""
     return _written_out(a, b) if in_kernel() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -75,11 +72,6 @@ def _reduced(plain: Any, combine: Any, identity: Any, terms: Any, axis: int) -> 
         starts = tuple(jnp.array(identity, term.dtype) for term in terms)
         axes = (axis % terms[0].ndim,)
         return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), axes)
-    if SHORT < terms.shape[axis] <= _LONG or (in_kernel() and terms.size > SHORT**2):
-        # XLA would hand one array to a library, but leaves a pair of them in one fused loop.
-        return combine(
-            *_reduced(plain, combine, identity, (terms, jnp.full_like(terms, identity)), axis)
-        )
     return plain(terms, axis)
 
 

@@ -15,6 +15,10 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from jaxhalpern._plumbing.grouping import grouped
+
+_TESTED = {(0, 10), (0, 12)}  # the versions of JAX whose undocumented kernels the tests cover
+
 # JAX's caches of traced functions take this into account. None stands for the default backend.
 ACCELERATOR = jax.make_user_context(None)
 
@@ -22,6 +26,12 @@ ACCELERATOR = jax.make_user_context(None)
 def on_accelerator() -> bool:
     """Whether the code that is being traced is meant for one."""
     return jax.default_backend() != "cpu" if ACCELERATOR.value is None else ACCELERATOR.value
+
+
+def has_kernels() -> bool:
+    """Whether to compile many operations as one. That would gather a sharded batch."""
+    alone = jax.device_count() == 1 and not jax.sharding.get_abstract_mesh().manual_axes
+    return alone and not on_accelerator() and jax.__version_info__[:2] in _TESTED
 
 
 def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
@@ -36,10 +46,13 @@ def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
 
     with ACCELERATOR(False):
         jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        groups = has_kernels() and not jaxpr.effects
 
-    def program(accelerator: bool, *leaves: Any) -> list[Any]:
+    def program(accelerator: bool, lowers: bool, *leaves: Any) -> list[Any]:
         with jax.enable_x64(x64), ACCELERATOR(accelerator):
-            return jax.tree.leaves(flat(*leaves) if accelerator else jaxpr_as_fun(jaxpr)(*leaves))
+            if accelerator:
+                return jax.tree.leaves(flat(*leaves))
+            return grouped(jaxpr, leaves) if groups and lowers else jaxpr_as_fun(jaxpr)(*leaves)
 
     results = _either.bind(*leaves, jaxpr=jaxpr, program=program)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -47,14 +60,14 @@ def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
 
 def _lowering(accelerator: bool) -> Any:
     def rule(*leaves: Any, jaxpr: Any, program: Any) -> list[Any]:
-        return program(accelerator, *leaves)
+        return program(accelerator, True, *leaves)
 
     return mlir.lower_fun(rule, multiple_results=True)
 
 
 _either = Primitive("for_each_platform")
 _either.multiple_results = True
-_either.def_impl(lambda *leaves, jaxpr, program: program(on_accelerator(), *leaves))
+_either.def_impl(lambda *leaves, jaxpr, program: program(on_accelerator(), False, *leaves))
 _either.def_effectful_abstract_eval(lambda *_, jaxpr, program: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_either, _lowering(False), platform="cpu")
 mlir.register_lowering(_either, _lowering(True))

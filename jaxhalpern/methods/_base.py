@@ -50,7 +50,7 @@ class AbstractMethod(eqx.Module):
         return False
 
     def _is_small(self, problem: Any) -> bool:
-        """Whether it runs as one kernel on a CPU. It then asks nothing more of the sets."""
+        """Whether it runs as one kernel on a CPU."""
         return False
 
     @staticmethod

@@ -112,9 +112,6 @@ class ActiveSet(Engine):
         (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
         return fits_a_kernel(k, m, n)
 
-    def for_derivative(self) -> "ActiveSet":
-        return ActiveSet(self.normals, self.flat, self.matrices, self.normals[:0, 0])
-
     def fast(self, problem: Problem) -> Problem:
         if self.flat is None or self.flat.basis is not None or not in_kernel():
             return problem

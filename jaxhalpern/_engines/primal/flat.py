@@ -12,8 +12,8 @@ from jaxhalpern._engines.primal.state import Progress
 from jaxhalpern._engines.rows import Rows
 from jaxhalpern._engines.size import fits_a_kernel
 from jaxhalpern._engines.status import Limits, Status, is_live
-from jaxhalpern._plumbing.kernel import has_kernels
 from jaxhalpern._plumbing.numerics import select
+from jaxhalpern._plumbing.platforms import has_kernels
 from jaxhalpern._plumbing.vmaps import only_if
 
 
