@@ -56,6 +56,15 @@ def _mapped(function: Callable[[Any], Any], chunk: Any) -> Any:
     return jax.vmap(function)(chunk)
 
 
+def _fitting(count: int, most: int) -> int:
+    """A chunk's size near the `most`. It fills whole vectors, and if it can it leaves no rest."""
+    if count <= most:
+        return count
+    unit = _VECTOR if most > _VECTOR else 1
+    even = unit * math.ceil(count / math.ceil(count / most) / unit)
+    return next((size for size in range(even, even // 2, -unit) if count % size == 0), even)
+
+
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`jax.vmap(function)(items)`, on at most about `size` items of each device at a time."""
     count = _count(items)
@@ -68,11 +77,8 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
 
     shards = _shards(count)
     each = count // shards
+    size = _fitting(each, size)
     chunks = math.ceil(each / size)
-    size = math.ceil(each / chunks)
-    if chunks > 1 and size > _VECTOR:
-        size = math.ceil(size / _VECTOR) * _VECTOR
-        chunks = math.ceil(each / size)
 
     def deal(x: Array) -> Array:
         rest = x.shape[1:]

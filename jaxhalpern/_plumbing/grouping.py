@@ -34,11 +34,7 @@ from jaxhalpern._plumbing.graph import (
 )
 from jaxhalpern._plumbing.numerics import SHORT
 
-WHOLE = "one_kernel"
-"""The name of a jitted function that is plain by construction, however large its arrays are."""
-
-_LARGE = 2**18  # entries; an operation on more gains from XLA's threads
-_LONG = 4096  # terms; a longer sum gains from a library's pairwise order
+_MANY = 4096  # terms, from which a library may be better at a reduction
 _VIEWS = {"broadcast_in_dim", "iota", "reshape", "squeeze", "transpose"}
 _REDUCTIONS = {
     "reduce_sum": (lax.add, 0),
@@ -50,8 +46,8 @@ _REDUCTIONS = {
 _SUMS = {*_REDUCTIONS, "reduce"}
 _ARITHMETIC = """
     abs add add_any and bitcast_convert_type clamp convert_element_type div eq exp ge gt integer_pow
-    is_finite le log lt max min mul ne neg not or reduce_precision rem round rsqrt select_n sign
-    sqrt square stop_gradient sub xor
+    is_finite le log lt max min mul ne neg not or platform_index pow reduce_precision rem round
+    rsqrt select_n shift_right_arithmetic sign sqrt square stop_gradient sub xor
 """
 _MOVES = (
     "concatenate copy dynamic_slice dynamic_update_slice gather pad rev slice split stack unstack"
@@ -70,7 +66,7 @@ def grouped(program: ClosedJaxpr, arguments: Sequence[Any], whole: bool = False)
     """
     graph = graph_of(program, _inlines)
     values = graph.constants | dict(zip(graph.arguments, arguments, strict=True))
-    loops = tuple(step.outputs[0] for step in graph.steps if _is_loop(step.equation))
+    loops = tuple(step.outputs[0] for step in graph.steps if step.name in FLOW)
     core = set(graph.steps if whole else ancestry(graph.steps, loops))
     stages = _stages(graph, {step for step in core if _is_plain(step.equation)})
     shared = {*graph.outputs, *(value for steps in stages.values() for value in _inputs(steps))}
@@ -86,27 +82,18 @@ def _size(aval: Any) -> float:
     return math.inf if is_symbolic_dim(aval.size) else aval.size
 
 
-def _is_whole(equation: JaxprEqn) -> bool:
-    return equation.params.get("name") == WHOLE
-
-
-def _is_loop(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in FLOW or _is_whole(equation)
-
-
 def _is_plain(equation: JaxprEqn) -> bool:
     name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-    if _is_whole(equation):
-        return True
     if is_call(equation) or name in FLOW:
         return all(map(_all_plain, bodies(equation)))
     if name == "dot_general":
         return any(_size(aval) == 0 for aval in avals)
-    if name in _REDUCTIONS and _size(avals[0]) > SHORT**2:
-        across = avals[0].ndim - 1 not in equation.params["axes"]  # only a library vectorises that
-        if across or _size(avals[0]) > _LONG * _size(avals[1]):
+    if name in _REDUCTIONS and _size(avals[0]) > _MANY:
+        # A library sums a long row pairwise, and vectorises across rows.
+        across = avals[0].ndim - 1 not in equation.params["axes"]
+        if across or _size(avals[0]) > _MANY * _size(avals[1]):
             return False
-    return name in _PLAIN and all(_size(x) <= _LARGE and str(x.dtype) in _DTYPES for x in avals)
+    return name in _PLAIN and all(str(aval.dtype) in _DTYPES for aval in avals)
 
 
 @once_for_each
@@ -127,7 +114,7 @@ def _all_simple(program: ClosedJaxpr) -> bool:
 
 
 def _inlines(equation: JaxprEqn) -> bool:
-    return not (_is_simple(equation) or _is_whole(equation))
+    return not _is_simple(equation)
 
 
 def _stages(graph: Graph, plain: set[Step]) -> dict[int, list[Step]]:
@@ -141,7 +128,7 @@ def _stages(graph: Graph, plain: set[Step]) -> dict[int, list[Step]]:
         after = max((stage[value.step] for value in step.inputs), default=0)
         stage[step] = after + (after % 2 == (step in plain))
         known = all(value.literal is not None for value in step.inputs)
-        if step in plain and (step.name in _VIEWS or (known and not _is_loop(step.equation))):
+        if step in plain and (step.name in _VIEWS or (known and step.name not in FLOW)):
             remade.add(step)
 
     users, last = collections.defaultdict(set), max(stage.values()) + 1 | 1
@@ -161,7 +148,7 @@ def _stages(graph: Graph, plain: set[Step]) -> dict[int, list[Step]]:
 
 def _shrinks(step: Step) -> bool:
     largest = max((_size(value.aval) for value in step.inputs), default=0)
-    return _is_loop(step.equation) or sum(_size(value.aval) for value in step.outputs) < largest
+    return step.name in FLOW or sum(_size(value.aval) for value in step.outputs) < largest
 
 
 def _inputs(steps: list[Step]) -> list[Value]:
@@ -203,9 +190,7 @@ def _run(steps: list[Step], values: Values, whole: bool = True, inside: bool = F
     for step in steps:
         primitive, settings = step.equation.primitive, step.equation.params
         arguments = [_read(values, value) for value in step.inputs]
-        if inside and _is_whole(step.equation):
-            results = _in_kernel(bodies(step.equation)[0], arguments)
-        elif inside and step.name in _SUMS and _size(step.inputs[0].aval) > SHORT:
+        if inside and step.name in _SUMS and _size(step.inputs[0].aval) > SHORT:
             results = _reduced(step, arguments)
         else:
             if step.name in FLOW:

@@ -14,7 +14,6 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxhalpern._plumbing.compile import split
 from jaxhalpern._plumbing.context import KERNEL, in_kernel
-from jaxhalpern._plumbing.grouping import WHOLE
 from jaxhalpern._plumbing.platforms import ACCELERATOR, has_kernels
 from jaxhalpern._plumbing.precision import computed_in
 from jaxhalpern._plumbing.vmaps import all_mapped
@@ -28,6 +27,7 @@ def as_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
         return computed_in(jnp.dtype(jnp.float32), as_kernel, function, argument)
     skeleton, arrays = split(argument)
 
+    @jax.jit  # so that it is traced once
     def written_out(arrays: list[Any]) -> Any:
         with KERNEL(True):
             return function(skeleton.fill(arrays))
@@ -35,12 +35,10 @@ def as_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
     def loop(own: list[Any], shared: list[Any]) -> Any:
         return lax.map(lambda own: written_out(eqx.combine(own, shared)), own)
 
-    written_out.__name__ = loop.__name__ = WHOLE
-    written_out = jax.jit(written_out)  # so that it is traced once
     single = custom_vmap(written_out)
 
     @single.def_vmap
     def mapped(size: int, is_mapped: list[Any], arrays: list[Any]) -> Any:
-        return all_mapped(sequential_vmap(jax.jit(loop))(*eqx.partition(arrays, is_mapped[0])))
+        return all_mapped(sequential_vmap(loop)(*eqx.partition(arrays, is_mapped[0])))
 
     return single(arrays)

@@ -72,6 +72,9 @@ def _reduced(plain: Any, combine: Any, identity: Any, terms: Any, axis: int) -> 
         starts = tuple(jnp.array(identity, term.dtype) for term in terms)
         axes = (axis % terms[0].ndim,)
         return lax.reduce(terms, starts, lambda a, b: tuple(map(combine, a, b)), axes)
+    if in_kernel() and terms.size > SHORT**2:  # a pair of arrays is never handed to a library
+        pair = terms, jnp.full_like(terms, identity)
+        return combine(*_reduced(plain, combine, identity, pair, axis))
     return plain(terms, axis)
 
 

@@ -102,11 +102,7 @@ class Root(Engine):
 
     @classmethod
     def footprint(cls, problem: Problem) -> int:
-        return 16 * problem.n  # its passes gain from staying in the inner caches
-
-    @property
-    def is_small(self) -> bool:
-        return self.extremes is not None
+        return 48 * problem.n  # its passes gain from staying in the inner caches
 
     @property
     def needs_verdict(self) -> bool:
