@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._linalg.lanes import sums_of
 from jaxhalpern._plumbing.loops import in_blocks, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
-_BLOCK = 16  # about what one of Newton's steps needs
+# One of Newton's steps needs about one for this many rows, and seldom more than a block.
+_ROWS_FOR_A_STEP, _BLOCK = 20, 16
 
 
 class _State(NamedTuple):
@@ -92,12 +94,30 @@ def preconditioned(
     return unit * repeat(lambda last: last.running, step, start).solution
 
 
+class _Sums(NamedTuple):
+    """Of one step, with the residual r, the direction p, its image s and the scaling D."""
+
+    energy: Float[Array, "1 *lanes"]  # r·Dr
+    curvature: Float[Array, "1 *lanes"]  # p·s
+    mixed: Float[Array, "1 *lanes"]  # r·Ds
+    square: Float[Array, "1 *lanes"]  # s·Ds
+
+    def step(self, enough: Array) -> tuple[Array, Array]:
+        """The step length, and the energy that it leaves."""
+        moves = (self.energy > enough) & (self.curvature > 0)
+        alpha = jnp.where(moves, self.energy, 0) / jnp.where(moves, self.curvature, 1)
+        return alpha, jnp.maximum(self.energy + alpha * (alpha * self.square - 2 * self.mixed), 0)
+
+
+def _terms(D: Array, r: Array, p: Array, s: Array) -> tuple[Array, ...]:
+    return D * r**2, p * s, D * r * s, D * s**2
+
+
 class _Scaled(NamedTuple):
     solution: Float[Array, "k *lanes"]
     residual: Float[Array, "k *lanes"]
     direction: Float[Array, "k *lanes"]
-    energy: Float[Array, "1 *lanes"]  # of the scaled residual
-    steps: Int[Array, ""]
+    sums: _Sums  # of the last step
 
 
 def diagonally_scaled(
@@ -106,44 +126,39 @@ def diagonally_scaled(
     diagonal: Float[Array, "k *lanes"],
     right: Float[Array, "k *lanes"],
     accuracy: Float[Array, "*lanes"],
-    most_steps: Array | int,
+    most_steps: int,
 ) -> tuple[Float[Array, "k *lanes"], Bool[Array, "*lanes"]]:
     """Solve (S + diag(diagonal))·u = right, and say whether the relative accuracy was reached.
 
     S is semidefinite, and given by its `product` and its own diagonal `squares`, in whose dtype
     the conjugate gradients run. Where `diagonal` is infinite, u is 0.
+
+    A step takes all its sums at once. It predicts the next energy from them, and the next step
+    computes that anew (Chen and Carson, 2020).
     """
-
-    def total(x: Array) -> Array:
-        return jnp.sum(x, 0, keepdims=True)
-
     dtype, squares = squares.dtype, jnp.maximum(squares, 0)
     out = diagonal > float(jnp.finfo(dtype).max)
     diagonal = jnp.where(out, 0, diagonal).astype(dtype) + 4 * epsilon(squares) * squares
     scaling, right = jnp.where(out, 0, divide(1, squares + diagonal)), jnp.where(out, 0, right)
     unit = magnitude(right, 0)[None]
     right = (right / unit).astype(dtype)
-    energy = total(scaling * right**2)
-    enough = accuracy.astype(dtype)[None] ** 2 * energy
+    first = jnp.sum(scaling * right**2, 0, keepdims=True)
+    enough = accuracy.astype(dtype)[None] ** 2 * first
 
     def step(last: _Scaled) -> _Scaled:
-        image = product(last.direction) + diagonal * last.direction
-        curvature = total(last.direction * image)
-        moves = (last.energy > enough) & (curvature > 0)
-        alpha = jnp.where(moves, last.energy, 0) / jnp.where(moves, curvature, 1)
-        residual = last.residual - alpha * image
-        energy = jnp.where(moves, total(scaling * residual**2), last.energy)
-        beta = divide(energy, jnp.where(moves, last.energy, 0))
-        solution = last.solution + alpha * last.direction
-        direction = scaling * residual + beta * last.direction
-        return _Scaled(solution, residual, direction, energy, last.steps + 1)
+        solution, r, p, _ = last
+        s = product(p) + diagonal * p
+        sums = _Sums(*(each[None] for each in sums_of(_terms, scaling, r, p, s)))
+        alpha, energy = sums.step(enough)
+        r, beta = r - alpha * s, jnp.where(alpha > 0, energy / sums.energy, 0)
+        return _Scaled(solution + alpha * p, r, scaling * r + beta * p, sums)
 
-    start = _Scaled(jnp.zeros_like(right), right, scaling * right, energy, jnp.int32(0))
+    def left(last: _Scaled) -> Float[Array, "1 *lanes"]:
+        return last.sums.step(enough)[1]
+
+    start = _Scaled(jnp.zeros_like(right), right, scaling * right, _Sums(first, *[0 * first] * 3))
+    block = min(2 * max(len(right) // _ROWS_FOR_A_STEP // 2, 2), _BLOCK)
     end = repeat(
-        lambda last: jnp.any(last.energy > enough) & (last.steps < most_steps),
-        step,
-        start,
-        _BLOCK,
-        inner=True,
+        lambda last: jnp.any(left(last) > enough), step, start, block, inner=True, most=most_steps
     )
-    return unit * end.solution.astype(unit.dtype), (end.energy <= enough)[0]
+    return unit * end.solution.astype(unit.dtype), (left(end) <= enough)[0]

@@ -19,8 +19,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxhalpern._plumbing.loops import scan
-from jaxhalpern._plumbing.numerics import SHORT, dot, stored
-from jaxhalpern._plumbing.platforms import on_accelerator
+from jaxhalpern._plumbing.numerics import SHORT, dot, stored, take, total
+from jaxhalpern._plumbing.platforms import has_kernels, on_accelerator
 
 Result = TypeVar("Result")
 
@@ -62,6 +62,15 @@ def inner(a: Float[Array, "... q #lanes"], b: Float[Array, "... q #lanes"]) -> A
         return jnp.sum(a * b, -2)
     pairs = zip(*(jnp.unstack(x, axis=-2) for x in (a, b)), strict=True)
     return stored(functools.reduce(operator.add, itertools.starmap(operator.mul, pairs)))
+
+
+def sums_of(terms: Callable[..., tuple[Array, ...]], *arrays: Float[Array, "k *lanes"]) -> Any:
+    """The sum of each of the entrywise `terms` along the first axis, in one pass."""
+    if arrays[0].size == len(arrays[0]) or not has_kernels():
+        return total(terms(*arrays), 0)
+    # In a kernel a reduction would take one lane after another.
+    zeros = jnp.zeros_like(jnp.stack(terms(*take(arrays, 0))))
+    return scan(lambda sums, rows: (sums + jnp.stack(terms(*rows)), None), zeros, arrays)[0]
 
 
 def matvec(

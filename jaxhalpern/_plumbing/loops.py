@@ -36,22 +36,31 @@ def repeat(
     start: Any,
     block: int = 1,
     inner: bool = False,
+    most: int | None = None,
 ) -> Any:
     """Loop while `wanted` holds anywhere. Where it does not, `body` must change nothing.
 
     An accelerator tests once in a `block` of steps. An `inner` loop, which would make it wait in
     each step of another, takes its first block without a test, at the price of more kernels.
+    The `most` steps are rounded up to whole blocks.
     """
-    start = mapped_like(wanted(start), start)
+    start, block = mapped_like(wanted(start), start), block if on_accelerator() else 1
 
     def steps(carry: Any) -> Any:
-        return scan(lambda carry, _: (body(carry), None), carry, None, block)[0]
+        if block == 1:
+            return body(carry)
+        # A long block has a short body, beside which the kernel that counts its trips matters.
+        return scan(lambda x, _: (body(x), None), carry, None, block, unroll=1 + (block > 4))[0]
 
-    if block == 1 or not on_accelerator():
-        return while_loop(lambda carry: anywhere(wanted(carry)), body, start)
+    taken = block if inner and block > 1 else 0
+    start = steps(start) if taken else start
+    if most is None:
+        return while_loop(lambda carry: anywhere(wanted(carry)), steps, start)
     return while_loop(
-        lambda carry: anywhere(wanted(carry)), steps, steps(start) if inner else start
-    )
+        lambda pair: anywhere(wanted(pair[0])) & (pair[1] < most),
+        lambda pair: (steps(pair[0]), pair[1] + block),
+        (start, jnp.int32(taken)),
+    )[0]
 
 
 def in_blocks(
@@ -103,10 +112,11 @@ def scan(
     items: Any,
     length: int | None = None,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[Carry, Any]:
     """`lax.scan`."""
     start = varying_like(lambda: (start, body(start, take(items, 0))[0]))(start)
-    return lax.scan(body, start, items, length, reverse)
+    return lax.scan(body, start, items, length, reverse, unroll)
 
 
 def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
