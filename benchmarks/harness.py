@@ -26,6 +26,7 @@ def interleaved(calls, rounds):
     times = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
+            time.sleep(0.1)  # the threads of the last call's BLAS spin for a while
             turn = [seconds(call)]
             while sum(turn) < 0.05:
                 turn.append(seconds(call))

@@ -19,7 +19,6 @@ from jaxhalpern._engines.problem import Problem
 from jaxhalpern._engines.quadrics import Normalised
 from jaxhalpern._linalg.matrices import times
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
-from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.numerics import divide, epsilon, joined, largest
 
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"]]
@@ -102,13 +101,7 @@ def differentiable(problem: Problem, anchor: Array, found: Optimum, inverse: Lin
 
 def respond(engine: Engine, problem: Problem, found: Optimum, right: Root) -> Root:
     """Solve with the Jacobian of the optimality conditions."""
-    arguments = engine, problem, found, right
-    return as_kernel(_respond, arguments) if engine.is_small else _respond(arguments)
-
-
-def _respond(arguments: tuple[Engine, Problem, Optimum, Root]) -> Root:
-    engine, problem, found, (force, shifts) = arguments
-    problem = engine.fast(problem)
+    problem, (force, shifts) = engine.fast(problem), right
     force = jnp.where(found.face.bounds == 0, force, 0)
     shifts = jnp.where(found.face.constraints != 0, shifts, 0)
     at = problem.local(found.point, found.point)

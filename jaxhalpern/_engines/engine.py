@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.status import RUNNING, TOUCHING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import is_answer, measure
-from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import select
 
@@ -48,11 +47,6 @@ class Engine(eqx.Module):
     def footprint(cls, problem: Problem) -> int:
         """About how many numbers a step handles for one anchor. It reads shapes alone."""
         return 2 * (problem.n + problem.k)
-
-    @property
-    def is_small(self) -> bool:
-        """Whether it runs as one kernel on a CPU."""
-        return False
 
     @property
     def needs_verdict(self) -> bool:
@@ -111,12 +105,6 @@ def solve(
 
     Sets that miss by a rounding are relaxed by that.
     """
-    arguments = engine, problem, anchor, limits, start
-    return as_kernel(_attempts, arguments) if engine.is_small else _attempts(arguments)
-
-
-def _attempts(arguments: tuple[Engine, Problem, Array, Limits, Answer]) -> tuple[Answer, Array]:
-    engine, problem, anchor, limits, start = arguments
     problem, zero = engine.fast(problem), jnp.zeros((), anchor.dtype)
     if not engine.needs_verdict:
         return engine.run(problem, anchor, limits, start, jnp.array(False)), zero

@@ -12,7 +12,6 @@ from jaxhalpern._engines.status import Limits, Status
 from jaxhalpern._front import masks
 from jaxhalpern._front.attempts import Attempts, Start
 from jaxhalpern._front.solution import Solution, unpacked
-from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import if_due
 from jaxhalpern._plumbing.numerics import all_finite, select, total
 from jaxhalpern.methods._base import AbstractMethod
@@ -63,11 +62,6 @@ class Solver(NamedTuple):
 
     def solve(self, given: Array, valid: Array, start: Start | None) -> Outcome:
         """Check the anchor, and solve for it unless it or the task is not `valid`."""
-        if not self.method._is_small(self.problem):
-            return self._solve(given, valid, start)
-        return as_kernel(lambda arguments: Solver._solve(*arguments), (self, given, valid, start))
-
-    def _solve(self, given: Array, valid: Array, start: Start | None) -> Outcome:
         anchor, valid, finite = self.checked(given, valid)
         blank = self.method._blank(self.problem)
         if self.method._takes_any_anchor(self.sets):

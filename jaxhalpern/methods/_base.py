@@ -49,10 +49,6 @@ class AbstractMethod(eqx.Module):
         """Whether neither a mask nor the distance can blur its value."""
         return False
 
-    def _is_small(self, problem: Any) -> bool:
-        """Whether it runs as one kernel on a CPU."""
-        return False
-
     @staticmethod
     def _rtol(dtype: jnp.dtype) -> float:
         return default_rtol(dtype)

@@ -63,9 +63,6 @@ class Exact(AbstractMethod):
     def _footprint(self, sets: Family) -> int:
         return self._engine.footprint(eqx.filter_eval_shape(Family.problem, sets))
 
-    def _is_small(self, problem: _Prepared) -> bool:
-        return problem.engine.is_small
-
     def _blank(self, problem: _Prepared) -> _Memory:
         return _Memory(jnp.zeros(problem.problem.k + problem.problem.m, problem.problem.dtype))
 

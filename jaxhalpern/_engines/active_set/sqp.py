@@ -10,6 +10,7 @@ above the norm, so a step seldom overshoots.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,7 +29,6 @@ from jaxhalpern._engines.size import check_size, dimension, fits_a_kernel
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import is_answer, measure
 from jaxhalpern._linalg.matrices import BothWays
-from jaxhalpern._plumbing.context import in_kernel
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
@@ -41,6 +41,7 @@ from jaxhalpern._plumbing.numerics import (
     stored,
     total,
 )
+from jaxhalpern._plumbing.platforms import has_kernels
 
 _RIDGE = 4  # roundings on the diagonal of ΣμQ, lest a singular Q be slightly indefinite
 _CLEAR = 0.1  # the least angle at which an equation is independent, whatever the data's rounding
@@ -107,17 +108,15 @@ class ActiveSet(Engine):
         # A pivot is many passes over a small frame, which gain from staying in the inner caches.
         return max(frame + (k + m) * (n if m else 1), min(10 * frame, 2**12))
 
-    @property
-    def is_small(self) -> bool:
+    def _apart(self, method: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
+        """Call a method. A CPU pivots fastest on one small problem after another, in a kernel."""
         (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
-        return fits_a_kernel(k, m, n)
-
-    def fast(self, problem: Problem) -> Problem:
-        if self.flat is None or self.flat.basis is not None or not in_kernel():
-            return problem
-        first = len(self.normals) - problem.k
-        A = BothWays(self.flat.rows[first:], self.flat.columns[:, first:])
-        return dataclasses.replace(problem, rows=problem.rows._replace(A=A))
+        if not (fits_a_kernel(k, m, n) and has_kernels()):
+            return method(self, problem, *rest)
+        if self.flat is not None and self.flat.basis is None:
+            A = BothWays(self.flat.rows[k - problem.k :], self.flat.columns[:, k - problem.k :])
+            problem = dataclasses.replace(problem, rows=problem.rows._replace(A=A))
+        return as_kernel(lambda arguments: method(*arguments), (self, problem, *rest))
 
     def _coordinates(self, at: Local, y: Array) -> Coordinates:
         if self.flat is not None:
@@ -127,6 +126,11 @@ class ActiveSet(Engine):
         return whitened(H + jnp.eye(n, dtype=H.dtype), normals)
 
     def run(
+        self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
+    ) -> Answer:
+        return self._apart(ActiveSet._run, problem, anchor, limits, start, again)
+
+    def _run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
     ) -> Answer:
         # If rows seemed to conflict but no proof was found, their angles now count in full.
@@ -172,18 +176,22 @@ class ActiveSet(Engine):
 
     def roughly(self, problem: Problem, slack: Array) -> tuple[Array, Array]:
         """Project 0 onto rows, until none is violated beyond `slack`. Also the multipliers."""
+        return self._apart(ActiveSet._roughly, problem, slack)
 
-        def pivots(arguments: tuple[Any, Bounds, Array]) -> tuple[Array, Array]:
-            space, limits, slack = arguments
-            origin, one = jnp.zeros(problem.n, slack.dtype), jnp.ones(1, slack.dtype)
-            rows, cold = Rows(space.rows, *limits), jnp.zeros_like(limits.upper)
-            basis = search(rows, space.columns, space.reduced(origin), slack, 0 * slack, one, cold)
-            return space.step(origin, basis.point), basis.forces(len(cold))
-
-        arguments = self.flat, problem.limits(), slack
-        return as_kernel(pivots, arguments) if self.is_small else pivots(arguments)
+    def _roughly(self, problem: Problem, slack: Array) -> tuple[Array, Array]:
+        space, origin = self.flat, jnp.zeros(problem.n, slack.dtype)
+        assert space is not None
+        rows, one = Rows(space.rows, *problem.limits()), jnp.ones(1, slack.dtype)
+        cold = jnp.zeros_like(rows.upper)
+        basis = search(rows, space.columns, space.reduced(origin), slack, 0 * slack, one, cold)
+        return space.step(origin, basis.point), basis.forces(len(cold))
 
     def respond(
+        self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
+    ) -> tuple[Array, Array]:
+        return self._apart(ActiveSet._respond, problem, at, y, face, force, shifts)
+
+    def _respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
     ) -> tuple[Array, Array]:
         """An independent subset of the face is kept: the bounds, and then by the multipliers."""

@@ -33,7 +33,7 @@ _MOST_PRODUCTS = 1000
 _STUCK, _PATIENCE = 10, 100  # steps without halving the residual
 _FALL = 1.6  # of the weights' unit after a full step. After a shortened one it doubles
 _LEAST_UNIT = 1e-3  # below it the systems are beyond conjugate gradients in float32
-_ACCURACY, _WEIGHTED_ACCURACY = 1e-4, 0.05  # the best that a linear solve is asked for
+_ACCURACY, _WEIGHTED_ACCURACY = 2e-6, 0.05  # the best that a linear solve is asked for
 
 
 class _State(NamedTuple):
