@@ -19,4 +19,19 @@ def kernels_in(computation):
 
 
 def count_kernels(program):
+    """As XLA makes them, though on a CPU many are then compiled together."""
     return sum(map(kernels_in, computations(program).values()))
+
+
+def count_apart(program):
+    """The kernels that are compiled and launched apart: each group counts as one."""
+    bodies = computations(program)
+
+    def within(name):
+        total = kernels_in(bodies[name])
+        for line in re.findall(r".* (?:while|conditional|call)\(.*", bodies[name]):
+            inner = [part for part in re.findall(r"%([\w.-]+)", line) if part in bodies]
+            total += 1 if " call(" in line and "small_call" in line else sum(map(within, inner))
+        return total
+
+    return within(list(bodies)[-1])

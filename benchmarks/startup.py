@@ -18,7 +18,7 @@ from tqdm import tqdm
 import jaxhalpern as jh
 from benchmarks import correlation, curved, instances, workloads
 from benchmarks.harness import report, table
-from benchmarks.kernels import count_kernels
+from benchmarks.kernels import count_apart, count_kernels
 
 
 def paper(rng, ellipsoids=None, rows=None, batch=128):
@@ -87,11 +87,11 @@ def with_gradient(name):
 
 
 def first_call(name):
-    """The seconds for tracing and lowering, those for compiling, and the kernels."""
+    """The seconds for tracing and lowering, those for compiling, and both counts of kernels."""
     call, began = with_gradient(name), time.perf_counter()
     lowered, traced = call.func.lower(*call.args), time.perf_counter()
     program, compiled = lowered.compile(), time.perf_counter()
-    return traced - began, compiled - traced, count_kernels(program)
+    return traced - began, compiled - traced, count_kernels(program), count_apart(program)
 
 
 def in_new_process(name):
@@ -99,7 +99,7 @@ def in_new_process(name):
         text = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
         example, began = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], time.perf_counter()
         subprocess.check_output([sys.executable, "-c", example])
-        return 0, time.perf_counter() - began, 0
+        return 0, time.perf_counter() - began, 0, 0
     return json.loads(
         subprocess.check_output([sys.executable, "-m", "benchmarks.startup", "--child", name])
     )
@@ -126,12 +126,12 @@ def main():
             name,
             f"{a + b:.1f}",
             f"{a:.1f}" if a else "–",
-            f"{kernels:.0f}" if kernels else "–",
+            *(f"{count:.0f}" if count else "–" for count in kernels),
             f"{(a + b) / peer:.2f}",
         ]
-        for name, (a, b, kernels) in medians.items()
+        for name, (a, b, *kernels) in medians.items()
     ]
-    header = ["Work", "First call, s", "Of that tracing", "Kernels", "Over qpax's"]
+    header = ["Work", "First call, s", "Of that tracing", "Kernels", "Once grouped", "Over qpax's"]
     return report("startup", table(header, rows))
 
 

@@ -52,6 +52,7 @@ def check(solution, answer, anchor):
 
 
 @pytest.mark.parametrize("path", data_files("region_*.npz"))
+@pytest.mark.sampled(3)
 def test_public_regions_padded_to_one_size(path):
     programme, answer = applied.region(path)
     k, n = programme.rows[0].shape
@@ -63,7 +64,7 @@ def test_public_regions_padded_to_one_size(path):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array], ids=["dense", "sparse"])
 @pytest.mark.parametrize("path", data_files("region_*.npz"))
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(7)
 def test_public_regions(path, form):
     programme, answer = applied.region(path)
     check(programme.with_matrices(form).solve(), answer, programme.anchor)

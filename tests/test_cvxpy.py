@@ -79,7 +79,7 @@ def by_scs(x, constraints, anchor):
 
 
 @pytest.mark.parametrize("name", LISTS)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_the_answer_and_its_gradient(rng, name):
     x, constraints, parameters, values = built(name)
     sets, anchors = jh.from_cvxpy(x, constraints, parameters), 2 * rng.normal(size=(4, *x.shape))
@@ -105,6 +105,7 @@ def test_float32_parameters_for_each_sample(rng, name):
 
 
 @pytest.mark.parametrize("name", ["value at risk", "range", "tiny hull"])
+@pytest.mark.sampled(2)
 def test_many_auxiliary_variables(rng, name):
     """The first two have long columns, beside a band that is singular at the answer."""
     x, level, z = cp.Variable(20 if name != "range" else 96), cp.Variable(), cp.Variable(80)

@@ -30,6 +30,7 @@ def solve_and_pull_back(work, weights):
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.sampled(2)
 def test_workloads_against_daqp_from_near_and_far(rng, name):
     work = SMALL[name](rng)
     weights, change = rng.normal(size=(2, *work.anchors.shape))

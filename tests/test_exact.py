@@ -56,6 +56,7 @@ def test_no_status_is_wrong(rng, method, shape):
 
 
 @pytest.mark.parametrize("path", data_files("polyhedron_*.npz"))
+@pytest.mark.sampled(2)
 def test_maros_meszaros(path):
     with np.load(path) as data:
         value = jh.project(data["anchor"], jh.Polyhedron(data["A"], data["upper"], data["lower"]))
@@ -66,6 +67,7 @@ def test_maros_meszaros(path):
 
 
 @pytest.mark.parametrize("path", data_files("correlation_*.npz"))
+@pytest.mark.sampled(2)
 def test_nearest_correlation_matrix(rng, path):
     with np.load(path) as data:
         anchor, fixed, answer = (data[key].ravel() for key in ("anchor", "fixed", "answer"))

@@ -111,7 +111,7 @@ def test_planted_answers_in_few_steps(rng, kind):
         close(_by_clarabel(kind, problem), problem.answer, 2e-4)
 
 
-def test_an_apex_does_not_pass_for_an_answer_beside_it(rng):
+def test_an_apex_does_not_pass_for_an_answer_beside_it(rng, optimised):
     weights, sides = np.array([[0.2, 1, 2, 5]]), rng.normal(size=(96, 4))
     sides /= np.linalg.norm(weights * sides, axis=1, keepdims=True)
     answers = 10 ** rng.uniform(-8, -6, (96, 1)) * np.c_[sides, np.full(96, 2)]
@@ -125,14 +125,14 @@ def test_an_apex_does_not_pass_for_an_answer_beside_it(rng):
 
 @pytest.mark.parametrize("kind", ["elastic net", "norm at 0", "maximum of norms"])
 @pytest.mark.sampled(3)
-def test_kinks_give_the_answer_or_say_that_they_do_not(rng, kind):
+def test_kinks_give_the_answer_or_say_that_they_do_not(rng, optimised, kind):
     problems = stacked([general.generate(rng, kind, 5) for _ in range(200)])
     status, errors, _ = general.trial(kind, problems, np.float64)
     assert status.max() <= jh.Status.STALLED and errors[status == 0].max() <= 10
     assert np.mean(status == 0) >= 0.85
 
 
-def test_kinks_in_float32(rng):
+def test_kinks_in_float32(rng, optimised):
     problems = stacked([general.generate(rng, "elastic net", 5) for _ in range(200)])
     status, errors, _ = general.trial("elastic net", problems, np.float32)
     assert np.mean(status == 0) >= 0.99 and errors[status == 0].max() <= 10

@@ -6,21 +6,22 @@ import pytest
 
 import jaxhalpern as jh
 from benchmarks import instances, startup
-from benchmarks.kernels import count_kernels
+from benchmarks.kernels import count_apart, count_kernels
 from benchmarks.reference import nearest
 from tests import plain
 from tests.helpers import close
 
-MOST_KERNELS = {  # with the gradient; compile time is in proportion
-    "top-k": 140,
-    "safety": 400,
-    "ellipsoids 10 × 10": 550,
-    "portfolio": 620,
-    "dc3-100": 720,
-    "trajectory": 720,
-    "qcqp": 820,
-    "correlation": 320,
+MOST_KERNELS = {  # with the gradient, as XLA makes them and once they are grouped
+    "top-k": (100, 30),
+    "safety": (360, 70),
+    "ellipsoids 10 × 10": (550, 135),
+    "portfolio": (550, 145),
+    "dc3-100": (680, 290),
+    "trajectory": (540, 70),
+    "qcqp": (770, 290),
+    "correlation": (300, 115),
 }
+SPLIT = 1 if jax.__version_info__[:2] == (0, 10) else 1.25  # the older code generator fuses more
 
 
 @pytest.mark.parametrize("name", MOST_KERNELS)
@@ -29,7 +30,9 @@ def test_the_kernels_of_each_engine_do_not_creep_back(name):
         call = startup.with_gradient(name)
         program = call.func.lower(*call.args).compile()
         assert np.isfinite(program(*call.args)[1]).all()
-    assert MOST_KERNELS[name] / 2 < count_kernels(program) <= MOST_KERNELS[name]
+    made, apart = MOST_KERNELS[name]
+    assert made / 2 < count_kernels(program) <= SPLIT * made
+    assert apart / 3 < count_apart(program) <= apart
 
 
 @pytest.mark.parametrize(("k", "n", "batch"), [(1, 1, 1), (2, 3, 2), (3, 1, 0)])

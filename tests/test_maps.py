@@ -53,6 +53,7 @@ def test_a_long_map_holds_no_matrix_for_each_sample(rng):
 
 
 @pytest.mark.parametrize("method", [jh.Newton(), jh.RestartedHalpern()])
+@pytest.mark.sampled(2)
 def test_a_long_map_is_chunked(rng, method):
     def temporary_bytes(batch):
         def value(x, upper):

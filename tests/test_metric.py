@@ -20,6 +20,7 @@ def test_small_cases():
 
 
 @pytest.mark.parametrize(("n", "full"), [(5, True), (40, True), (40, False)])
+@pytest.mark.sampled(2)
 def test_any_strictly_convex_qp(rng, n, full):
     """Each sample has a metric of its own."""
     G, roots = rng.normal(size=(6, n)), np.eye(n) + 0.3 * rng.normal(size=(3, n, n)) / n**0.5

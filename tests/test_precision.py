@@ -103,6 +103,7 @@ def has_float64(function, *arguments):
 
 
 @pytest.mark.parametrize("name", ["top-k", "safety", "dc3-100", "trajectory"])
+@pytest.mark.sampled(2)
 def test_compute_dtype_float32_solves_the_workloads(rng, name):
     work = workloads.WORKLOADS[name](rng)
 

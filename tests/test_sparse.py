@@ -216,6 +216,7 @@ def test_wrong_values_are_named():
 
 
 @pytest.mark.parametrize("path", data_files("sparse_*.npz"))
+@pytest.mark.sampled(2)
 def test_public_problems(path):
     data = public.load(path)
     assert public.error(jh.project(data["anchor"], public.sets_of(data)), data) < 1e-6

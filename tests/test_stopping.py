@@ -11,6 +11,7 @@ from benchmarks.reference import nearest
 
 
 @pytest.mark.parametrize("method", SLOW.values(), ids=SLOW)
+@pytest.mark.sampled(2)
 def test_intersections_with_an_interior_and_without_a_point(rng, method):
     centers, Q, radii = instances.ellipsoids(rng, 4, 5)
     anchors = 20 * rng.normal(size=(8, 5))
@@ -37,7 +38,7 @@ def test_thin_wedges(method):
         assert solution.converged.all() or angle < 0.1
 
 
-def test_a_run_that_heads_for_a_point_beside_a_wedge_goes_on(rng):
+def test_a_run_that_heads_for_a_point_beside_a_wedge_goes_on(rng, optimised):
     problems = [generate(rng, "thin", 12, 10, 6, 10, 0.1) for _ in range(60)]
     status, errors = trial(problems, jh.Halpern(), np.float64, 20_000)
     converged = status == jh.Status.CONVERGED

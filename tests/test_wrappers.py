@@ -202,7 +202,7 @@ WRAPPERS = [
 
 @pytest.mark.parametrize("wrapper", WRAPPERS, ids=lambda wrapper: wrapper.__name__)
 @pytest.mark.parametrize("name", TABLE)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_inside(rng, name, wrapper):
     row = TABLE[name]
     x, t = np.float32(rng.normal(size=(2, *row.shape))), np.float32([0.6, 0.9])

@@ -53,7 +53,7 @@ _MOVES = (
     "concatenate copy dynamic_slice dynamic_update_slice gather pad rev slice split stack unstack"
 )
 _PLAIN = {*FLOW, *_VIEWS, *_SUMS, *_ARITHMETIC.split(), *_MOVES.split()}
-_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "float32", "float64"}
+_DTYPES = set(map(np.dtype, ["bool", "int8", "int32", "int64", "uint32", "float32", "float64"]))
 
 Values = dict[Value, Any]
 
@@ -83,7 +83,8 @@ def _size(aval: Any) -> float:
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
-    name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    name = equation.primitive.name
+    avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if is_call(equation) or name in FLOW:
         return all(map(_all_plain, bodies(equation)))
     if name == "dot_general":
@@ -93,7 +94,7 @@ def _is_plain(equation: JaxprEqn) -> bool:
         across = avals[0].ndim - 1 not in equation.params["axes"]
         if across or _size(avals[0]) > _MANY * _size(avals[1]):
             return False
-    return name in _PLAIN and all(str(aval.dtype) in _DTYPES for aval in avals)
+    return name in _PLAIN and all(aval.dtype in _DTYPES for aval in avals)
 
 
 @once_for_each
@@ -190,7 +191,7 @@ def _run(steps: list[Step], values: Values, whole: bool = True, inside: bool = F
     for step in steps:
         primitive, settings = step.equation.primitive, step.equation.params
         arguments = [_read(values, value) for value in step.inputs]
-        if inside and step.name in _SUMS and _size(step.inputs[0].aval) > SHORT:
+        if inside and step.name in _SUMS and not _is_short(step):
             results = _reduced(step, arguments)
         else:
             if step.name in FLOW:
@@ -219,8 +220,14 @@ def _with_bodies(settings: Any, rewrite: Callable[..., Any]) -> Any:
     return {name: traced(setting) for name, setting in settings.items()}
 
 
+def _is_short(step: Step) -> bool:
+    """Whether XLA is sure to leave this reduction as one loop."""
+    size, results = _size(step.inputs[0].aval), _size(step.outputs[0].aval)
+    return size <= SHORT**2 and (len(step.outputs) > 1 or size <= SHORT * results)
+
+
 def _reduced(step: Step, arguments: list[Any]) -> list[Any]:
-    """XLA hands a reduction to a library if it has one result in use. So each gets a second."""
+    """XLA splits a reduction with one result in use, or hands it to a library. This has two."""
     settings, count = step.equation.params, len(step.outputs)
     arrays, starts = arguments[:count], arguments[count:]
     if step.name == "reduce":
