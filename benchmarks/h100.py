@@ -41,7 +41,7 @@ BOUNDS = {  # on the kernels, the waits and the launches, for a work of each eng
     "safety": (140, 20, 275),
     "trajectory": (200, 30, 900),
     "dc3-100": (200, 30, 450),
-    "sudoku": (420, 40, 2500),
+    "sudoku": (390, 40, 2500),
     "birkhoff-64": (290, 40, 875),
     "qcqp": (320, 170, 3200),
     "correlation": (200, 35, 1600),

@@ -67,6 +67,14 @@ def test_the_accelerators_path_on_a_cpu(rng, name):
     close(value, workload_peers.daqp(work, cold=True)())
 
 
+def test_an_accelerators_conjugate_gradients(rng):
+    work = workloads.dc3(rng, 140, 4)
+    with ACCELERATOR(True):
+        found = workloads.each(jh.solve, *work)
+    assert found.steps.max() <= 12  # more would be the interior-point method's
+    close(found.value, workload_peers.daqp(work, cold=True)())
+
+
 @pytest.mark.parametrize(("k", "width"), [(1, 1), (8, 1), (37, 3), (64, 4)])
 def test_cyclic_reduction(rng, k, width):
     band, right = np.c_[np.full(k, 2.0 * width), rng.uniform(-1, 1, (k, width))], rng.normal(size=k)

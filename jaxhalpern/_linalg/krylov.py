@@ -157,7 +157,7 @@ def diagonally_scaled(
         return last.sums.step(enough)[1]
 
     start = _Scaled(jnp.zeros_like(right), right, scaling * right, _Sums(first, *[0 * first] * 3))
-    block = min(2 * max(len(right) // _ROWS_FOR_A_STEP // 2, 2), _BLOCK)
+    block = min(max(len(right) // _ROWS_FOR_A_STEP, 4), _BLOCK)
     end = repeat(
         lambda last: jnp.any(left(last) > enough), step, start, block, inner=True, most=most_steps
     )

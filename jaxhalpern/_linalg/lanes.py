@@ -82,11 +82,16 @@ def matvec(
     return inner(matrix, vector[..., None, :, :])
 
 
+def padding(terms: int) -> int:
+    """The zeros that a product needs after this many terms."""
+    return -terms % _TILE if on_accelerator() else 0
+
+
 def multiplier(matrix: Float[Array, "p q #lanes"]) -> Callable[[Array], Array]:
     """`matvec` with this matrix, for use in a loop. XLA would copy a shared one that has lanes."""
     if matrix.shape[-1] != 1:
         return functools.partial(matvec, matrix)
-    extra = -matrix.shape[1] % _TILE if on_accelerator() else 0
+    extra = padding(matrix.shape[1])
     shared = jnp.pad(matrix[..., 0], ((0, 0), (0, extra)))
     return lambda vector: dot(shared, jnp.pad(vector, ((0, extra), (0, 0))))
 

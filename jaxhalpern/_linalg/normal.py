@@ -22,6 +22,7 @@ from jaxhalpern._linalg.lanes import (
     inverse_factor,
     matvec,
     multiplier,
+    padding,
     vecmat,
 )
 from jaxhalpern._plumbing.numerics import SHORT, divide, dot, epsilon, joined, magnitude, stored
@@ -218,8 +219,15 @@ def _iterate_unweighted(
     first, rest = elimination.forward(right)
     # A row that the equations nearly span keeps the rounding of its full length.
     diagonal = diagonal[len(first) :] + _ridge(rest)
-    rest, met = _roughly(multiplier(schur), jnp.diagonal(schur).T, diagonal, rest, accuracy)
-    return elimination.backward(first, rest), met
+    more = (0, padding(len(rest))), (0, 0)  # once, and not in each product
+    schur, diagonal = (
+        jnp.pad(schur, (more[0], *more)),
+        jnp.pad(diagonal, more, constant_values=jnp.inf),
+    )
+    u, met = _roughly(
+        multiplier(schur), jnp.diagonal(schur).T, diagonal, jnp.pad(rest, more), accuracy
+    )
+    return elimination.backward(first, u[: len(rest)]), met
 
 
 @across_lanes

@@ -49,8 +49,7 @@ def repeat(
     def steps(carry: Any) -> Any:
         if block == 1:
             return body(carry)
-        # A long block has a short body, beside which the kernel that counts its trips matters.
-        return scan(lambda x, _: (body(x), None), carry, None, block, unroll=1 + (block > 4))[0]
+        return scan(lambda carry, _: (body(carry), None), carry, None, block)[0]
 
     taken = block if inner and block > 1 else 0
     start = steps(start) if taken else start
@@ -112,11 +111,10 @@ def scan(
     items: Any,
     length: int | None = None,
     reverse: bool = False,
-    unroll: int = 1,
 ) -> tuple[Carry, Any]:
     """`lax.scan`."""
     start = varying_like(lambda: (start, body(start, take(items, 0))[0]))(start)
-    return lax.scan(body, start, items, length, reverse, unroll)
+    return lax.scan(body, start, items, length, reverse)
 
 
 def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
