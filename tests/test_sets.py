@@ -138,7 +138,7 @@ def test_a_stack_is_not_unrolled(rng):
         lowered = jax.jit(jh.solve).lower(np.zeros(3), sets, jh.Halpern(jh.MAP()))
         return lowered.as_text().count("\n")
 
-    assert program_length(50) == program_length(500)
+    assert program_length(5_000) == program_length(50_000)  # short sums differ
 
 
 def test_pure_projections_give_nan_without_a_set():
