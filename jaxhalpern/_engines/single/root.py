@@ -102,7 +102,7 @@ class Root(Engine):
 
     @classmethod
     def footprint(cls, problem: Problem) -> int:
-        return 48 * problem.n  # its passes gain from staying in the inner caches
+        return 16 * problem.n  # its passes gain from staying in the inner caches
 
     @property
     def needs_verdict(self) -> bool:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
@@ -32,10 +31,7 @@ class _Group(NamedTuple):
 
     def times(self, x: Array) -> Float[Array, " r"]:
         terms = [v * gathered(x, c) for v, c in zip(self.values, self.columns, strict=True)]
-        if terms[0].ndim == 1:
-            return functools.reduce(jnp.add, terms)
-        # XLA hands a plain sum to a library, and first stores all its terms: twice as slow.
-        return lax.reduce(terms[0], jnp.zeros((), x.dtype), lambda a, b: a - (-b), (0,))
+        return functools.reduce(jnp.add, terms) if terms[0].ndim == 1 else jnp.sum(terms[0], 0)
 
 
 class Table(eqx.Module):
