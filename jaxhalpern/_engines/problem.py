@@ -85,7 +85,7 @@ class Problem(eqx.Module):
 
     def clip(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """The nearest point within the bounds."""
-        return point if self.bounds is None else self.bounds.clip(point)
+        return point if self.bounds is None else self.bounds.nearest(point)
 
     def free(self, x: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Where `x` lies strictly within the bounds."""

@@ -25,6 +25,11 @@ class Bounds(NamedTuple):
         """`jnp.clip`, whose derivative follows the bound on the bound itself."""
         return jnp.where(x >= self.upper, self.upper, jnp.where(x <= self.lower, self.lower, x))
 
+    def nearest(self, x: Array) -> Array:
+        """`clip` where no derivative is needed. These comparisons are one instruction each."""
+        x = jnp.where(self.lower > x, self.lower, x)
+        return jnp.where(self.upper < x, self.upper, x)
+
     def is_empty(self) -> Bool[Array, ""]:
         """Whether some coordinate has no allowed value."""
         lower, upper = self

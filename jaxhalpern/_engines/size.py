@@ -1,6 +1,7 @@
 """The limits of the dense methods."""
 
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
+from jaxhalpern._plumbing.platforms import has_kernels
 
 MAX_DIMENSION = 4096
 """The active-set method takes some multiple of the cube of this for each anchor."""
@@ -28,7 +29,8 @@ def fits(k: int, m: int, n: int) -> bool:
 def fits_a_kernel(k: int, m: int, n: int) -> bool:
     """Whether the active-set method is fastest as one kernel. Else it may have a smaller frame."""
     small = max(m, n) <= _KERNEL_DIMENSIONS and k + m <= _KERNEL_ROWS
-    return small and (k + m) * n <= _KERNEL_ENTRIES and n <= max(k + m, _FEW_DIMENSIONS)
+    small &= (k + m) * n <= _KERNEL_ENTRIES
+    return small and n <= max(k + m, _FEW_DIMENSIONS) and has_kernels()
 
 
 def check_size(k: int, m: int, n: int) -> None:

@@ -38,10 +38,14 @@ class Solver(NamedTuple):
     def checked(self, given: Array, valid: Array) -> tuple[Float[Array, " n"], Array, Array]:
         """The anchor as the method takes it, whether it is `valid` too, and if it was finite."""
         given = given.astype(self.sets.dtype)
-        anchor = masks.stopped(given, self.bounds)
-        stopped, whole = total((anchor - anchor, given - given))
-        valid &= stopped == 0
-        return jnp.where(valid, anchor, 0), valid, whole == 0
+        finite = all_finite(given)
+
+        def stopped() -> tuple[Array, Array]:
+            anchor = masks.stopped(given, self.bounds)
+            return jnp.where(all_finite(anchor), anchor, 0), all_finite(anchor)
+
+        anchor, bounded = if_due(~finite, stopped, (given, finite))
+        return anchor, valid & bounded, finite
 
     def start(self, anchor: Array, live: Array, guess: Any = None) -> Any:
         """The method's first state, from a value and a memory or else cold."""

@@ -41,7 +41,6 @@ from jaxhalpern._plumbing.numerics import (
     stored,
     total,
 )
-from jaxhalpern._plumbing.platforms import has_kernels
 
 _RIDGE = 4  # roundings on the diagonal of ΣμQ, lest a singular Q be slightly indefinite
 _CLEAR = 0.1  # the least angle at which an equation is independent, whatever the data's rounding
@@ -105,13 +104,14 @@ class ActiveSet(Engine):
     def footprint(cls, problem: Problem) -> int:
         k, m, n = _count(problem), problem.m, problem.n
         frame = dimension(k, m, n) * n
-        # A pivot is many passes over a small frame, which gain from staying in the inner caches.
-        return max(frame + (k + m) * (n if m else 1), min(10 * frame, 2**12))
+        # In a batch a pivot is many passes over each frame, which should stay in the inner caches.
+        least = 0 if fits_a_kernel(k, m, n) else min(10 * frame, 2**12)
+        return max(frame + (k + m) * (n if m else 1), least)
 
     def _apart(self, method: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
         """Call a method. A CPU pivots fastest on one small problem after another, in a kernel."""
         (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
-        if not (fits_a_kernel(k, m, n) and has_kernels()):
+        if not fits_a_kernel(k, m, n):
             return method(self, problem, *rest)
         if self.flat is not None and self.flat.basis is None:
             A = BothWays(self.flat.rows[k - problem.k :], self.flat.columns[:, k - problem.k :])

@@ -13,19 +13,13 @@ from jaxhalpern._engines.rows import Rows
 from jaxhalpern._engines.size import fits_a_kernel
 from jaxhalpern._engines.status import Limits, Status, is_live
 from jaxhalpern._plumbing.numerics import select
-from jaxhalpern._plumbing.platforms import has_kernels
 from jaxhalpern._plumbing.vmaps import only_if
 
 
 def _suits(problem: Problem) -> bool:
     terms = problem.terms
     flat = len(problem.levels) == 0 and all(term.separable for term in terms.all)
-    return (
-        flat
-        and hessian.is_dense(problem)
-        and fits_a_kernel(problem.size, 0, terms.n)
-        and has_kernels()
-    )
+    return flat and hessian.is_dense(problem) and fits_a_kernel(problem.size, 0, terms.n)
 
 
 def footprint(problem: Problem) -> int:

@@ -24,7 +24,7 @@ from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.semidefinite.spectral import Spectrum
 from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
 from jaxhalpern._plumbing.implicit import Linear
-from jaxhalpern._plumbing.numerics import dot, joined
+from jaxhalpern._plumbing.numerics import dot, joined, stored
 from jaxhalpern._plumbing.precision import cast
 
 MEDIAN = 30
@@ -41,7 +41,7 @@ def square(x: Float[Array, " n"]) -> Float[Array, "d d"]:
 
 def symmetric(x: Float[Array, " n"]) -> Float[Array, " n"]:
     """The symmetric part of a point."""
-    return (x + square(x).T.ravel()) / 2
+    return stored((square(x) + square(x).T) / 2).ravel()
 
 
 class Local(NamedTuple):
@@ -74,6 +74,11 @@ class Dual(NamedTuple):
         return Bounds(*map(joined, self.bounds, self.rows[1:]))
 
     @property
+    def lowest(self) -> Float[Array, "d d"]:
+        """floor·I."""
+        return self.floor * jnp.eye(len(square(self.bounds.lower)), dtype=self.floor.dtype)
+
+    @property
     def stiffness(self) -> Float[Array, " n"]:
         """κ, with the proximal term."""
         return jnp.maximum(jnp.asarray(self.weights) - 1, _LEAST_STIFFNESS)
@@ -97,17 +102,15 @@ class Dual(NamedTuple):
     def push(self, y: Float[Array, " n+k"]) -> Float[Array, " n"]:
         """Bᵀy."""
         n = len(self.bounds.lower)
-        return symmetric(y[:n] + transposed_times(self.rows.A, y[n:]) if len(y) > n else y)
+        return y[:n] + transposed_times(self.rows.A, y[n:]) if len(y) > n else y
 
     def matrix(self, G: Array, y: Array) -> Float[Array, "d d"]:
         """M."""
-        M = square(symmetric(G) - self.push(y))
-        return M - self.floor * jnp.eye(len(M), dtype=M.dtype)
+        return square(symmetric(G - self.push(y))) - self.lowest
 
     def point(self, positive: Float[Array, "d d"]) -> Float[Array, " n"]:
         """X, from M₊."""
-        identity = jnp.eye(len(positive), dtype=positive.dtype)
-        return symmetric((positive + self.floor * identity).ravel())
+        return symmetric((positive + self.lowest).ravel())
 
     def at(self, G: Array, y: Array, found: Spectrum, x: Array) -> Local:
         """Evaluate the dual function, given the spectrum of M and the X that it makes."""
@@ -139,7 +142,11 @@ class Dual(NamedTuple):
         bend, squares = found.derivative(dtype), found.V.astype(dtype) ** 2
         entries = symmetric(dot(dot(squares, gains), squares.T).ravel())
         diagonal = joined(entries, times(entrywise(jnp.square, dual.rows.A), entries))
-        return lambda y: dual.values(symmetric(bend(square(dual.push(y))).ravel())), diagonal
+
+        def product(y: Array) -> Array:
+            return dual.values(symmetric(bend(square(symmetric(dual.push(y)))).ravel()))
+
+        return product, diagonal
 
 
 def dual_of(

@@ -51,6 +51,7 @@ class _State(NamedTuple):
 def run(dual: Dual, G: Array, limits: Limits, start: Answer) -> Answer:
     """Go on from these multipliers until there is an outcome, or no step is left."""
     (lower, upper), zero, y, n = dual.limits, jnp.zeros((), G.dtype), start.multipliers, len(G)
+    G = symmetric(G) if dual.weights is None else G
     impossible = jnp.isinf(jnp.where(y > 0, upper, lower))
     y = jnp.where(impossible & ((jnp.arange(len(y)) >= n) | (dual.weights is None)), 0, y)
     # An entry that is fixed starts at its value, whatever the anchor has there.
@@ -67,9 +68,10 @@ def run(dual: Dual, G: Array, limits: Limits, start: Answer) -> Answer:
         status=start.status,
         steps=start.steps,
     )
+    reach = length(dual.bounds.clip(symmetric(G)))
 
     def step(old: _State) -> _State:
-        new = _step(dual, G, limits, old, old.steps == start.steps)
+        new = _step(dual, G, reach, limits, old, old.steps == start.steps)
         return select(is_live(limits, old), new, old)
 
     end = repeat(lambda state: is_live(limits, state), step, first)
@@ -78,7 +80,7 @@ def run(dual: Dual, G: Array, limits: Limits, start: Answer) -> Answer:
     return Answer(jnp.where(end.steps > start.steps, value, start.value), y, end.status, end.steps)
 
 
-def _step(given: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _State:
+def _step(given: Dual, G: Array, reach: Array, limits: Limits, old: _State, first: Array) -> _State:
     dual, before = given.in_unit(old.unit), old.at
     change, (lower, upper) = old.length * old.direction, dual.limits
     release = dual.release(before)
@@ -90,7 +92,7 @@ def _step(given: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _
     dual = given.in_unit(unit)
     at = _rescaled(dual, G, select(taken, at, before), old.unit / unit)
 
-    errors = measure(dual, G, at)
+    errors, balance = measure(dual, G, reach, at)
     error = errors.residual + errors.imbalance
     halved = error < old.least / 2
     idle = jnp.where(halved, 0, old.idle + 1)
@@ -100,7 +102,7 @@ def _step(given: Dual, G: Array, limits: Limits, old: _State, first: Array) -> _
     judged = errors._replace(residual=jnp.where(touching, 0, errors.residual))
     status = first_status(
         (is_answer(judged, limits), Status.CONVERGED),
-        (is_refuted(dual, G, at, errors, allowed), Status.INFEASIBLE),
+        (is_refuted(dual, errors, balance, allowed), Status.INFEASIBLE),
         ((idle > _PATIENCE) | ~(error > errors.noise), Status.STALLED),
     )
 
@@ -163,10 +165,11 @@ def _loss(dual: Dual, G: Array, old: Local, new: Local) -> Float[Array, ""]:
     rounding, and the trapezoid rule takes its place. Weights add the loss of the moving targets.
     """
     change, n = new.y - old.y, len(G)
+    before, after = (at.values[:n] - dual.lowest.ravel() for at in (old, new))
+    M = G - dual.push(new.y) - dual.lowest.ravel()  # its skew part is lost on `before`
     gain, trapezoid = total((change * old.residual, change * (old.values - new.values) / 2))
-    before, after = (at.values[:n] - dual.point(0 * square(G)) for at in (old, new))
-    exact = total((after - before) ** 2 / 2 + before * (after - dual.matrix(G, new.y).ravel()))
-    noise = ROUNDINGS * epsilon(G) * length(after) * length(new.spectrum.values)
+    exact, size = total(((after - before) ** 2 / 2 + before * (after - M), after**2))
+    noise = ROUNDINGS * epsilon(G) * jnp.sqrt(size) * length(new.spectrum.values)
     loss = jnp.where(gain > 100 * noise, exact, trapezoid)
     if dual.weights is not None:
         free, target = (old.forces + change)[:n] / dual.stiffness, old.target[:n]

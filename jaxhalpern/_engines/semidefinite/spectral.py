@@ -52,7 +52,7 @@ class Spectrum(NamedTuple):
 
 def spectrum(M: Float[Array, "d d"]) -> Spectrum:
     """Of a symmetric matrix. It has no derivative."""
-    values, V = eigh(M)
+    values, V = eigh(M.T)  # the same matrix, already in LAPACK's order
     return Spectrum(jnp.where(jnp.abs(values) <= 4 * epsilon(M) * magnitude(values), 0, values), V)
 
 
