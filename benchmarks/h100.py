@@ -43,7 +43,8 @@ BOUNDS = {  # on the kernels, the waits and the launches, for a work of each eng
     "dc3-100": (200, 30, 450),
     "sudoku": (390, 40, 2500),
     "birkhoff-64": (290, 40, 875),
-    "qcqp": (320, 170, 3200),
+    "qcqp": (260, 150, 2040),
+    "socp": (280, 130, 1900),
     "correlation": (200, 35, 1600),
 }
 

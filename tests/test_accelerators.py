@@ -13,7 +13,7 @@ from benchmarks import workload_peers, workloads
 from benchmarks.campaign import EXACT, SLOW
 from benchmarks.layers import first
 from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
-from jaxhalpern._plumbing.platforms import ACCELERATOR
+from jaxhalpern._plumbing.context import ACCELERATOR
 from tests.helpers import ROOT, check_derivative, close, output_of, start_python
 from tests.stored import chain
 

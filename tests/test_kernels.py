@@ -67,7 +67,7 @@ def test_the_extremes_of_one_kernel(rng, k, m, n):
 def test_ellipsoids_of_every_radius(rng, monkeypatch, kernel):
     """Without the kernel, as on a GPU."""
     if not kernel:
-        monkeypatch.setattr("jaxhalpern._engines.active_set.sqp.has_kernels", lambda: False)
+        monkeypatch.setattr("jaxhalpern._engines.size.has_kernels", lambda: False)
     n = 4 + kernel
     (centers, Q, radii), anchor = instances.ellipsoids(rng, 3, n), 20 * rng.normal(size=n)
     samples = np.array([radii, [np.inf, *radii[1:]], [0, np.inf, np.inf], radii / 1e3])

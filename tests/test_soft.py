@@ -89,7 +89,7 @@ def test_against_explicit_slacks(rng, n, k, m):
 def test_contradictory_safety_filters(rng, monkeypatch, kernel, dtype, atol):
     """Without the kernel, as on a GPU."""
     if not kernel:
-        monkeypatch.setattr("jaxhalpern._engines.primal.flat.has_kernels", lambda: False)
+        monkeypatch.setattr("jaxhalpern._engines.size.has_kernels", lambda: False)
     work = options.contradicted(rng, workloads.safety(rng, batch=64 + kernel))
     found = workloads.jitted(
         options.softly, work._replace(shared=work.shared | {"penalty": 1e3}), dtype

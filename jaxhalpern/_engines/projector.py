@@ -7,13 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines import derivative
 from jaxhalpern._engines.engine import Answer, Engine, begin, solve
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.problem import Problem, problem_of
-from jaxhalpern._engines.status import Limits, default_limits
+from jaxhalpern._engines.status import Limits, Status, default_limits
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.precision import (
     cast,
@@ -41,6 +41,14 @@ class Projector(eqx.Module):
         problem, x = constant((self.problem, x))
         multipliers = jnp.zeros(problem.k + problem.m, x.dtype) if warm is None else constant(warm)
         return solve(self.engine, problem, x, self.limits, begin(problem, x, multipliers))[0]
+
+    def is_empty(self) -> Bool[Array, ""]:
+        """Whether one run of the engine proves that. No verdict is needed for it."""
+        problem = constant(self.problem)
+        x = jnp.zeros(problem.n, problem.dtype)
+        start = begin(problem, x, jnp.zeros(problem.k + problem.m, x.dtype))
+        found = self.engine.run(problem, x, self.limits, start, jnp.array(False))
+        return found.status == Status.INFEASIBLE
 
     def nearest(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The projection with its derivative, but with no verdict."""

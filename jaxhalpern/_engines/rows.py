@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._linalg.sparse.matrix import Sparse
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import epsilon, norm
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 _SHORT_ROW = 16
 

@@ -18,6 +18,7 @@ from jax.export import is_symbolic_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import cond
 from jaxhalpern._plumbing.numerics import dot, stored
 
@@ -70,15 +71,17 @@ def solve_definite(matrix: Array, rows: Array, weights: Array, ridge: Array, rig
     On a CPU that sum stays in the cache, and is not even formed for a right side of zeros.
     """
 
-    def solve() -> Array:
-        total = matrix + dot(stored((weights * rows).mT), rows)
+    def solve(weighted: Array) -> Array:
+        total = matrix + dot(weighted, rows)
         diagonal = jnp.broadcast_to(jnp.eye(total.shape[-1], dtype=bool), total.shape)
         total *= jnp.where(diagonal, 1 + ridge, 1)
         # The transpose is the same matrix, already in LAPACK's order.
         # With `lax.linalg.cholesky` here, JAX 0.12 emits a call to LAPACK that XLA cannot find.
         return cho_solve((jnp.linalg.cholesky(total.mT, symmetrize_input=False), True), right)
 
-    return cond(jnp.any(right != 0), solve, lambda: right)
+    if on_accelerator():
+        return solve((weights * rows).mT)
+    return cond(jnp.any(right != 0), lambda: solve(stored((weights * rows).mT)), lambda: right)
 
 
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))

@@ -18,9 +18,10 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import SHORT, dot, stored, take, total
-from jaxhalpern._plumbing.platforms import has_kernels, on_accelerator
+from jaxhalpern._plumbing.platforms import has_kernels
 
 Result = TypeVar("Result")
 

@@ -25,8 +25,8 @@ from jaxhalpern._linalg.lanes import (
     padding,
     vecmat,
 )
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.numerics import SHORT, divide, dot, epsilon, joined, magnitude, stored
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 Solve = Callable[[Array], Array]
 

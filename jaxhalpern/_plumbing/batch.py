@@ -10,9 +10,9 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import cond, while_loop
 from jaxhalpern._plumbing.numerics import select, take
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 # The numbers that one chunk may handle in a step, and its most anchors. On a CPU a chunk
 # should stay in the cache, and it waits for its slowest anchor. An accelerator is the

@@ -1,11 +1,17 @@
-"""Whether the code that is being traced will run as one kernel. See `kernel.py`."""
+"""What the code that is being traced is meant for. See `kernel.py` and `platforms.py`."""
 
 import jax
 
-# JAX's caches of traced functions take this into account.
+# JAX's caches of traced functions take these into account.
 KERNEL = jax.make_user_context(False)
+ACCELERATOR = jax.make_user_context(None)  # None stands for the default backend
 
 
 def in_kernel() -> bool:
     """If so, products and factorisations must be written out."""
     return KERNEL.value
+
+
+def on_accelerator() -> bool:
+    """If so, launches and waits cost more than arithmetic does."""
+    return jax.default_backend() != "cpu" if ACCELERATOR.value is None else ACCELERATOR.value

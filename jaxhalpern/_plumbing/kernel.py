@@ -13,8 +13,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.context import KERNEL, in_kernel
-from jaxhalpern._plumbing.platforms import ACCELERATOR, has_kernels
+from jaxhalpern._plumbing.context import ACCELERATOR, KERNEL, in_kernel
+from jaxhalpern._plumbing.platforms import has_kernels
 from jaxhalpern._plumbing.precision import computed_in
 from jaxhalpern._plumbing.vmaps import all_mapped
 

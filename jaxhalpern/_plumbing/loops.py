@@ -10,8 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.numerics import select, take
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 Carry = TypeVar("Carry")
 

@@ -4,6 +4,7 @@ Those that are used all over are jitted, so that each is traced and lowered once
 """
 
 import functools
+import itertools
 import operator
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxhalpern._plumbing.context import in_kernel
+from jaxhalpern._plumbing.context import in_kernel, on_accelerator
 
 Carry = TypeVar("Carry")
 
@@ -91,9 +92,18 @@ def argmax(scores: Array, axis: int = 0) -> Array:
 
 
 def joined(*arrays: Array) -> Array:
-    """`jnp.concatenate`, which is no operation at all unless two arrays have entries."""
+    """`jnp.concatenate`, which is no operation at all unless two arrays have entries.
+
+    A GPU would launch a kernel for it, whereas a sum of padded vectors fuses with its users.
+    """
     full = [array for array in arrays if len(array)] or arrays[:1]
-    return full[0] if len(full) == 1 else jnp.concatenate(full)
+    if len(full) == 1:
+        return full[0]
+    if not (on_accelerator() and full[0].ndim == 1):
+        return jnp.concatenate(full)
+    ends = list(itertools.accumulate(map(len, full)))
+    padded = (jnp.pad(x, (end - len(x), ends[-1] - end)) for x, end in zip(full, ends, strict=True))
+    return functools.reduce(operator.add, padded)
 
 
 def epsilon(x: Array) -> float:
@@ -142,12 +152,13 @@ def all_finite(x: Array) -> Bool[Array, ""]:
 
 
 @jax.jit
-def length_in(unit: Array, x: Array) -> Array:
-    """The norm along the last axis, given a power of 2 within half the dtype's range of it.
+def lengths_in(unit: Array, *vectors: Array) -> tuple[Array, ...]:
+    """The `norm` of each, given a power of 2 within half the dtype's range of those.
 
-    It takes one pass, where `norm` takes two.
+    It takes one pass, where `norms` takes two.
     """
-    return unit * jnp.sqrt(jnp.sum(jnp.square(x * (1 / unit)), -1))
+    squares = total(tuple((x * (1 / unit)) ** 2 for x in vectors))
+    return tuple(unit * jnp.sqrt(square) for square in squares)
 
 
 def rounding(*points: Array) -> Array:

@@ -15,17 +15,10 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from jaxhalpern._plumbing.context import ACCELERATOR, on_accelerator
 from jaxhalpern._plumbing.grouping import grouped
 
 _TESTED = {(0, 10), (0, 12)}  # the versions of JAX whose undocumented kernels the tests cover
-
-# JAX's caches of traced functions take this into account. None stands for the default backend.
-ACCELERATOR = jax.make_user_context(None)
-
-
-def on_accelerator() -> bool:
-    """Whether the code that is being traced is meant for one."""
-    return jax.default_backend() != "cpu" if ACCELERATOR.value is None else ACCELERATOR.value
 
 
 def has_kernels() -> bool:

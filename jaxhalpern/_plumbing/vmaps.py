@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool
 
 from jaxhalpern._plumbing.batch import chunk_size, revisit
 from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import cond, rarely, while_loop
 from jaxhalpern._plumbing.numerics import select, take
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 _FEW = 64  # once only one item in this many is unfinished, the others stop paying for its steps
 

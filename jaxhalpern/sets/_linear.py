@@ -227,7 +227,7 @@ class _Equations(_RowForm):
         return self.projector.answer(x)[::2]
 
     def is_empty(self) -> Bool[Array, ""]:
-        return self.projector.answer(jnp.zeros_like(self.rows.A[0])).status == Status.INFEASIBLE
+        return self.projector.is_empty()
 
     def parts(self) -> Parts:
         return Parts(equations=self.rows)

@@ -19,9 +19,9 @@ from jaxhalpern._engines.emptiness import refutation
 from jaxhalpern._engines.engine import Answer
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, length, select, total
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 _MOST_STEPS, _MOST_CURVED_STEPS, _MOST_FAILURES = 20, 30, 3
 _USUAL_STEPS = 7  # an earlier proof of emptiness would not end a batch sooner

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.primal.hessian import (
     Hessian,
-    Springs,
+    Linearisation,
     curvature,
     proximal_weight,
     response,
@@ -53,7 +53,7 @@ def optimum(
 ) -> Optimum:
     """Choose the stiffness, for equations that are evaluated with the data's `rounding`."""
     at = problem.local(memory.point, memory.aids)
-    weights, usual = problem.weights(at, jnp.maximum(norm(anchor), norm(at.x))), rounding**-0.35
+    weights, usual = problem.weights(at, jnp.maximum(norm(anchor), at.size)), rounding**-0.35
     level = jnp.clip(memory.stiffness / 100, usual, 100 * usual)
     return Optimum(value, memory, weights * level, level)
 
@@ -79,12 +79,12 @@ def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear,
     """The solves with K, and with its transpose."""
     (y, _, x, aids), s = found.memory, found.stiffness
     at, eps = problem.local(x, aids), epsilon(x)
-    springs = Springs(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
+    where = Linearisation(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
     solve, respond = (
-        hessian.solver(problem, springs, jnp.ones((), x.dtype)),
-        response(problem, springs),
+        hessian.solver(problem, where, jnp.ones((), x.dtype)),
+        response(problem, where),
     )
-    bend = curvature(problem, springs)
+    bend = curvature(problem, where)
 
     def refined(right: Root) -> Root:
         unit = jnp.maximum(norm(right[0]), norm(right[1] / jnp.sqrt(s)))

@@ -34,7 +34,7 @@ _MOST_NORMALS = 128
 _MOST_TABLE_ENTRIES = 2**22
 
 
-class Springs(NamedTuple):
+class Linearisation(NamedTuple):
     """Where the Hessian is taken."""
 
     at: Local
@@ -54,14 +54,14 @@ class Hessian(eqx.Module):
     """What all anchors and steps share."""
 
     @abc.abstractmethod
-    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
+    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
         """If a factorisation breaks down the results are NaN: raise `regularisation`."""
 
     def solve(
-        self, problem: Problem, springs: Springs, regularisation: Array, right: Array
+        self, problem: Problem, where: Linearisation, regularisation: Array, right: Array
     ) -> Array:
         """The same, for one right side."""
-        return self.solver(problem, springs, regularisation)(right)
+        return self.solver(problem, where, regularisation)(right)
 
 
 def _bendings(terms: Terms, z: Array, stiffness: Array) -> list[Bending | None]:
@@ -107,19 +107,19 @@ def footprint(problem: Problem) -> int:
     return 4 * n + 2 * problem.size + factor + own
 
 
-def curvature(problem: Problem, springs: Springs) -> Callable[[Array], Array]:
+def curvature(problem: Problem, where: Linearisation) -> Callable[[Array], Array]:
     """The product with Σλ∇²c."""
-    forces = problem.split(springs.forces)[1]
-    return lambda step: problem.levels.curvature(springs.at.x, springs.aids, forces, step)
+    forces = problem.split(where.forces)[1]
+    return lambda step: problem.levels.curvature(where.at.x, where.aids, forces, step)
 
 
-def response(problem: Problem, springs: Springs) -> Callable[[Array], Array]:
+def response(problem: Problem, where: Linearisation) -> Callable[[Array], Array]:
     """The product with ∇force."""
-    return jax.linearize(lambda z: problem.force(z, springs.stiffness), springs.z)[1]
+    return jax.linearize(lambda z: problem.force(z, where.stiffness), where.z)[1]
 
 
-def _level_weights(problem: Problem, springs: Springs) -> Float[Array, " L"]:
-    return problem.split(jnp.where(springs.z < 0, 0, springs.stiffness))[1]
+def _level_weights(problem: Problem, where: Linearisation) -> Float[Array, " L"]:
+    return problem.split(jnp.where(where.z < 0, 0, where.stiffness))[1]
 
 
 def _blocks(terms: Terms) -> list[Float[Array, "m k n"] | None]:
@@ -157,26 +157,26 @@ class Dense(Hessian):
         self.blocks = _blocks(terms)
         self.tables = list(map(table, terms.all, self.blocks, terms.split(terms.weights), shapes))
 
-    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
-        H, *normals = self._parts(problem, springs)
-        return factorise_gram(H + _gram(*normals), jnp.zeros_like(springs.at.x), regularisation)
+    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
+        H, *normals = self._parts(problem, where)
+        return factorise_gram(H + _gram(*normals), jnp.zeros_like(where.at.x), regularisation)
 
     def solve(
-        self, problem: Problem, springs: Springs, regularisation: Array, right: Array
+        self, problem: Problem, where: Linearisation, regularisation: Array, right: Array
     ) -> Array:
-        return solve_once(*self._parts(problem, springs), regularisation, right)
+        return solve_once(*self._parts(problem, where), regularisation, right)
 
-    def _parts(self, problem: Problem, springs: Springs) -> tuple[Array, Array, Array]:
+    def _parts(self, problem: Problem, where: Linearisation) -> tuple[Array, Array, Array]:
         """A matrix, and the anchor's own normals and their weights, whose `_gram` makes it H."""
-        terms, x = problem.terms, springs.at.x
+        terms, x = problem.terms, where.at.x
         n, identity = len(x), jnp.eye(len(x), dtype=x.dtype)
-        (z, _), (stiffness, _) = problem.split(springs.z), problem.split(springs.stiffness)
-        least = problem.counted(jnp.ones_like(x), springs.proximal)
+        (z, _), (stiffness, _) = problem.split(where.z), problem.split(where.stiffness)
+        least = problem.counted(jnp.ones_like(x), where.proximal)
         H, diagonal, p = jnp.zeros_like(identity), least, problem.levels.p
-        levels = springs.at.gradients, _level_weights(problem, springs)
+        levels = where.at.gradients, _level_weights(problem, where)
         normals, weights = [levels[0][:p]], [levels[1][:p]]
         if len(problem.levels):
-            H += jax.vmap(curvature(problem, springs))(identity)
+            H += jax.vmap(curvature(problem, where))(identity)
         if problem.levels.cuts:
             cuts = [part[p:] for part in levels]
             H = cond(anywhere(jnp.any(cuts[1] > 0)), lambda: H + _gram(*cuts), lambda: H)
@@ -230,28 +230,28 @@ class Iterative(Hessian):
             self.rows, self.squares = A, A**2
             self.normal = analyse(A, 0, True) if len(A) <= min(A.shape[1], MOST_DENSE) else None
 
-    def solver(self, problem: Problem, springs: Springs, regularisation: Array) -> Solve:
-        bend, respond, at = curvature(problem, springs), response(problem, springs), springs.at
+    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
+        bend, respond, at = curvature(problem, where), response(problem, where), where.at
 
         def product(step: Array) -> Array:
-            own = problem.counted(step, springs.proximal) + bend(step)
+            own = problem.counted(step, where.proximal) + bend(step)
             return own + problem.transposed_times(at, respond(problem.times(at, step)))
 
-        approximate = self._preconditioner(problem, springs, regularisation, bend, respond)
+        approximate = self._preconditioner(problem, where, regularisation, bend, respond)
         return lambda right: preconditioned(product, approximate, right, epsilon(right) ** 0.5)
 
     def _preconditioner(
-        self, problem: Problem, springs: Springs, regularisation: Array, bend: Any, respond: Any
+        self, problem: Problem, where: Linearisation, regularisation: Array, bend: Any, respond: Any
     ) -> Solve:
-        terms, x, few = problem.terms, springs.at.x, (count_normals(problem) or 0) <= _MOST_NORMALS
+        terms, x, few = problem.terms, where.at.x, (count_normals(problem) or 0) <= _MOST_NORMALS
         few &= self.normal is not None
-        (z, _), (stiffness, _) = problem.split(springs.z), problem.split(springs.stiffness)
+        (z, _), (stiffness, _) = problem.split(where.z), problem.split(where.stiffness)
         # A random vector of signs estimates a diagonal, and is exact if there is nothing else.
         signs = np.random.default_rng(0).choice([-1, 1], len(x) + problem.size).astype(x.dtype)
         guessed = terms.split(problem.split(jnp.abs(respond(jnp.asarray(signs[len(x) :]))))[0])
-        diagonal = problem.counted(jnp.ones_like(x), springs.proximal)
+        diagonal = problem.counted(jnp.ones_like(x), where.proximal)
         diagonal += jnp.abs(bend(jnp.asarray(signs[: len(x)])))
-        normals, weights, entries = [springs.at.gradients], [_level_weights(problem, springs)], []
+        normals, weights, entries = [where.at.gradients], [_level_weights(problem, where)], []
         each = terms.split(stiffness), _bendings(terms, z, stiffness), guessed
         for i, (s, bending, guess) in enumerate(zip(*each, strict=True)):
             if bending is None:

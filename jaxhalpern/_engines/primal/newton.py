@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxhalpern._engines.primal.hessian import Hessian, Springs, proximal_weight, response
+from jaxhalpern._engines.primal.hessian import Hessian, Linearisation, proximal_weight, response
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.search import Search, search
 from jaxhalpern._engines.primal.state import (
@@ -28,11 +28,10 @@ from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.status import RUNNING, Limits, Status, cost_rounding, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
-    all_finite,
     binade,
     divide,
     epsilon,
-    length_in,
+    lengths_in,
     magnitude,
     norm,
     select,
@@ -55,7 +54,7 @@ def run(
     problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, progress: Progress
 ) -> Progress:
     """Go on until there is an outcome, or no step is left."""
-    start, inside = begin(problem, anchor, progress), jnp.array(False)
+    start, inside, reach = begin(problem, anchor, progress), jnp.array(False), norm(anchor)
     if problem.levels.cuts:  # steps would only creep to an anchor that lies on a kink
         inside = (start.status == RUNNING) & _is_answer(problem, anchor, start)
         start = select(
@@ -64,7 +63,7 @@ def run(
     end = repeat(
         lambda state: is_live(limits, state),
         lambda state: select(
-            is_live(limits, state), _step(problem, hessian, anchor, limits, state), state
+            is_live(limits, state), _step(problem, hessian, anchor, reach, limits, state), state
         ),
         start,
     )
@@ -81,44 +80,50 @@ def _is_answer(problem: Problem, anchor: Array, start: State) -> Bool[Array, ""]
     return there & jnp.all(problem.force(values, start.weights) == 0)
 
 
-def _step(problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, old: State) -> State:
+def _step(
+    problem: Problem, hessian: Hessian, anchor: Array, reach: Array, limits: Limits, old: State
+) -> State:
     live, eps, stiffness = is_live(limits, old), epsilon(anchor), old.stiffness * old.weights
     # The rounding of these is amplified, and cancels only if all their users see the same.
     z = stored(old.at.values + old.y / stiffness)
     forces = stored(problem.force(z, stiffness))
-    springs = Springs(old.at, old.aids, z, stiffness, forces, proximal_weight(old.stiffness))
+    where = Linearisation(old.at, old.aids, z, stiffness, forces, proximal_weight(old.stiffness))
     pull = problem.counted(old.at.x - anchor)
     gradient = pull + problem.transposed_times(old.at, forces)
-    step = hessian.solve(problem, springs, old.regularisation, jnp.where(live, -gradient, 0))
-    broke = ~all_finite(step)
-    step = jnp.where(broke, 0, step)
+    step = hessian.solve(problem, where, old.regularisation, jnp.where(live, -gradient, 0))
+    unit = binade(old.scale)
+    moved, counted = lengths_in(unit, step, problem.counted(step))
+    broke = ~jnp.isfinite(moved)
+    step, moved, counted = (jnp.where(broke, 0, part) for part in (step, moved, counted))
     image, descent = problem.times(old.at, step), -jnp.sum(gradient * step)
-    reactions = response(problem, springs)(image)
+    reactions = response(problem, where)(image)
     # The rounding of z, and of the gradient's terms, along the step.
-    blur = jnp.abs(z) + norm(old.at.x) / jnp.sqrt(old.weights * len(step))
-    noise = norm(jnp.abs(blur * reactions) + jnp.abs(forces * image)) + norm(pull * step)
-    found = search(problem, springs, step, image, descent, 8 * eps * noise, live & ~broke)
+    blur = jnp.abs(z) + old.at.size / jnp.sqrt(old.weights * len(step))
+    terms = jnp.abs(blur * reactions) + jnp.abs(forces * image), pull * step
+    noise = unit * sum(lengths_in(unit, part / unit)[0] for part in terms)
+    found = search(problem, where, step, image, descent, 8 * eps * noise, live & ~broke)
 
     at = problem.local(old.at.x + found.length * step, old.aids)
     # A step within the anchor's rounding has no slope to search, but its multipliers are good.
-    full = (found.found & (found.length == 1)) | (~broke & (norm(step) <= eps * norm(anchor)))
+    full = (found.found & (found.length == 1)) | (~broke & (moved <= eps * reach))
     y = jnp.where(full, forces + reactions, found.forces)
-    scale = size_of(problem, anchor, at, old.weights)
+    scale = size_of(reach, at, old.weights)
     errors = measure(problem, anchor, at, y, old.weights, scale)
     shifts = jnp.sum((y - old.y) ** 2 / stiffness)
     update = full | (found.found & (descent <= 0.01 * shifts))
     size = scale
     if problem.ignored is not None:  # large auxiliary variables must not loosen the tolerance
         size = jnp.maximum(*(norm(problem.counted(x, 1 / HIDDEN)) for x in (anchor, at.x)))
-    settled, sound, error = _judge(limits, errors, norm(problem.counted(step)), size, old.idle)
+    settled, sound, error = _judge(limits, errors, counted, size, old.idle)
     slow, blurred = _pace(old, errors)
-    raised = _next_stiffness(old, errors, y, found.forces, norm(step), scale)
+    raised = _next_stiffness(old, errors, y, found.forces, moved, scale)
     better = error < 0.9 * old.least
     new = State(
         at=at,
         aids=old.aids,
         y=jnp.where(update, y, old.y),
         weights=jnp.where(update, problem.weights(at, scale), old.weights),
+        scale=scale,
         stiffness=jnp.where(update, jnp.clip(raised, FIRST_STIFFNESS, 1 / eps), old.stiffness),
         residual=jnp.where(update, errors.residual, old.residual),
         least=jnp.where(better, error, old.least),
@@ -168,8 +173,8 @@ def _next_stiffness(
     """It rises as far as that helps, and falls where its own rounding is in the way."""
     slow, blurred = _pace(old, errors)
     # The Hessian has the forces for multipliers, and the stiffness amplifies their nonlinearity.
-    nonlinear, change = (
-        length_in(binade(scale), (y - other) * lax.rsqrt(old.weights)) for other in (forces, old.y)
+    nonlinear, change = lengths_in(
+        binade(scale), *((y - other) * lax.rsqrt(old.weights) for other in (forces, old.y))
     )
     room = jnp.minimum((errors.forces + errors.costs) / 10, change / 2)
     growth = jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH)

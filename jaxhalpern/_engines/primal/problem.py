@@ -19,7 +19,7 @@ from jaxhalpern._engines.primal.levels import Aids, Levels
 from jaxhalpern._engines.primal.terms import Terms, gather
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.arrays import MAX_ENTRIES
-from jaxhalpern._plumbing.numerics import divide, dot, sqrt
+from jaxhalpern._plumbing.numerics import divide, dot, joined, norm, sqrt
 from jaxhalpern._plumbing.stack import Stack
 
 
@@ -30,6 +30,7 @@ class Local(NamedTuple):
     values: Float[Array, " K+L"]
     gradients: Float[Array, "L n"]  # of the levels' outputs
     steepness: Float[Array, " L"]  # their lengths
+    size: Float[Array, ""]  # ‖x‖
 
 
 class Problem(NamedTuple):
@@ -54,17 +55,17 @@ class Problem(NamedTuple):
 
     def values(self, x: Array, aids: Aids) -> Float[Array, " K+L"]:
         """c(x)."""
-        return jnp.concatenate([self.terms.times(x, shifted=True), self.levels.outputs(x, aids)])
+        return joined(self.terms.times(x, shifted=True), self.levels.outputs(x, aids))
 
     def local(self, x: Array, aids: Aids) -> Local:
         """Evaluate the constraints."""
         gradients = self.levels.gradients(x, aids)
         squares = dot(gradients**2, jnp.ones_like(x))  # their range bounds the weights anyway
-        return Local(x, self.values(x, aids), gradients, sqrt(squares))
+        return Local(x, self.values(x, aids), gradients, sqrt(squares), norm(x))
 
     def times(self, at: Local, step: Float[Array, " n"]) -> Float[Array, " K+L"]:
         """∇c·step."""
-        return jnp.concatenate([self.terms.times(step), dot(at.gradients, step)])
+        return joined(self.terms.times(step), dot(at.gradients, step))
 
     def transposed_times(self, at: Local, y: Float[Array, " K+L"]) -> Float[Array, " n"]:
         """∇cᵀy."""
@@ -75,19 +76,17 @@ class Problem(NamedTuple):
         """λ."""
         (z, levels), (stiffness, last) = self.split(z), self.split(stiffness)
         pushed = last * jnp.where(levels < 0, 0, levels)
-        return jnp.concatenate([self.terms.force(z, stiffness), pushed])
+        return joined(self.terms.force(z, stiffness), pushed)
 
     def weights(self, at: Local, scale: Array) -> Float[Array, " K+L"]:
         """The stiffness at which each constraint is about as stiff as the distance is."""
         steepness = at.steepness + divide(jnp.abs(self.split(at.values)[1]), scale)
-        return jnp.concatenate(
-            [self.terms.weights, 1 / jnp.where(steepness > 0, steepness, 1) ** 2]
-        )
+        return joined(self.terms.weights, 1 / jnp.where(steepness > 0, steepness, 1) ** 2)
 
     def pooled(self, y: Float[Array, " K+L"]) -> Float[Array, " K+L"]:
         """For each entry, the length of y over its constraint."""
         first, last = self.split(y)
-        return jnp.concatenate([self.terms.pooled(first), jnp.abs(last)])
+        return joined(self.terms.pooled(first), jnp.abs(last))
 
     def soft_part(self, y: Float[Array, " K+L"]) -> Float[Array, " K+L"]:
         """y, with 0 for the hard constraints."""

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.primal.hessian import Springs
+from jaxhalpern._engines.primal.hessian import Linearisation
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import select
+from jaxhalpern._plumbing.numerics import joined, select, total
 
 _STEEPEST, _OVERSHOT = 0.25, 0.1  # of the first slope: what may be left, and its opposite
 _MOST_TRIALS = 30
@@ -51,7 +51,7 @@ class Search(NamedTuple):
 
 def search(
     problem: Problem,
-    springs: Springs,
+    where: Linearisation,
     step: Array,
     image: Array,
     descent: Array,
@@ -59,25 +59,27 @@ def search(
     live: Array,
 ) -> Search:
     """The `image` of the step is ∇c·step. The first slope is −`descent`, up to its `noise`."""
-    at, aids, z, stiffness, forces, proximal = springs
-    (moves, first), shifts = problem.split(image), problem.split(z - at.values)[1]
+    at, aids, z, stiffness, forces, proximal = where
     square = jnp.sum(problem.counted(step**2, proximal))
 
-    def slope(t: Array) -> tuple[Array, tuple[Array, Array]]:
+    def rises(t: Array) -> tuple[Array, tuple[Array, Array]]:
+        """What each constraint adds to the slope."""
+        (moves, first), shifts = problem.split(image), problem.split(z - at.values)[1]
         levels, slopes = first, first
         if len(first):
             levels, slopes = jax.jvp(
                 lambda x: problem.levels.outputs(x, aids), (at.x + t * step,), (step,)
             )
-        new = problem.force(
-            jnp.concatenate([problem.split(z)[0] + t * moves, levels + shifts]), stiffness
-        )
-        change = jnp.sum((new - forces) * image) + jnp.sum(problem.split(new)[1] * (slopes - first))
-        return t * square - descent + change + jnp.sum(levels - levels), (new, slopes)
+        new = problem.force(joined(problem.split(z)[0] + t * moves, levels + shifts), stiffness)
+        # A level that is not finite must show in the sum, even where it has no force.
+        turning = joined(0 * moves, problem.split(new)[1] * (slopes - first) + (levels - levels))
+        return (new - forces) * image + turning, (new, slopes)
 
     def attempt(last: Search) -> Search:
         t = last.length
-        value, bend, (new, slopes) = jax.jvp(slope, (t,), (jnp.ones_like(t),), has_aux=True)
+        *terms, (new, slopes) = jax.jvp(rises, (t,), (jnp.ones_like(t),), has_aux=True)
+        rise, bend = total(tuple(terms))
+        value, bend = t * square - descent + rise, square + bend
         defined = jnp.isfinite(value)
         found = (value >= -_STEEPEST * descent - noise) & (value <= _OVERSHOT * descent + noise)
         short, here = defined & (value < 0), End(t, value, bend, slopes)
@@ -99,7 +101,7 @@ def search(
             last,
         )
 
-    zero, no = jnp.zeros_like(descent), jnp.array(False)
+    zero, no, first = jnp.zeros_like(descent), jnp.array(False), problem.split(image)[1]
     ends = End(zero, -descent, descent, first), End(zero + jnp.inf, zero, descent, first)
     start = Search(live.astype(step.dtype), *ends, forces, no, no, live, jnp.int32(0))
     return repeat(lambda last: last.searching, attempt, start)

@@ -10,7 +10,7 @@ from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
 from jaxhalpern._engines.status import RUNNING, Status
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import all_finite, epsilon, magnitude, norm, select
+from jaxhalpern._plumbing.numerics import all_finite, epsilon, joined, magnitude, norm, select
 
 FIRST_STIFFNESS = 10.0
 _FIRST_GAP = 0.01  # of the mean entry
@@ -42,6 +42,7 @@ class State(NamedTuple):
     aids: Aids
     y: Float[Array, " K+L"]
     weights: Float[Array, " K+L"]
+    scale: Float[Array, ""]
     stiffness: Float[Array, ""]
     residual: Float[Array, ""]  # when the multipliers were last updated
     least: Float[Array, ""]  # of the errors so far
@@ -57,12 +58,10 @@ def blank(problem: Problem) -> Memory:
     return Memory(jnp.zeros(problem.size, zeros.dtype), zeros[0], zeros, problem.levels.none(zeros))
 
 
-def size_of(problem: Problem, anchor: Array, at: Local, weights: Array) -> Float[Array, ""]:
-    """The length that tolerances refer to. If x and the anchor are 0, that of the violation."""
-    size = jnp.maximum(norm(anchor), norm(at.x))
-    return jnp.where(
-        size > 0, size, magnitude(jnp.maximum(at.values, -at.values) * jnp.sqrt(weights))
-    )
+def size_of(reach: Array, at: Local, weights: Array) -> Float[Array, ""]:
+    """The length that tolerances refer to: ‖x‖ or the anchor's `reach`, or else the violation's."""
+    size = jnp.maximum(reach, at.size)
+    return jnp.where(size > 0, size, magnitude(at.values * jnp.sqrt(weights)))
 
 
 def begin(problem: Problem, anchor: Array, progress: Progress) -> State:
@@ -70,13 +69,14 @@ def begin(problem: Problem, anchor: Array, progress: Progress) -> State:
     memory, bounds, one = progress.memory, problem.terms.bounds, jnp.ones((), anchor.dtype)
     x = progress.value if bounds is None else bounds.clip(progress.value)
     at, aids, defined = _in_domain(problem, x, memory.aids, first_gap(x, anchor))
-    scale = jnp.maximum(norm(anchor), norm(at.x))
+    weights = problem.weights(at, jnp.maximum(norm(anchor), at.size))
     aids = aids.parked(problem.levels.inside(at.x, aids))
     return State(
         at=at,
         aids=aids,
         y=memory.multipliers,
-        weights=problem.weights(at, scale),
+        weights=weights,
+        scale=size_of(norm(anchor), at, weights),
         stiffness=jnp.maximum(memory.stiffness, FIRST_STIFFNESS),
         residual=jnp.inf * one,
         least=jnp.inf * one,
@@ -106,7 +106,7 @@ def _draws(like: Array) -> np.ndarray:
 
 def is_defined(at: Local) -> Bool[Array, ""]:
     """Whether the functions and their gradients are finite."""
-    return all_finite(at.values) & all_finite(at.steepness)
+    return all_finite(joined(at.values, at.steepness))
 
 
 def _in_domain(
@@ -137,6 +137,7 @@ def _in_domain(
         return ~is_defined(last[1]) & (last[0] < len(guesses))
 
     flat = jnp.zeros((len(problem.levels), n), x.dtype)
-    nowhere = Local(x, jnp.full(problem.size, jnp.nan, x.dtype), flat, flat[:, 0])
+    nowhere = Local(x, jnp.full(problem.size, jnp.nan, x.dtype), flat, flat[:, 0], unit)
     _, at, aids = repeat(wanted, attempt, (jnp.int32(0), nowhere, aids))
-    return at._replace(x=jnp.where(is_defined(at), at.x, x)), aids, is_defined(at)
+    x = jnp.where(is_defined(at), at.x, x)
+    return at._replace(x=x, size=norm(x)), aids, is_defined(at)

@@ -16,7 +16,7 @@ from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import norm
+from jaxhalpern._plumbing.numerics import joined, norm
 from jaxhalpern._plumbing.stack import Stack
 
 
@@ -85,12 +85,12 @@ class Terms(eqx.Module):
         """The inverse of `split`. A part with one column stands for all."""
         pairs = zip(parts, self.all, strict=True)
         wide = [jnp.broadcast_to(part, term.shape).ravel() for part, term in pairs]
-        return jnp.concatenate([self.offsets[:0], *wide])
+        return joined(self.offsets[:0], *wide)
 
     def times(self, x: Float[Array, " n"], shifted: bool = False) -> Float[Array, " K"]:
         """J·x, or if it is `shifted`, z."""
         rows = times(self.matrix, x) + self.offsets if shifted else times(self.matrix, x)
-        return jnp.concatenate([*(term.copies(x).ravel() for term in self.copied), rows])
+        return joined(*(term.copies(x).ravel() for term in self.copied), rows)
 
     def transposed_times(self, y: Float[Array, " K"]) -> Float[Array, " n"]:
         """Jᵀy."""

@@ -1,13 +1,12 @@
 """How far a point and its multipliers are from the answer, and whether there is none."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.primal.problem import Local, Problem
-from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, length_in, norm
+from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, lengths_in, norm
 
 HIDDEN = 100
 """How much more than its length a force on an ignored coordinate may move the others."""
@@ -34,18 +33,15 @@ def measure(
     stiffness = weights * jnp.maximum(divide(problem.pooled(y) / lengths, scale), 1)
     z = at.values + y / stiffness
     shifts = (problem.force(z, stiffness) - y) / stiffness * lengths
-    length = functools.partial(length_in, binade(scale))
-    binds = (y != 0) | (shifts != 0)
     # A row's value has the rounding of its terms, which are about x over the root of n.
-    sizes = jnp.abs(z) * lengths + norm(at.x) / len(at.x) ** 0.5
-    imbalance = problem.counted(at.x - anchor) + problem.transposed_times(at, y)
-    return Errors(
-        imbalance=norm(problem.counted(imbalance, HIDDEN)),
-        residual=length(shifts),
-        noise=epsilon(y) * jnp.hypot(length(jnp.where(binds, sizes, 0)), norm(at.x)),
-        forces=length((y - soft) / lengths),
-        costs=length(soft / lengths),
+    sizes = jnp.abs(z) * lengths + at.size / len(at.x) ** 0.5
+    sizes = jnp.where((y != 0) | (shifts != 0), sizes, 0)
+    residual, noise, forces, costs = lengths_in(
+        binade(scale), shifts, sizes, (y - soft) / lengths, soft / lengths
     )
+    imbalance = problem.counted(at.x - anchor) + problem.transposed_times(at, y)
+    (imbalance,) = lengths_in(binade(scale), problem.counted(imbalance, HIDDEN))
+    return Errors(imbalance, residual, epsilon(y) * jnp.hypot(noise, at.size), forces, costs)
 
 
 def refutes(
@@ -79,7 +75,7 @@ def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:
     before, after = (problem.split(at.values)[1][:p] for at in (old, new))
     first, last = (dot(at.gradients[:p], step) for at in (old, new))
     steepness = (old.steepness + new.steepness)[:p]
-    margin = epsilon(step) ** 0.5 * steepness * (norm(old.x) + norm(new.x))
+    margin = epsilon(step) ** 0.5 * steepness * (old.size + new.size)
     below = jnp.maximum(first - (after - before), (after - before) - last)
     sizes = epsilon(step) ** 0.5 * (jnp.abs(before) + jnp.abs(after))
     # The slopes have no hidden rounding, as the values do if large terms cancel in them.

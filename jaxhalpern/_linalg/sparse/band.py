@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 from jaxhalpern._linalg.lanes import across_lanes
 from jaxhalpern._linalg.sparse.blocks import BLOCK, by_blocks
 from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import while_loop
 from jaxhalpern._plumbing.numerics import gathered
-from jaxhalpern._plumbing.platforms import on_accelerator
 
 NARROW = 32  # the widest band that a CPU takes row by row
 _FEW_BLOCKS = 6  # up to here they take fewer launches than cyclic reduction
