@@ -66,12 +66,12 @@ def data_files(pattern):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an item for each compilation."""
+    """A list that gains the name of each function that is compiled."""
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, **details):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -150,5 +150,5 @@ def test_a_second_process_reads_the_persistent_cache(tmp_path):
         + "jh.project([3.0, 4], jh.Ball(0, 1))"
     )
     first, second = (output_of(start_python("-c", program)) for _ in range(2))
-    assert any(tmp_path.glob("*_solve*"))
+    assert any(tmp_path.glob("*forward*"))
     assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second

@@ -153,6 +153,16 @@ def test_new_numbers_do_not_recompile():
     close(solution.value, [0.54, 0.72], 0.3)
 
 
+def test_an_eager_gradient_reuses_the_compiled_solve():
+    anchors, sets = np.full((5, 3), 2.0), [jh.Ball(0, 1), jh.Box(0, 1)]
+    with compilations() as first:
+        jh.project(anchors, sets)
+    with compilations() as later:
+        slopes = jax.grad(lambda x: jh.project(x, sets)[0, 0])(anchors)
+    assert "jit(forward)" in first and "jit(forward)" not in later
+    close(slopes[0], np.array([2, -1, -1]) / 3 / 12**0.5)
+
+
 def test_project_and_solve_share_a_compilation():
     anchors, ball = np.ones((7, 3)), jh.Ball(0, 1)
     value = jh.project(anchors, ball)

@@ -73,9 +73,9 @@ def _with_variables(task: Task, x: Array, init: Solution | None) -> tuple[Task, 
 
 def trimmed(solution: Solution, n: int) -> Solution:
     """With the auxiliary variables in the warm start."""
-    value, rest = solution.value[..., :n], constant(solution.value[..., n:])
-    if rest.shape[-1] == 0:
+    if solution.value.shape[-1] == n:
         return solution
+    value, rest = solution.value[..., :n], constant(solution.value[..., n:])
     memory = solution._memory | {_KEY: rest.astype(solution.violation.dtype)}
     return dataclasses.replace(solution, value=value, _memory=memory)
 

@@ -23,39 +23,60 @@ from jaxhalpern._front.run import Run, prepare
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
+from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
-from jaxhalpern._plumbing.compile import compiled
+from jaxhalpern._plumbing.compile import compiled, opaque
 from jaxhalpern._plumbing.implicit import constant, only_by_rule
+from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part
 from jaxhalpern._plumbing.vmaps import replace_failed
 
 
+def solution_of(task: Task, x: Array, init: Solution | None) -> Solution:
+    """`forward`, whose value has the derivative of the exact projection.
+
+    The rule stands outside `jit`, so that an eager call and its gradient share one compiled solve.
+    """
+    found = forward(task, x, init) if is_concrete((task, x, init)) else _with_rule(x, task, init)
+    return auxiliary.trimmed(found[0], x.shape[-1])
+
+
 @eqx.filter_custom_jvp
-def solution_of(x: Array, task: Task, init: Solution | None) -> tuple[Solution, Any]:
-    """`forward`, whose value has the derivative of the exact projection."""
+def _with_rule(x: Array, task: Task, init: Solution | None) -> tuple[Solution, Any]:
     return forward(task, only_by_rule(x, (task.sets, task.metric)), init)
 
 
-@solution_of.def_jvp
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (x, task, _), found = primals, solution_of(*primals)
-    good, exact = found[0].converged, constant(found)
+@_with_rule.def_jvp
+def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (x, task, _), found = primals, _with_rule(*primals)
+    tangent = _tangent(
+        task, x, constant(found), (tangents[1].sets, tangents[1].metric, tangents[0])
+    )
+    unmoved = jax.tree.map(lambda _: None, found)
+    return found, (dataclasses.replace(unmoved[0], value=tangent), unmoved[1])
+
+
+@compiled
+def _tangent(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> Array | None:
+    return with_automatic_axes(_pushed, leading_axes(x, x.ndim - 1), task, x, found, changes)
+
+
+def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> Array | None:
+    """The change of the value, for `changes` of the sets, the metric and the anchors."""
+    good = found[0].converged
     if task.method is not None and task.method._is_rough:
         # A rough answer does not tell which constraints are active, and the derivative
         # jumps with those. So it is taken at the default method's answer.
         task = task._replace(method=None, limits=default_limits(task.data_dtype, DEFAULT_STEPS))
-        exact = forward(*constant((task, x)), None)
-    _, tangent = eqx.filter_jvp(
-        lambda sets, metric, x: _differentiable(
-            task._replace(sets=sets, metric=metric), x, exact, good
-        ),
-        (task.sets, task.metric, x),
-        (tangents[1].sets, tangents[1].metric, tangents[0]),
-    )
+        found = forward(*constant((task, x)), None)
+
+    def value(sets: Any, metric: Array | None, x: Array) -> Array:
+        given = auxiliary.extended(task._replace(sets=sets, metric=metric), x, None)
+        return _differentiable(*opaque(given[:2]), found, good)
+
+    _, tangent = eqx.filter_jvp(value, (task.sets, task.metric, x), changes)
     # Selecting, unlike multiplying, keeps NaN out in both modes.
-    tangent = None if tangent is None else jnp.where(good[..., None], tangent, 0)
-    unmoved = jax.tree.map(lambda _: None, found)
-    return found, (dataclasses.replace(unmoved[0], value=tangent), unmoved[1])
+    return None if tangent is None else jnp.where(good[..., None], tangent, 0)
 
 
 def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Array) -> Array:

@@ -9,15 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.status import Status
-from jaxhalpern._front import auxiliary
 from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.input import checked, checked_init
 from jaxhalpern._front.solution import Solution, tally
-from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.arrays import is_concrete
-from jaxhalpern._plumbing.compile import compiled, opaque
-from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern.methods._base import AbstractMethod
 
 _CAUSES = {
@@ -87,7 +83,7 @@ def solve(
     task, x, shape = checked(
         x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = _solve(task, x, checked_init(init, x, shape))
+    solution = solution_of(task, x, checked_init(init, x, shape))
     return solution if shape == x.shape else reshaped(solution, shape)
 
 
@@ -119,22 +115,12 @@ def project(
     task, x, shape = checked(
         x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = _solve(task, x, checked_init(init, x, shape))
+    solution = solution_of(task, x, checked_init(init, x, shape))
     value = _failures_as_nan(solution.value, solution.status).reshape(shape)
     return raise_failures(value, solution.status) if throw else value
 
 
-def _solution(x: Array, task: Task, init: Solution | None) -> Solution:
-    task, anchors, init = auxiliary.extended(task, x, init)
-    return auxiliary.trimmed(solution_of(*opaque((anchors, task, init)))[0], x.shape[-1])
-
-
-@compiled
-def _solve(task: Task, x: Array, init: Solution | None) -> Solution:
-    return with_automatic_axes(_solution, leading_axes(x, x.ndim - 1), x, task, init)
-
-
-@jax.jit  # apart from `_solve`, so that `project` and `solve` share one compilation
+@jax.jit  # apart from the solve, so that `project` and `solve` share one compilation
 def _failures_as_nan(value: Array, status: Int[Array, "*batch"]) -> Array:
     return jnp.where((status == Status.CONVERGED)[..., None], value, jnp.nan)
 
