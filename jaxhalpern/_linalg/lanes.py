@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import scan
-from jaxhalpern._plumbing.numerics import SHORT, dot, stored, take, total
+from jaxhalpern._plumbing.numerics import SHORT, dot, gathered, stored, take, total
 from jaxhalpern._plumbing.platforms import has_kernels
 
 Result = TypeVar("Result")
@@ -54,6 +54,17 @@ def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
         return result, jax.tree.map(lambda _: True, result)
 
     return single
+
+
+def laid_out(x: Float[Array, "... lanes"]) -> Array:
+    """`x`, which a CPU must keep in this order. It would fuse a transposition into each reader."""
+    return x if x.shape[-1] == 1 or on_accelerator() else stored(x)
+
+
+@across_lanes
+def permuted(order: Int[Array, "k 1"], x: Float[Array, "k lanes"]) -> Float[Array, "k lanes"]:
+    """`x[order]` in each lane."""
+    return gathered(laid_out(x), order[:, 0])
 
 
 @jax.jit

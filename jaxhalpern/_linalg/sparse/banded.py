@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxhalpern._linalg.lanes import permuted
 from jaxhalpern._linalg.normal import Solve, System, factorise_gram
 from jaxhalpern._linalg.sparse.band import factorise_band
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
@@ -91,7 +92,7 @@ def _reordered(vector: Array, order: Array | None) -> Array:
     """The entries for the anchor's own rows stay last."""
     if order is None:
         return vector
-    return jnp.concatenate([gathered(vector, order), vector[len(order) :]])
+    return joined(permuted(order, vector[: len(order)]), vector[len(order) :])
 
 
 def _with_rows(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxhalpern._linalg.lanes import across_lanes, laid_out
 from jaxhalpern._linalg.sparse.matrix import Sparse, on_device
 from jaxhalpern._plumbing.numerics import dot, gathered, stored
 
@@ -29,9 +30,10 @@ class _Group(NamedTuple):
     columns: list[Int[Array, "*width r"]]
     values: list[Float[Array, "*width r"]]
 
-    def times(self, x: Array) -> Float[Array, " r"]:
-        terms = [v * gathered(x, c) for v, c in zip(self.values, self.columns, strict=True)]
-        return functools.reduce(jnp.add, terms) if terms[0].ndim == 1 else jnp.sum(terms[0], 0)
+    def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "r lanes"]:
+        """Its own arrays have lanes too."""
+        terms = [v * gathered(x, c[..., 0]) for v, c in zip(self.values, self.columns, strict=True)]
+        return functools.reduce(jnp.add, terms) if terms[0].ndim == 2 else jnp.sum(terms[0], 0)
 
 
 class Table(eqx.Module):
@@ -42,16 +44,22 @@ class Table(eqx.Module):
 
     def times(self, x: Array) -> Float[Array, " size"]:
         """A x."""
-        result = jnp.zeros(self.size, x.dtype)
-        for group in self.groups:
-            sums = group.times(x)
-            result = sums if group.rows is None else _with(result, group.rows, sums)
-        return result
+        return _times(self, x)
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Table":
         """With a function that keeps 0 applied to each entry."""
         groups = [g._replace(values=list(map(function, g.values))) for g in self.groups]
         return dataclasses.replace(self, groups=groups)
+
+
+@across_lanes
+def _times(table: Table, x: Float[Array, "n lanes"]) -> Float[Array, "size lanes"]:
+    """With the batch last, a gather moves whole rows."""
+    x, result = laid_out(x), jnp.zeros((table.size, x.shape[1]), x.dtype)
+    for group in table.groups:
+        sums = group.times(x)
+        result = sums if group.rows is None else _with(result, group.rows[:, 0], sums)
+    return laid_out(result)
 
 
 def _with(array: Array, rows: Array, values: Array) -> Array:
