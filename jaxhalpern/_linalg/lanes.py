@@ -64,7 +64,7 @@ def laid_out(x: Float[Array, "... lanes"]) -> Array:
 @across_lanes
 def permuted(order: Int[Array, "k 1"], x: Float[Array, "k lanes"]) -> Float[Array, "k lanes"]:
     """`x[order]` in each lane."""
-    return gathered(laid_out(x), order[:, 0])
+    return laid_out(gathered(laid_out(x), order[:, 0]))
 
 
 @jax.jit

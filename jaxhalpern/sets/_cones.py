@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.pieces import Bending
@@ -42,21 +43,27 @@ class _IceCream(ClosedForm):
         """
         slope, width = self.set.slope, norm(z[:-1])
         rise, run = jnp.sin(jnp.arctan(slope)), 1 / jnp.hypot(1, slope)
-        side = divide(z[:-1], width)
         depth, along = stored(run * width - rise * z[-1]), rise * width + run * z[-1]
         polar, inside = (along <= 0) & (slope > 0), depth < 0
         share = jnp.where(polar | (slope == 0), 1, jnp.where(inside, 0, divide(run * depth, width)))
         last = jnp.where(polar, z[-1], jnp.where(inside, 0, -rise * depth))
-        frame = jnp.stack([jnp.append(run * side, -rise), jnp.append(rise * side, run)])
-        return frame, share, last, ~(polar | inside)
+        across, ends = jnp.stack([run, rise]), jnp.stack([-rise, run])
+        frame = _ending(across[:, None] * divide(z, width)[None], ends[:, None])
+        return frame, stored(share), stored(last), ~(polar | inside)
 
     def force(self, z: Array, stiffness: Array) -> Array:
         _, share, last, _ = self._geometry(z)
-        return stiffness * jnp.append(share * z[:-1], last)
+        return stiffness * _ending(share * z, last)
 
     def bending(self, z: Array, stiffness: Array) -> Bending:
         frame, share, _, curved = self._geometry(z)
         return Bending(share[None], frame, jnp.where(curved, jnp.stack([1 - share, -share]), 0))
+
+
+def _ending(vectors: Array, last: Array) -> Array:
+    """With another last entry. Unlike `jnp.append`, this compiles to a loop without a branch."""
+    places = lax.broadcasted_iota(jnp.int32, vectors.shape, vectors.ndim - 1)
+    return jnp.where(places == vectors.shape[-1] - 1, last, vectors)
 
 
 class PSDCone(BuiltInSet):
