@@ -147,19 +147,19 @@ class Attempts(NamedTuple):
         # The origin is then tried as the anchor.
         failed = again & ~found.converged
         vanished = (before <= rtol * distance) & (old.violation > _BLURRED * before)
-        retreats = failed & vanished & (last.pulls < _MOST_PULLS)
-        origin = retreats | ((last.pulls > 1) & (size <= rtol * reach))
+        to_origin = failed & vanished & (last.pulls < _MOST_PULLS)
+        origin = to_origin | ((last.pulls > 1) & (size <= rtol * reach))
         memory = self.method._amplified(found._memory, jnp.where(again, divide(distance, reach), 1))
         found = dataclasses.replace(
             found, _memory=select(again & (reach == 0), old._memory, memory)
         )
         found = select(
-            retreats | (failed & ~was_loose), dataclasses.replace(old, steps=found.steps), found
+            to_origin | (failed & ~was_loose), dataclasses.replace(old, steps=found.steps), found
         )
-        due = (due | retreats) & (last.pulls < _MOST_PULLS)
+        due = (due | to_origin) & (last.pulls < _MOST_PULLS)
         return new._replace(
             due=due,
             point=jnp.where(due, jnp.where(origin, 0, point), new.point),
-            pulls=jnp.where(due, jnp.where(retreats, _MOST_PULLS, last.pulls + 1), last.pulls),
+            pulls=jnp.where(due, jnp.where(to_origin, _MOST_PULLS, last.pulls + 1), last.pulls),
             found=found,
         )

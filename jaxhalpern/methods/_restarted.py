@@ -7,8 +7,8 @@ Each set has a copy z of its coordinates, and P projects the copies. With a pena
 T is nonexpansive, and at its fixed points x is the answer and σ(z − P(z)) are the
 multipliers. An *epoch* is Halpern's iteration on T with α = 1/(k + 2), whose residual
 falls like 1/k. Starting a new one whenever it has fallen by a fixed factor makes the
-rate linear. The scheme is that of HPR-LP (Chen, Sun, Yuan, Zhang and Zhao) and of
-restarted Halpern PDHG (Lu and Yang).
+rate linear. The scheme is that of HPR-LP (Chen, Sun, Yuan, Zhang and Zhao, 2024) and of
+restarted Halpern PDHG (Lu and Yang, 2024).
 """
 
 from typing import NamedTuple
@@ -30,12 +30,12 @@ _BLOCK = 4
 # An epoch ends when its residual has fallen by the first factor, or by the second and
 # rises again, or when it makes up this share of the run.
 _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.25
-_LEAP = 10  # the largest factor on the penalty at one restart
+_MOST_CHANGE = 10  # the largest factor on the penalty at one restart
 _NOISIEST = 16  # roundings in a projection, such as one by eigenvalues
 _SAFETY = 10  # on the error estimate
 # Rounding points anywhere, so only a part of it acts in the slowest direction. From this penalty
 # on it counts in full, as the residual then hides a part of the error.
-_LEAST_FELT, _STIFF = 0.2, 100
+_LEAST_SHARE, _HIGH_PENALTY = 0.2, 100
 
 
 class _Problem(NamedTuple):
@@ -191,7 +191,7 @@ def _restart(state: _State, gap: Array, moved: Array, ceiling: Array) -> _Epoch:
     walk, epoch, eps = state.walk, state.epoch, epsilon(gap)
     normals = walk.z - walk.image
     ratio = norm(normals - (epoch.origin - epoch.image)) / moved
-    change = jnp.clip(jnp.sqrt(jnp.where(ratio > 0, ratio, 1)), 1 / _LEAP, _LEAP)
+    change = jnp.clip(jnp.sqrt(jnp.where(ratio > 0, ratio, 1)), 1 / _MOST_CHANGE, _MOST_CHANGE)
     penalty = jnp.clip(epoch.penalty * change, eps**0.5, ceiling)
     origin = walk.image + gap + normals * (epoch.penalty / penalty)
     return _Epoch(origin, walk.image, penalty, walk.steps, state.residual)
@@ -214,7 +214,7 @@ def _judge(
     # The penalty multiplies rounding into the imbalance. It soars at a vertex, where the
     # point stands still, and has to come down before the run is given up.
     mild = jnp.minimum(allowed / (20 * eps * norm(walk.image)), 1 / eps)
-    felt = jnp.clip(sigma / _STIFF, _LEAST_FELT, 1)
+    share = jnp.clip(sigma / _HIGH_PENALTY, _LEAST_SHARE, 1)
     too_stiff = (sigma > 2 * mild) & (shifts <= allowed)
 
     # Each set lies behind the cut at its image, so the intersection lies behind their
@@ -228,7 +228,7 @@ def _judge(
         (walk.empty | (depth > far * tilt), Status.INFEASIBLE),
         (~jnp.isfinite(state.residual), Status.STALLED),
         (imbalance + _SAFETY * shifts <= limits.tolerance(scale), Status.CONVERGED),
-        (settled & (imbalance + felt * shifts <= allowed), Status.CONVERGED),
+        (settled & (imbalance + share * shifts <= allowed), Status.CONVERGED),
         (settled & ~too_stiff, Status.STALLED),
     )
     return status, jnp.where(settled, mild, 1 / eps)

@@ -79,12 +79,12 @@ def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear,
     """The solves with K, and with its transpose."""
     (y, _, x, aids), s = found.memory, found.stiffness
     at, eps = problem.local(x, aids), epsilon(x)
-    where = Linearisation(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
+    linear = Linearisation(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
     solve, respond = (
-        hessian.solver(problem, where, jnp.ones((), x.dtype)),
-        response(problem, where),
+        hessian.solver(problem, linear, jnp.ones((), x.dtype)),
+        response(problem, linear),
     )
-    bend = curvature(problem, where)
+    bend = curvature(problem, linear)
 
     def refined(right: Root) -> Root:
         unit = jnp.maximum(norm(right[0]), norm(right[1] / jnp.sqrt(s)))

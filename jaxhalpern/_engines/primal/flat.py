@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxhalpern._engines.active_set import soft
 from jaxhalpern._engines.primal import hessian, newton
 from jaxhalpern._engines.primal.hessian import Hessian
+from jaxhalpern._engines.primal.penalty import usual_stiffness
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.primal.state import Progress
 from jaxhalpern._engines.rows import Rows
@@ -44,7 +45,7 @@ def run(problem: Problem, H: Hessian, anchor: Array, limits: Limits, state: Prog
     x, forces, solved = soft.attempt(rows, caps, anchor, limits, warm)
     live = is_live(limits, state)
     solved &= problem.ignored is None or ~jnp.any(problem.ignored)
-    stiffness = jnp.full_like(state.residual, newton.usual_stiffness(x))
+    stiffness = jnp.full_like(state.residual, usual_stiffness(x))
     memory = state.memory._replace(multipliers=units * forces, stiffness=stiffness, point=x)
     done = Progress(x, memory, 0 * stiffness, jnp.int32(Status.CONVERGED), state.steps + 1)
     state = select(live & solved, done, state)

@@ -54,14 +54,14 @@ class Hessian(eqx.Module):
     """What all anchors and steps share."""
 
     @abc.abstractmethod
-    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
+    def solver(self, problem: Problem, linear: Linearisation, regularisation: Array) -> Solve:
         """If a factorisation breaks down the results are NaN: raise `regularisation`."""
 
     def solve(
-        self, problem: Problem, where: Linearisation, regularisation: Array, right: Array
+        self, problem: Problem, linear: Linearisation, regularisation: Array, right: Array
     ) -> Array:
         """The same, for one right side."""
-        return self.solver(problem, where, regularisation)(right)
+        return self.solver(problem, linear, regularisation)(right)
 
 
 def _bendings(terms: Terms, z: Array, stiffness: Array) -> list[Bending | None]:
@@ -107,19 +107,19 @@ def footprint(problem: Problem) -> int:
     return 4 * n + 2 * problem.size + factor + own
 
 
-def curvature(problem: Problem, where: Linearisation) -> Callable[[Array], Array]:
+def curvature(problem: Problem, linear: Linearisation) -> Callable[[Array], Array]:
     """The product with Σλ∇²c."""
-    forces = problem.split(where.forces)[1]
-    return lambda step: problem.levels.curvature(where.at.x, where.aids, forces, step)
+    forces = problem.split(linear.forces)[1]
+    return lambda step: problem.levels.curvature(linear.at.x, linear.aids, forces, step)
 
 
-def response(problem: Problem, where: Linearisation) -> Callable[[Array], Array]:
+def response(problem: Problem, linear: Linearisation) -> Callable[[Array], Array]:
     """The product with ∇force."""
-    return jax.linearize(lambda z: problem.force(z, where.stiffness), where.z)[1]
+    return jax.linearize(lambda z: problem.force(z, linear.stiffness), linear.z)[1]
 
 
-def _level_weights(problem: Problem, where: Linearisation) -> Float[Array, " L"]:
-    return problem.split(jnp.where(where.z < 0, 0, where.stiffness))[1]
+def _level_weights(problem: Problem, linear: Linearisation) -> Float[Array, " L"]:
+    return problem.split(jnp.where(linear.z < 0, 0, linear.stiffness))[1]
 
 
 def _blocks(terms: Terms) -> list[Float[Array, "m k n"] | None]:
@@ -157,26 +157,26 @@ class Dense(Hessian):
         self.blocks = _blocks(terms)
         self.tables = list(map(table, terms.all, self.blocks, terms.split(terms.weights), shapes))
 
-    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
-        H, *normals = self._parts(problem, where)
-        return factorise_gram(H + _gram(*normals), jnp.zeros_like(where.at.x), regularisation)
+    def solver(self, problem: Problem, linear: Linearisation, regularisation: Array) -> Solve:
+        H, *normals = self._parts(problem, linear)
+        return factorise_gram(H + _gram(*normals), jnp.zeros_like(linear.at.x), regularisation)
 
     def solve(
-        self, problem: Problem, where: Linearisation, regularisation: Array, right: Array
+        self, problem: Problem, linear: Linearisation, regularisation: Array, right: Array
     ) -> Array:
-        return solve_once(*self._parts(problem, where), regularisation, right)
+        return solve_once(*self._parts(problem, linear), regularisation, right)
 
-    def _parts(self, problem: Problem, where: Linearisation) -> tuple[Array, Array, Array]:
+    def _parts(self, problem: Problem, linear: Linearisation) -> tuple[Array, Array, Array]:
         """A matrix, and the anchor's own normals and their weights, whose `_gram` makes it H."""
-        terms, x = problem.terms, where.at.x
+        terms, x = problem.terms, linear.at.x
         n, identity = len(x), jnp.eye(len(x), dtype=x.dtype)
-        (z, _), (stiffness, _) = problem.split(where.z), problem.split(where.stiffness)
-        least = problem.counted(jnp.ones_like(x), where.proximal)
+        (z, _), (stiffness, _) = problem.split(linear.z), problem.split(linear.stiffness)
+        least = problem.counted(jnp.ones_like(x), linear.proximal)
         H, diagonal, p = jnp.zeros_like(identity), least, problem.levels.p
-        levels = where.at.gradients, _level_weights(problem, where)
+        levels = linear.at.gradients, _level_weights(problem, linear)
         normals, weights = [levels[0][:p]], [levels[1][:p]]
         if len(problem.levels):
-            H += jax.vmap(curvature(problem, where))(identity)
+            H += jax.vmap(curvature(problem, linear))(identity)
         if problem.levels.cuts:
             cuts = [part[p:] for part in levels]
             H = cond(anywhere(jnp.any(cuts[1] > 0)), lambda: H + _gram(*cuts), lambda: H)
@@ -230,28 +230,33 @@ class Iterative(Hessian):
             self.rows, self.squares = A, A**2
             self.normal = analyse(A, 0, True) if len(A) <= min(A.shape[1], MOST_DENSE) else None
 
-    def solver(self, problem: Problem, where: Linearisation, regularisation: Array) -> Solve:
-        bend, respond, at = curvature(problem, where), response(problem, where), where.at
+    def solver(self, problem: Problem, linear: Linearisation, regularisation: Array) -> Solve:
+        bend, respond, at = curvature(problem, linear), response(problem, linear), linear.at
 
         def product(step: Array) -> Array:
-            own = problem.counted(step, where.proximal) + bend(step)
+            own = problem.counted(step, linear.proximal) + bend(step)
             return own + problem.transposed_times(at, respond(problem.times(at, step)))
 
-        approximate = self._preconditioner(problem, where, regularisation, bend, respond)
+        approximate = self._preconditioner(problem, linear, regularisation, bend, respond)
         return lambda right: preconditioned(product, approximate, right, epsilon(right) ** 0.5)
 
     def _preconditioner(
-        self, problem: Problem, where: Linearisation, regularisation: Array, bend: Any, respond: Any
+        self,
+        problem: Problem,
+        linear: Linearisation,
+        regularisation: Array,
+        bend: Any,
+        respond: Any,
     ) -> Solve:
-        terms, x, few = problem.terms, where.at.x, (count_normals(problem) or 0) <= _MOST_NORMALS
+        terms, x, few = problem.terms, linear.at.x, (count_normals(problem) or 0) <= _MOST_NORMALS
         few &= self.normal is not None
-        (z, _), (stiffness, _) = problem.split(where.z), problem.split(where.stiffness)
+        (z, _), (stiffness, _) = problem.split(linear.z), problem.split(linear.stiffness)
         # A random vector of signs estimates a diagonal, and is exact if there is nothing else.
         signs = np.random.default_rng(0).choice([-1, 1], len(x) + problem.size).astype(x.dtype)
         guessed = terms.split(problem.split(jnp.abs(respond(jnp.asarray(signs[len(x) :]))))[0])
-        diagonal = problem.counted(jnp.ones_like(x), where.proximal)
+        diagonal = problem.counted(jnp.ones_like(x), linear.proximal)
         diagonal += jnp.abs(bend(jnp.asarray(signs[: len(x)])))
-        normals, weights, entries = [where.at.gradients], [_level_weights(problem, where)], []
+        normals, weights, entries = [linear.at.gradients], [_level_weights(problem, linear)], []
         each = terms.split(stiffness), _bendings(terms, z, stiffness), guessed
         for i, (s, bending, guess) in enumerate(zip(*each, strict=True)):
             if bending is None:

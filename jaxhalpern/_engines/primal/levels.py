@@ -4,8 +4,9 @@ Where a function is undefined beyond the bounds, *walls* stand a small gap insid
 them the function is its Taylor polynomial at the wall. The gap closes as the run goes on.
 
 A function whose kink has stopped a step is replaced by *cuts*: its tangents at some points, which
-are added where it is violated. They end on a polyhedral kink, but only creep along a curved face.
-So a cut that does not hold near the answer moves towards it, and becomes a Taylor polynomial.
+are added where it is violated (Kelley, 1960). They end on a polyhedral kink, but only creep along a
+curved face. So a cut that does not hold near the answer moves towards it, and becomes a Taylor
+polynomial.
 """
 
 from collections.abc import Callable, Sequence

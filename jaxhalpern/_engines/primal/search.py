@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.primal.hessian import Linearisation
+from jaxhalpern._engines.primal.direction import Direction
 from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import joined, select, total
@@ -49,17 +49,15 @@ class Search(NamedTuple):
         return ~self.found & (high.slope - low.slope > 4 * smooth)
 
 
-def search(
-    problem: Problem,
-    where: Linearisation,
-    step: Array,
-    image: Array,
-    descent: Array,
-    noise: Array,
-    live: Array,
-) -> Search:
-    """The `image` of the step is ∇c·step. The first slope is −`descent`, up to its `noise`."""
-    at, aids, z, stiffness, forces, proximal = where
+def search(problem: Problem, direction: Direction, live: Array) -> Search:
+    """The length is 0 unless the anchor is `live`."""
+    step, image, descent, noise = (
+        direction.step,
+        direction.image,
+        direction.descent,
+        direction.noise,
+    )
+    at, aids, z, stiffness, forces, proximal = direction.linear
     square = jnp.sum(problem.counted(step**2, proximal))
 
     def rises(t: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -5,11 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
+from jaxhalpern._engines.problem import ALLOWANCE
+from jaxhalpern._engines.status import Limits, cost_rounding
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, lengths_in, norm
 
 HIDDEN = 100
 """How much more than its length a force on an ignored coordinate may move the others."""
+
+PATIENCE = 4
+"""Steps without a lesser error, after which rounding is taken to be in the way."""
+
+_ALLOWED = 6  # times the tolerance: the estimates are generous, and rounding may need the room
 
 
 class Errors(NamedTuple):
@@ -23,6 +31,7 @@ class Errors(NamedTuple):
     noise: Float[Array, ""]  # the likely rounding of the residual
     forces: Float[Array, ""]  # the length of the hard constraints' multipliers
     costs: Float[Array, ""]  # that of the soft ones'
+    scale: Float[Array, ""]  # the length that tolerances refer to
 
 
 def measure(
@@ -41,7 +50,32 @@ def measure(
     )
     imbalance = problem.counted(at.x - anchor) + problem.transposed_times(at, y)
     (imbalance,) = lengths_in(binade(scale), problem.counted(imbalance, HIDDEN))
-    return Errors(imbalance, residual, epsilon(y) * jnp.hypot(noise, at.size), forces, costs)
+    if problem.ignored is not None:  # large auxiliary variables must not loosen the tolerance
+        scale = jnp.maximum(*(norm(problem.counted(x, 1 / HIDDEN)) for x in (anchor, at.x)))
+    return Errors(imbalance, residual, epsilon(y) * jnp.hypot(noise, at.size), forces, costs, scale)
+
+
+def judge(
+    limits: Limits, errors: Errors, step: Array, idle: Array
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether to stop after a `step` of this length, and whether x is within the tolerance."""
+    imbalance, residual, noise, forces, costs, scale = errors
+    eps, usual, tolerance = epsilon(scale), limits.usual(scale), limits.tolerance(scale)
+    # Large multipliers that nearly cancel show a sharp corner, which amplifies a shift of the sets.
+    shift = jnp.maximum(divide(forces, scale + costs), 1) * jnp.maximum(residual, noise)
+    rounding, allowed = 4 * eps * (forces + costs), _ALLOWED * usual + cost_rounding(costs, usual)
+    accurate = (shift + jnp.minimum(step, imbalance) <= allowed) & (imbalance <= allowed + rounding)
+
+    # error² ≤ ‖y − y*‖·residual, with room for a y* that is far larger than y.
+    enough = jnp.maximum(divide(tolerance**2, 100 * (scale + forces)), 1e-5 * tolerance)
+    feasible = residual <= jnp.maximum(enough, 4 * noise)
+    balanced = imbalance <= jnp.maximum(tolerance / 2, 8 * eps * scale + rounding)
+    stuck = (idle >= PATIENCE) & (residual <= jnp.maximum(64 * noise, usual / 100))
+    # Sets that miss by the rounding of their data leave a residual that no stiffness reduces.
+    touching = residual <= 2 * ALLOWANCE * limits.rounding / eps * noise
+    touching &= (idle >= 2 * PATIENCE) & (imbalance + step <= usual / 100)
+    settled = (feasible & balanced) | touching | (stuck & (accurate | (idle >= 3 * PATIENCE)))
+    return settled, accurate | touching
 
 
 def refutes(
@@ -69,8 +103,22 @@ def refutes(
     return gap - allowance > (norm(problem.transposed_times(at, normals)) + eps) * reach
 
 
-def is_concave(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:
-    """Whether a function lies below one of its tangents, by far more than rounding."""
+def is_concave(
+    problem: Problem, old: Local, new: Local, aids: Aids
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether a function is seen not to be convex: within the bounds, and only beyond them."""
+    no, bounds = jnp.array(False), problem.levels.bounds
+    concave = _is_below_a_tangent(problem, old, new) & (aids.gap == 0) if problem.levels.p else no
+    beyond = (
+        no
+        if bounds is None
+        else jnp.any((bounds.clip(new.x) != new.x) | (bounds.clip(old.x) != old.x))
+    )
+    return concave & ~beyond, concave & beyond
+
+
+def _is_below_a_tangent(problem: Problem, old: Local, new: Local) -> Bool[Array, ""]:
+    """By far more than rounding."""
     p, step = problem.levels.p, new.x - old.x
     before, after = (problem.split(at.values)[1][:p] for at in (old, new))
     first, last = (dot(at.gradients[:p], step) for at in (old, new))
