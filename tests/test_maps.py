@@ -36,6 +36,13 @@ def test_nested_maps_over_small_polyhedra(rng):
     close(values, np.minimum(anchors, tops[None, :, None]))
 
 
+def test_numpy_arrays_that_are_mapped_inside_jit():
+    anchors, radii = np.array([[3.0, 4], [0, 2]]), np.array([1, 0.5])
+    each = jax.vmap(lambda x, radius: jh.project(x, jh.Ball(0, radius), rtol=1e-9 * radius))
+    close(jax.jit(lambda: each(anchors, radii))(), [[0.6, 0.8], [0, 0.5]])
+    close(jax.jit(lambda: jax.grad(lambda r: each(anchors, r).sum())(radii))(), [1.4, 1])
+
+
 def test_a_long_map_holds_no_matrix_for_each_sample(rng):
     n, batch = 200, 4096
     work = workloads.dc3(rng, n, batch)

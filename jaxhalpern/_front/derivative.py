@@ -37,20 +37,26 @@ def solution_of(task: Task, x: Array, init: Solution | None) -> Solution:
 
     The rule stands outside `jit`, so that an eager call and its gradient share one compiled solve.
     """
-    found = forward(task, x, init) if is_concrete((task, x, init)) else _with_rule(x, task, init)
+    given = task, x, init
+    found = forward(*given) if is_concrete(given) else _with_rule(*jax.tree.map(_canonical, given))
     return auxiliary.trimmed(found[0], x.shape[-1])
 
 
+def _canonical(leaf: Any) -> Any:
+    """Under `jit`, JAX fails to pass a NumPy array that `vmap` has sliced to a custom rule."""
+    return jnp.copy(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
 @eqx.filter_custom_jvp
-def _with_rule(x: Array, task: Task, init: Solution | None) -> tuple[Solution, Any]:
+def _with_rule(task: Task, x: Array, init: Solution | None) -> tuple[Solution, Any]:
     return forward(task, only_by_rule(x, (task.sets, task.metric)), init)
 
 
 @_with_rule.def_jvp
 def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (x, task, _), found = primals, _with_rule(*primals)
+    (task, x, _), found = primals, _with_rule(*primals)
     tangent = _tangent(
-        task, x, constant(found), (tangents[1].sets, tangents[1].metric, tangents[0])
+        task, x, constant(found), (tangents[0].sets, tangents[0].metric, tangents[1])
     )
     unmoved = jax.tree.map(lambda _: None, found)
     return found, (dataclasses.replace(unmoved[0], value=tangent), unmoved[1])
