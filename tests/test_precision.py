@@ -206,3 +206,22 @@ def test_an_export_holds_its_float64(rng):
     opened = jax.export.deserialize(jax.export.export(gradient)(x).serialize())
     # Onto a cone, the anchor pulls back to its projection.
     close(opened.call(x), [applied.by_daqp(applied.rising(anchor, None)) for anchor in x], 1e-6)
+
+
+def test_a_function_that_closes_over_numpy_arrays_runs_in_float64(rng):
+    """A cap of the unit ball, so thin that float32 stalls at its rim."""
+    center, height = np.float64(np.float32(rng.normal(size=6))), np.float32(1 - 2e-5)
+    center[0], anchors = 0, np.float32(3 * rng.normal(size=(20, 6)))
+    anchors[:, 0] = -np.abs(anchors[:, 0])
+    inside = jh.Sublevel(lambda x: jnp.sum(jnp.where(center != 0, x - center, x) ** 2) - 1)
+    values = jh.project(anchors, [inside, jh.Halfspace(-np.eye(6)[0], -height)])
+    offsets = (anchors - center)[:, 1:]
+    rim = np.sqrt(1 - np.float64(height) ** 2) * offsets / lengths(offsets)[:, None]
+    close(values, center + np.c_[np.full(20, height), rim], 1e-6)
+
+
+def test_a_function_of_float32_numpy_arrays_with_x64_on():
+    A = np.float32([[3, 4]])
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        below = jh.Sublevel(lambda x: A @ x - 2 * jnp.linalg.norm(A) + 0 * jnp.sum(A * x[None]))
+        close(jh.project(np.array([3.0, 4]), below), [1.2, 1.6])
