@@ -54,6 +54,32 @@ def test_a_concave_function_in_many_dimensions():
     assert jh.solve(np.ones(50), jh.Sublevel(quadratic, -1, 450)).status == jh.Status.INVALID_INPUT
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_thin_caps_of_a_ball_from_near_and_far(rng, dtype):
+    """The answer lies on the rim, which a small residual moves far."""
+    rtol, top = {np.float32: 1e-5, np.float64: 1e-9}[dtype], np.eye(6)[0]
+    offsets = rng.normal(size=(60, 6)) * np.repeat([3, 0.3, 3e-3], 20)[:, None]
+    anchors = dtype(top + np.c_[-np.abs(offsets[:, 0]), offsets[:, 1:]])
+    across, ball = np.float64(anchors[:, 1:]), jh.Sublevel(quadratic, 1, -1)
+    for depth in (1e-6, 2e-7, 1e-9, 3e-12, 1e-12, 1e-13, 0):
+        height = float(dtype(1 - depth))
+        with jax.enable_x64(dtype == np.float64):
+            found = jax.device_get(jh.solve(anchors, [ball, jh.Halfspace(-top, -height)]))
+        share = np.minimum(np.sqrt((1 - height) * (1 + height)) / lengths(across), 1)
+        errors = lengths(found.value - np.c_[np.full(60, height), share[:, None] * across])
+        assert found.converged.all() or depth < 1e-9
+        assert np.all((errors <= 10 * rtol * np.maximum(lengths(anchors), 1))[found.converged])
+
+
+def test_rows_that_conflict_but_for_their_rounding_beside_a_cone(rng):
+    A, weights = rng.normal(size=(5, 12)), rng.uniform(1, 2, 5)
+    with jax.enable_x64(False):
+        rows = jh.Polyhedron(np.r_[A, -(weights @ A)[None]], np.r_[np.zeros(5), -1])
+        found = jh.solve(rng.normal(size=(4, 12)), [rows, jh.SecondOrderCone()])
+    assert found.status.tolist() == [jh.Status.INFEASIBLE] * 4
+
+
 def test_cones_that_miss_a_box():
     solution = jax.vmap(lambda top: jh.solve([2.0, 0], [CONE, jh.Box(-9, top)]))(np.r_[-1.1, 0])
     assert solution.status.tolist() == [jh.Status.INFEASIBLE, jh.Status.CONVERGED]

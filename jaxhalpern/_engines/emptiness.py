@@ -31,12 +31,9 @@ def refutation(
         (y * excess, jnp.abs(y) * sizes, jnp.abs(y) * allowances, jnp.abs(y * excess))
     )
 
-    # What is left of terms that cancel counts as no push, if a rounding of the data explains it.
     push, terms = problem.push(at, y), problem.push_sizes(at, y)
     push = jnp.where(jnp.abs(push) <= ROUNDINGS * eps * (terms + problem.turning(at, y)), 0, push)
-    cancels = jnp.abs(push) <= jnp.sqrt(limits.rounding) * terms
-    left, whole = total((jnp.where(cancels, push**2, 0), jnp.where(cancels, terms**2, 0)))
-    push = jnp.where(cancels & (left <= limits.rounding**2 * whole), 0, push)
+    push = beyond_rounding(push, terms, limits.rounding)
     room = jnp.full_like(x, jnp.inf)
     if problem.bounds is not None:
         room = jnp.where(push > 0, x - problem.bounds.lower, problem.bounds.upper - x)
@@ -49,6 +46,13 @@ def refutation(
     return first_status(
         (gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING), otherwise=otherwise
     )
+
+
+def beyond_rounding(push: Array, terms: Array, rounding: Array) -> Float[Array, " n"]:
+    """What is left of `terms` that cancel is no push, if the data's `rounding` explains it."""
+    cancels = jnp.abs(push) <= jnp.sqrt(rounding) * terms
+    left, whole = total((jnp.where(cancels, push**2, 0), jnp.where(cancels, terms**2, 0)))
+    return jnp.where(cancels & (left <= rounding**2 * whole), 0, push)
 
 
 def _diameter(problem: Problem, at: Local) -> Float[Array, ""]:

@@ -21,7 +21,8 @@ from jaxhalpern._plumbing.numerics import binade, divide, epsilon, largest, tota
 ROUNDINGS = 16
 """How many times ε of its terms a computed sum may be off."""
 
-_ALLOWED = 3  # times the tolerance; an error above 10 would be a false status
+ALLOWED = 3
+"""How many times the tolerance an estimated error may be. Above 10 a status would be false."""
 
 
 class Errors(NamedTuple):
@@ -95,5 +96,5 @@ def is_answer(errors: Errors, limits: Limits) -> Bool[Array, ""]:
 def is_within_tolerance(imbalance: Array, shift: Array, scale: Array, limits: Limits) -> Array:
     """Whether these two errors are small enough, in the user's coordinates."""
     rounding = ROUNDINGS * epsilon(scale) * scale
-    balanced = imbalance <= _ALLOWED * limits.sure(scale) + rounding
-    return balanced & (shift <= _ALLOWED * limits.usual(scale)) & (scale < jnp.inf)
+    balanced = imbalance <= ALLOWED * limits.sure(scale) + rounding
+    return balanced & (shift <= ALLOWED * limits.usual(scale)) & (scale < jnp.inf)

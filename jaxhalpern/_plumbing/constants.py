@@ -22,7 +22,9 @@ def with_wide_constants(function: Callable[[], Array]) -> Array:
     """`function()`, with each such copy widened again. A sound program stays as it is."""
     program = jax.make_jaxpr(function)()
     constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
-    narrow = {v for v, x in constants.items() if not isinstance(x, jax.Array) and x.dtype in _WIDER}
+    narrow: set[Any] = {
+        v for v, x in constants.items() if not isinstance(x, jax.Array) and x.dtype in _WIDER
+    }
     for equation in program.jaxpr.eqns:
         operands = {x for x in equation.invars if isinstance(x, Var)} & narrow
         for variable in _mistyped(equation) & operands if operands else ():
@@ -37,7 +39,8 @@ def _mistyped(equation: JaxprEqn) -> set[Any]:
     operands: list[Any] = equation.invars
     if inner := bodies(equation):  # a body's arguments are the last of the operands
         pairs: Any = zip(operands[::-1], inner[0].in_avals[::-1], strict=False)
-        return {x for x, aval in pairs if isinstance(x, Var) and aval.dtype != x.aval.dtype}
+        operands = [x for x, aval in pairs if aval.dtype != x.aval.dtype]
+        return {x for x in operands if isinstance(x, Var)}
     with contextlib.suppress(TypeError):
         results, _ = equation.primitive.abstract_eval(
             *(x.aval for x in operands), **equation.params

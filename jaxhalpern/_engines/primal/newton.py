@@ -78,7 +78,8 @@ def _step(
 
     scale = size_of(reach, at, old.weights)
     errors = measure(problem, anchor, at, y, old.weights, scale)
-    error = errors.residual + errors.imbalance
+    # An early iterate may balance by chance, so a residual that falls counts as progress too.
+    error = jnp.stack([errors.residual + errors.imbalance, errors.residual])
     better, eased = error < _PROGRESS * old.least, jnp.maximum(old.regularisation / 2, 1)
     stiffness = penalty.updated(old, errors, y, line.forces, direction.length, scale)
     new = old._replace(
@@ -89,7 +90,7 @@ def _step(
         stiffness=jnp.where(update, stiffness, old.stiffness),
         residual=jnp.where(update, errors.residual, old.residual),
         least=jnp.where(better, error, old.least),
-        idle=jnp.where(better, 0, old.idle + 1),
+        idle=jnp.where(better[0] | better[1], 0, old.idle + 1),
         regularisation=jnp.where(direction.broke, 16 * old.regularisation, eased),
         steps=old.steps + 1,
     )

@@ -52,15 +52,15 @@ def adapted(
     changed |= (gap != old.aids.gap) | jnp.any(kinks) | ~defined
 
     def restarted() -> State:
-        at, never = problem.local(x, aids), jnp.inf * new.scale
+        at = problem.local(x, aids)
         return new._replace(
             at=at,
             aids=aids,
             y=joined(first, y),
             weights=problem.weights(at, new.scale),
             stiffness=jnp.minimum(new.stiffness, usual_stiffness(x) ** 0.7),
-            residual=never,
-            least=never,
+            residual=jnp.inf * new.scale,
+            least=jnp.full_like(new.least, jnp.inf),
         )
 
     return rarely(changed, restarted, new), changed

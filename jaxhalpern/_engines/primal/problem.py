@@ -72,6 +72,11 @@ class Problem(NamedTuple):
         first, last = self.split(y)
         return self.terms.transposed_times(first) + dot(last, at.gradients)
 
+    def push_sizes(self, at: Local, y: Float[Array, " K+L"]) -> Float[Array, " n"]:
+        """|∇c|ᵀ|y|, which bounds the terms of `transposed_times`."""
+        first, last = self.split(jnp.abs(y))
+        return self.terms.absolute().transposed_times(first) + dot(last, jnp.abs(at.gradients))
+
     def force(self, z: Float[Array, " K+L"], stiffness: Float[Array, " K+L"]) -> Array:
         """λ."""
         (z, levels), (stiffness, last) = self.split(z), self.split(stiffness)

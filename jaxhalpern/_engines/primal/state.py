@@ -45,8 +45,8 @@ class State(NamedTuple):
     scale: Float[Array, ""]
     stiffness: Float[Array, ""]
     residual: Float[Array, ""]  # when the multipliers were last updated
-    least: Float[Array, ""]  # of the errors so far
-    idle: Int[Array, ""]  # steps since then
+    least: Float[Array, " 2"]  # so far, of the whole error and of the residual
+    idle: Int[Array, ""]  # steps since either fell
     regularisation: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
@@ -79,7 +79,7 @@ def begin(problem: Problem, anchor: Array, progress: Progress) -> State:
         scale=size_of(norm(anchor), at, weights),
         stiffness=jnp.maximum(memory.stiffness, FIRST_STIFFNESS),
         residual=jnp.inf * one,
-        least=jnp.inf * one,
+        least=jnp.full(2, jnp.inf, one.dtype),
         idle=jnp.int32(0),
         regularisation=one,
         status=jnp.where(

@@ -1,5 +1,6 @@
 """The pieces that have a target, with all their entries as one vector z = J·x + offsets."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxhalpern._engines.assembly import assemble
 from jaxhalpern._engines.parts import Parts, Sites
 from jaxhalpern._engines.pieces import Interval, Piece, Target
 from jaxhalpern._engines.rows import Bounds, Rows
-from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
+from jaxhalpern._linalg.matrices import Matrix, entrywise, times, transposed_times
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import joined, norm
@@ -97,6 +98,10 @@ class Terms(eqx.Module):
         pairs = zip(self.copied, self.split(y), strict=False)
         rows = transposed_times(self.matrix, y[len(y) - len(self.offsets) :])
         return sum((term.gathered(part, self.n) for term, part in pairs), rows)
+
+    def absolute(self) -> "Terms":
+        """With |J| for J. A copy's scale is positive."""
+        return dataclasses.replace(self, matrix=entrywise(jnp.abs, self.matrix))
 
     def each(self, question: Callable[..., Any], z: Array, stiffness: Array) -> list[Any]:
         """`Term.each`, for each term."""

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.emptiness import beyond_rounding
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
 from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.status import Limits, cost_rounding
+from jaxhalpern._engines.verdict import ALLOWED, ROUNDINGS
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, lengths_in, norm
 
 HIDDEN = 100
@@ -16,8 +18,6 @@ HIDDEN = 100
 
 PATIENCE = 4
 """Steps without a lesser error, after which rounding is taken to be in the way."""
-
-_ALLOWED = 6  # times the tolerance: the estimates are generous, and rounding may need the room
 
 
 class Errors(NamedTuple):
@@ -31,6 +31,7 @@ class Errors(NamedTuple):
     noise: Float[Array, ""]  # the likely rounding of the residual
     forces: Float[Array, ""]  # the length of the hard constraints' multipliers
     costs: Float[Array, ""]  # that of the soft ones'
+    distance: Float[Array, ""]  # from x to the anchor
     scale: Float[Array, ""]  # the length that tolerances refer to
 
 
@@ -48,27 +49,35 @@ def measure(
     residual, noise, forces, costs = lengths_in(
         binade(scale), shifts, sizes, (y - soft) / lengths, soft / lengths
     )
-    imbalance = problem.counted(at.x - anchor) + problem.transposed_times(at, y)
-    (imbalance,) = lengths_in(binade(scale), problem.counted(imbalance, HIDDEN))
+    pull = problem.counted(at.x - anchor)
+    imbalance = problem.counted(pull + problem.transposed_times(at, y), HIDDEN)
+    imbalance, distance = lengths_in(binade(scale), imbalance, pull)
     if problem.ignored is not None:  # large auxiliary variables must not loosen the tolerance
         scale = jnp.maximum(*(norm(problem.counted(x, 1 / HIDDEN)) for x in (anchor, at.x)))
-    return Errors(imbalance, residual, epsilon(y) * jnp.hypot(noise, at.size), forces, costs, scale)
+    noise = epsilon(y) * jnp.hypot(noise, at.size)
+    return Errors(imbalance, residual, noise, forces, costs, distance, scale)
 
 
 def judge(
     limits: Limits, errors: Errors, step: Array, idle: Array
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether to stop after a `step` of this length, and whether x is within the tolerance."""
-    imbalance, residual, noise, forces, costs, scale = errors
+    imbalance, residual, noise, forces, costs, distance, scale = errors
     eps, usual, tolerance = epsilon(scale), limits.usual(scale), limits.tolerance(scale)
-    # Large multipliers that nearly cancel show a sharp corner, which amplifies a shift of the sets.
-    shift = jnp.maximum(divide(forces, scale + costs), 1) * jnp.maximum(residual, noise)
-    rounding, allowed = 4 * eps * (forces + costs), _ALLOWED * usual + cost_rounding(costs, usual)
+    # Multipliers that nearly cancel show a sharp corner, which amplifies a shift of the sets. Those
+    # of dependent constraints may cancel wholly, so their net force counts from a least length.
+    net = jnp.maximum(distance, jnp.sqrt(limits.default) * scale) + costs
+    # A residual that stays above its rounding hints at a corner that is sharper than they show.
+    shift = jnp.where(
+        residual > ROUNDINGS * noise, ALLOWED * residual, jnp.maximum(residual, noise)
+    )
+    shift *= jnp.maximum(divide(forces, net), 1)
+    rounding, allowed = 4 * eps * (forces + costs), ALLOWED * usual + cost_rounding(costs, usual)
     accurate = (shift + jnp.minimum(step, imbalance) <= allowed) & (imbalance <= allowed + rounding)
 
     # error² ≤ ‖y − y*‖·residual, with room for a y* that is far larger than y.
     enough = jnp.maximum(divide(tolerance**2, 100 * (scale + forces)), 1e-5 * tolerance)
-    feasible = residual <= jnp.maximum(enough, 4 * noise)
+    feasible = (accurate & (residual <= enough)) | (residual <= 4 * noise)
     balanced = imbalance <= jnp.maximum(tolerance / 2, 8 * eps * scale + rounding)
     stuck = (idle >= PATIENCE) & (residual <= jnp.maximum(64 * noise, usual / 100))
     # Sets that miss by the rounding of their data leave a residual that no stiffness reduces.
@@ -100,7 +109,9 @@ def refutes(
     if bounds is not None:
         reach = jnp.fmin(reach, norm(jnp.maximum(bounds.upper - at.x, at.x - bounds.lower)))
     gap = jnp.sum(normals * contact) - 4 * eps * total
-    return gap - allowance > (norm(problem.transposed_times(at, normals)) + eps) * reach
+    push, terms = problem.transposed_times(at, normals), problem.push_sizes(at, normals)
+    allowance += ALLOWANCE * rounding * jnp.sum(terms * jnp.abs(at.x))
+    return gap - allowance > (norm(beyond_rounding(push, terms, rounding)) + eps) * reach
 
 
 def is_concave(
