@@ -13,7 +13,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 
 # In JAX 0.10, XLA's older code generator compiles three times as fast. Later ones lack the flag.
-_FLAGS = os.environ.get("XLA_FLAGS", "") + " --xla_flags_reset --xla_cpu_use_fusion_emitters="
+# The tests already fill the cores, so cutting a program into parts for them only adds work.
+_FLAGS = os.environ.get("XLA_FLAGS", "") + (
+    " --xla_flags_reset --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters="
+)
 
 
 def _compile_quickly(quickly):

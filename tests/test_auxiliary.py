@@ -64,6 +64,23 @@ def test_units_of_the_variables_change_no_image(rng):
     close(found, [A @ optimize.nnls(A, anchor)[0] for anchor in anchors], 1e-5)
 
 
+def test_a_halfspace_that_cuts_or_misses_the_image_of_a_ball(rng):
+    M, a, anchors = rng.normal(size=(40, 60)), rng.normal(size=40), rng.normal(size=(24, 40))
+    reach, z = np.linalg.norm(a @ M), cp.Variable(60)
+
+    def solve(share):
+        with jax.enable_x64(False):
+            sets = [jh.Image(jh.Ball(0, 1), M), jh.Halfspace(-a, -share * reach)]
+            return jax.device_get(jh.solve(3 * anchors, sets))
+
+    for share in (1.01, 1.1, 2):
+        assert np.all(solve(share).status == jh.Status.INFEASIBLE)
+    found, constraints = solve(0.999), [cp.norm(z) <= 1, a @ M @ z >= 0.999 * reach]
+    cp.Problem(cp.Minimize(cp.norm(M @ z - 3 * anchors[0])), constraints).solve(cp.CLARABEL)
+    assert found.converged.all()
+    close(found.value[0], M @ z.value, 1e-3)
+
+
 def test_images_within_other_sets_and_in_a_layer(rng):
     diamond, anchor = jh.Image(jh.Simplex(), np.c_[np.eye(2), -np.eye(2)]), 2 * rng.normal(size=4)
     expected = jh.projections.l1_ball(anchor.reshape(2, 2)).ravel()

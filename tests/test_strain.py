@@ -1,4 +1,4 @@
-"""What strains the methods that only project, in float32: sharp corners, contacts, far starts."""
+"""What strains the methods that only project: sharp corners, contacts, far starts."""
 
 import numpy as np
 import pytest
@@ -17,6 +17,18 @@ def test_a_huge_penalty_does_not_hide_the_error(rng):
         wrong = lengths(np.float64(solution.value) - [[1, 0, 1 / slope]]) > 1e-4 / slope
         assert not np.any(solution.converged & wrong)
         assert slope < 1e-2 or solution.converged.all()
+
+
+def test_a_cap_that_is_hardly_thicker_than_rounding(rng):
+    top, anchors = np.eye(6)[0], 3e-3 * rng.normal(size=(12, 6))
+    anchors[:, 0] = 1 - np.abs(anchors[:, 0])
+    for depth in (1e-4, 1e-13):
+        sets, height = [jh.Ball(0, 1), jh.Halfspace(-top, depth - 1)], 1 - depth
+        found = jh.solve(anchors, sets, jh.RestartedHalpern())
+        share = np.minimum(np.sqrt((1 - height) * (1 + height)) / lengths(anchors[:, 1:]), 1)
+        answers = np.c_[np.maximum(anchors[:, 0], height), share[:, None] * anchors[:, 1:]]
+        assert not np.any(found.converged & (lengths(found.value - answers) > 1e-8))
+        assert depth < 1e-4 or found.converged.all()
 
 
 @pytest.mark.parametrize("method", [None, jh.Dykstra(), jh.Halpern()])

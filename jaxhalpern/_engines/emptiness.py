@@ -3,6 +3,9 @@
 Weigh the constraints by a *ray* y, and replace each quadric by its tangent at x. A step δ to a
 feasible point then has push·δ ≤ −gap, where push = Jᵀy and gap = y·(c(x) − limits). The bounds
 say how far δ can go against the push. Where there are none, the proof reaches to a horizon.
+
+A ball holds δ back too. In its squared form it adds ½δᵀDδ to the left side, with a diagonal D, so a
+coordinate can gain at most push²/2D. That proves more near the ball, and the tangent far from it.
 """
 
 import jax.numpy as jnp
@@ -39,10 +42,21 @@ def refutation(
         room = jnp.where(push > 0, x - problem.bounds.lower, problem.bounds.upper - x)
     scale = length(jnp.abs(x) + jnp.abs(problem.clip(anchor))) + distance
     reach = jnp.minimum(horizon(scale), _diameter(problem, at))
-    near, far = total(
-        (jnp.where(room <= reach, jnp.abs(push) * room, 0), jnp.where(room <= reach, 0, push**2))
-    )
-    gap -= near + reach * jnp.sqrt(far) + ROUNDINGS / 4 * eps * noise
+
+    def gain(push: Array) -> Float[Array, ""]:
+        bounded = room <= reach
+        near, far = total(
+            (jnp.where(bounded, jnp.abs(push) * room, 0), jnp.where(bounded, 0, push**2))
+        )
+        return near + reach * jnp.sqrt(far)
+
+    lost = gain(push)
+    if any(stack.given.diagonal is not None for stack in problem.quadrics):
+        D, squaring = _curvature(problem, at, y)
+        held = jnp.abs(push) < 2 * D * jnp.minimum(room, reach)
+        curved = total(jnp.where(held, push * (push / D), 0)) / 2
+        lost = jnp.minimum(lost, squaring + curved + gain(jnp.where(held, 0, push)))
+    gap -= lost + ROUNDINGS / 4 * eps * noise
     return first_status(
         (gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING), otherwise=otherwise
     )
@@ -53,6 +67,18 @@ def beyond_rounding(push: Array, terms: Array, rounding: Array) -> Float[Array, 
     cancels = jnp.abs(push) <= jnp.sqrt(rounding) * terms
     left, whole = total((jnp.where(cancels, push**2, 0), jnp.where(cancels, terms**2, 0)))
     return jnp.where(cancels & (left <= rounding**2 * whole), 0, push)
+
+
+def _curvature(problem: Problem, at: Local, y: Array) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """D, and by how much the gap is less for the squared forms."""
+    each = jnp.stack([at.curvatures(y), jnp.maximum(at.tangents.values, 0)], 1)
+    D, squaring = jnp.zeros_like(at.x), jnp.zeros((), y.dtype)
+    for stack, part in problem.each_stack(each):
+        if stack.given.diagonal is not None:
+            mu, outside = jnp.where(stack.radius[:, None] < jnp.inf, part, 0).T
+            D += total(mu[:, None] * stack.diagonals, 0)
+            squaring += total(mu * outside**2) / 2
+    return D, squaring
 
 
 def _diameter(problem: Problem, at: Local) -> Float[Array, ""]:

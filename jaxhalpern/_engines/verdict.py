@@ -52,6 +52,18 @@ def enough(limits: Limits, noise: Array, forces: Array, scale: Array) -> Float[A
     return jnp.maximum(noise, tolerance * divide(tolerance, 100 * (scale + forces)))
 
 
+def sharpness(
+    limits: Limits, forces: Array, distance: Array, scale: Array, costs: Array | float = 0.0
+) -> Float[Array, ""]:
+    """How much a corner amplifies a shift of the sets, as far as multipliers that cancel show it.
+
+    Their net force is the `distance` to the anchor, and the `costs` of soft sets. The multipliers of
+    dependent constraints may cancel wholly, so the distance counts from a least length.
+    """
+    net = jnp.maximum(distance, jnp.sqrt(limits.default) * scale) + costs
+    return jnp.maximum(divide(forces, net), 1)
+
+
 def measure(
     problem: Problem, anchor: Array, at: Local, y: Array, allowance: Array | float = 0.0
 ) -> Errors:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, scale_of
+from jaxhalpern._engines.verdict import sharpness
 from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, norm, select
 from jaxhalpern.methods._base import AbstractMethod, Differentiator, block
@@ -209,7 +210,8 @@ def _judge(
     noise, allowed = 4 * eps * norm(walk.z), 5 * limits.usual(scale)
     # This equals σ‖Eᵀgap‖, but a large penalty can round the gap to 0 anywhere.
     imbalance = norm(anchor - walk.value - sigma * space.gather(walk.z - walk.image))
-    shifts = jnp.maximum(state.condition, 3) * state.residual
+    corner = sharpness(limits, sigma * norm(walk.z - walk.image), norm(anchor - walk.value), scale)
+    shifts = jnp.maximum(jnp.maximum(state.condition, corner), 3) * state.residual
     settled = state.residual <= jnp.where(stuck, _NOISIEST * noise, noise / 2)
     # The penalty multiplies rounding into the imbalance. It soars at a vertex, where the
     # point stands still, and has to come down before the run is given up.

@@ -118,7 +118,8 @@ def _progress(
     """The error, which is infinite until the sides are settled, and whether to stop.
 
     At the end the active sides are closed, which adds to the residual, and the other prices are
-    dropped, which adds to the imbalance. The last step stands for the rest of that.
+    dropped, which adds to the imbalance. The last step stands for the rest of that, unless a
+    quadric's curvature amplifies it.
     """
     problem, x, slopes, active = qp.problem, at.x, _slopes(qp, at), _active(qp, point, at)
     rooms = (jnp.where(side.present, side.room(point.v), 0) for side in qp.sides)
@@ -130,7 +131,8 @@ def _progress(
     closed, dropped = map(
         jnp.sqrt, total((divide(closed, slopes**2 + 0 * held), (dropped * slopes) ** 2))
     )
-    anchor = jnp.where((active[0] | active[1])[: len(x)], 0, problem.clip(qp.anchor))
+    on_bound = (active[0] | active[1])[: len(x)]
+    anchor = jnp.where(on_bound, 0, problem.clip(qp.anchor))
     squares = (
         jnp.maximum(x**2, anchor**2),
         change.v[: len(x)] ** 2,
@@ -145,6 +147,9 @@ def _progress(
     eps, tolerance = epsilon(x), limits.sure(scale)
     small = enough(limits, ROUNDINGS * eps * (terms + sizes), forces, scale) / 4
     settled = (closed <= small) & (dropped <= tolerance / 50 + eps * scale)
-    return jnp.where(settled, residual + moved, jnp.inf), settled & (residual <= small) & (
-        moved <= tolerance
-    )
+    if problem.m:
+        imbalance = problem.counted(x - qp.anchor) + problem.push(at, point.y)
+        imbalance = length(jnp.where(on_bound | qp.fixed[: len(x)], 0, imbalance))
+        moved = jnp.maximum(moved, imbalance - ROUNDINGS * eps * forces)
+    done = settled & (residual <= small) & (moved <= tolerance)
+    return jnp.where(settled, residual + moved, jnp.inf), done

@@ -10,7 +10,7 @@ from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
 from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.status import Limits, cost_rounding
-from jaxhalpern._engines.verdict import ALLOWED, ROUNDINGS
+from jaxhalpern._engines.verdict import ALLOWED, ROUNDINGS, sharpness
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, lengths_in, norm
 
 HIDDEN = 100
@@ -64,14 +64,11 @@ def judge(
     """Whether to stop after a `step` of this length, and whether x is within the tolerance."""
     imbalance, residual, noise, forces, costs, distance, scale = errors
     eps, usual, tolerance = epsilon(scale), limits.usual(scale), limits.tolerance(scale)
-    # Multipliers that nearly cancel show a sharp corner, which amplifies a shift of the sets. Those
-    # of dependent constraints may cancel wholly, so their net force counts from a least length.
-    net = jnp.maximum(distance, jnp.sqrt(limits.default) * scale) + costs
-    # A residual that stays above its rounding hints at a corner that is sharper than they show.
+    # A residual that stays above its rounding hints at a corner that is sharper than it seems.
     shift = jnp.where(
         residual > ROUNDINGS * noise, ALLOWED * residual, jnp.maximum(residual, noise)
     )
-    shift *= jnp.maximum(divide(forces, net), 1)
+    shift *= sharpness(limits, forces, distance, scale, costs)
     rounding, allowed = 4 * eps * (forces + costs), ALLOWED * usual + cost_rounding(costs, usual)
     accurate = (shift + jnp.minimum(step, imbalance) <= allowed) & (imbalance <= allowed + rounding)
 
