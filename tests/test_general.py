@@ -86,6 +86,14 @@ def test_cones_that_miss_a_box():
     close(solution.value[1], [0, 0])
 
 
+def test_a_matrix_inequality_beside_bounds_on_all_but_one_of_many_coordinates(rng):
+    anchors, free = rng.uniform(1, 2, (5, 40)), np.r_[np.zeros(39), np.inf]
+    disc = jh.Preimage(jh.PSDCone(), np.pad(DISC.A, ((0, 0), (0, 38))), DISC.b)
+    wide, apart = (jh.solve(anchors, [disc, jh.Box(low - free, 3 + free)]) for low in (0, 0.75))
+    close(wide.value, np.c_[anchors[:, :2] / lengths(anchors[:, :2])[:, None], anchors[:, 2:]])
+    assert np.all(apart.status == jh.Status.INFEASIBLE)
+
+
 def _by_clarabel(kind, problem):
     """The conic forms have variables of their own, after x."""
     (A, b), (lower, upper), data = problem.rows, problem.box, problem.data

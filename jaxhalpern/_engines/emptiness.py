@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.problem import Local, Problem
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import TOUCHING, Limits, Status, first_status
 from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, largest, length, total
@@ -37,29 +38,33 @@ def refutation(
     push, terms = problem.push(at, y), problem.push_sizes(at, y)
     push = jnp.where(jnp.abs(push) <= ROUNDINGS * eps * (terms + problem.turning(at, y)), 0, push)
     push = beyond_rounding(push, terms, limits.rounding)
-    room = jnp.full_like(x, jnp.inf)
-    if problem.bounds is not None:
-        room = jnp.where(push > 0, x - problem.bounds.lower, problem.bounds.upper - x)
+    room = room_against(push, x, problem.bounds)
     scale = length(jnp.abs(x) + jnp.abs(problem.clip(anchor))) + distance
     reach = jnp.minimum(horizon(scale), _diameter(problem, at))
-
-    def gain(push: Array) -> Float[Array, ""]:
-        bounded = room <= reach
-        near, far = total(
-            (jnp.where(bounded, jnp.abs(push) * room, 0), jnp.where(bounded, 0, push**2))
-        )
-        return near + reach * jnp.sqrt(far)
-
-    lost = gain(push)
+    lost = gain(push, room, reach)
     if any(stack.given.diagonal is not None for stack in problem.quadrics):
         D, squaring = _curvature(problem, at, y)
         held = jnp.abs(push) < 2 * D * jnp.minimum(room, reach)
         curved = total(jnp.where(held, push * (push / D), 0)) / 2
-        lost = jnp.minimum(lost, squaring + curved + gain(jnp.where(held, 0, push)))
+        lost = jnp.minimum(lost, squaring + curved + gain(jnp.where(held, 0, push), room, reach))
     gap -= lost + ROUNDINGS / 4 * eps * noise
     return first_status(
         (gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING), otherwise=otherwise
     )
+
+
+def room_against(push: Array, x: Array, bounds: Bounds | None) -> Float[Array, " n"]:
+    """How far the bounds let each coordinate go against the push."""
+    if bounds is None:
+        return jnp.full_like(x, jnp.inf)
+    return jnp.where(push > 0, x - bounds.lower, bounds.upper - x)
+
+
+def gain(push: Array, room: Array, reach: Array) -> Float[Array, ""]:
+    """The most that −push·δ can be, for a step within this room and this reach."""
+    near = room <= reach
+    inner, outer = total((jnp.where(near, jnp.abs(push) * room, 0), jnp.where(near, 0, push**2)))
+    return inner + reach * jnp.sqrt(outer)
 
 
 def beyond_rounding(push: Array, terms: Array, rounding: Array) -> Float[Array, " n"]:
@@ -69,7 +74,9 @@ def beyond_rounding(push: Array, terms: Array, rounding: Array) -> Float[Array, 
     return jnp.where(cancels & (left <= rounding**2 * whole), 0, push)
 
 
-def _curvature(problem: Problem, at: Local, y: Array) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+def _curvature(
+    problem: Problem, at: Local, y: Array
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """D, and by how much the gap is less for the squared forms."""
     each = jnp.stack([at.curvatures(y), jnp.maximum(at.tangents.values, 0)], 1)
     D, squaring = jnp.zeros_like(at.x), jnp.zeros((), y.dtype)

@@ -49,7 +49,7 @@ def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) 
             return function(*matrices)
 
         def grouped() -> Any:
-            flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+            flat = [matrix.reshape(count, *matrix.shape[-2:]) for matrix in matrices]
             results = lax.map(lambda one: function(*one), flat, batch_size=_divisor(count, group))
             return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 

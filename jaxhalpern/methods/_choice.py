@@ -37,6 +37,7 @@ _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
 # With weights a smaller one goes to the primal method, which is slower, but surer with wide ones.
 _LARGE_MATRIX = 48**2
 _DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
+_SMALL_HESSIAN = 2**26  # operations to form and factorise it, which take a few milliseconds
 
 
 class _Rule(NamedTuple):
@@ -50,7 +51,7 @@ def _rules() -> list[_Rule]:
     return [
         _Rule(True, _stays_sparse, DualNewton),
         _Rule(True, _is_semidefinite, SemidefiniteNewton),
-        _Rule(True, _suits_the_primal, PrimalNewton),
+        _Rule(True, _suits_the_sparse_primal, PrimalNewton),
         _Rule(False, lambda sets: _is_alone(sets, "equations"), LeastSquares),
         _Rule(False, lambda sets: _is_alone(sets, "ellipsoids"), SecularEquation),
         _Rule(False, _is_direct, Direct),
@@ -168,6 +169,14 @@ def _suits_the_primal(sets: Family) -> bool:
         return True
     problem = eqx.filter_eval_shape(problem_for, sets)
     return not _is_direct(sets) and hessian.is_cheap(problem)
+
+
+def _suits_the_sparse_primal(sets: Family) -> bool:
+    """A small Hessian is better factorised than solved with an inexact preconditioner."""
+    if not _suits_the_primal(sets):
+        return False
+    problem, n = eqx.filter_eval_shape(problem_for, sets), sets.n
+    return hessian.is_cheap(problem) or (len(problem.terms.matrix) + n) * n**2 > _SMALL_HESSIAN
 
 
 def _suits_the_dual(sets: Family) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.emptiness import beyond_rounding
+from jaxhalpern._engines.emptiness import beyond_rounding, gain, room_against
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
 from jaxhalpern._engines.problem import ALLOWANCE
@@ -102,13 +102,12 @@ def refutes(
     # A level's point of contact is 0, which the far point would only blur.
     contact = jnp.concatenate([problem.split(contact)[0], problem.split(at.values)[1]])
     allowance = 4 * rounding * norm(jnp.where(normals != 0, at.values * lengths, 0))
-    reach = horizon(scale)
-    if bounds is not None:
-        reach = jnp.fmin(reach, norm(jnp.maximum(bounds.upper - at.x, at.x - bounds.lower)))
     gap = jnp.sum(normals * contact) - 4 * eps * total
     push, terms = problem.transposed_times(at, normals), problem.push_sizes(at, normals)
     allowance += ALLOWANCE * rounding * jnp.sum(terms * jnp.abs(at.x))
-    return gap - allowance > (norm(beyond_rounding(push, terms, rounding)) + eps) * reach
+    push = beyond_rounding(push, terms, rounding)
+    room = jnp.maximum(room_against(push, at.x, bounds), 0)  # x may lie beyond its bounds
+    return gap - allowance > gain(jnp.abs(push) + eps / len(push) ** 0.5, room, horizon(scale))
 
 
 def is_concave(
