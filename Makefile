@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
+# The workers fill the cores, where the waiting threads of BLAS would only take time from them.
+test test-all oldest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-all oldest h100 lint docs benchmark
