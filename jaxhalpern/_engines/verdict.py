@@ -57,8 +57,8 @@ def sharpness(
 ) -> Float[Array, ""]:
     """How much a corner amplifies a shift of the sets, as far as multipliers that cancel show it.
 
-    Their net force is the `distance` to the anchor, and the `costs` of soft sets. The multipliers of
-    dependent constraints may cancel wholly, so the distance counts from a least length.
+    Their net force is the `distance` to the anchor, and the `costs` of soft sets. Dependent
+    constraints may cancel wholly, so the distance counts from a least length.
     """
     net = jnp.maximum(distance, jnp.sqrt(limits.default) * scale) + costs
     return jnp.maximum(divide(forces, net), 1)
