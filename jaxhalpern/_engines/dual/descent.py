@@ -77,9 +77,9 @@ def run(
         # The multipliers grow along a Farkas ray. Their change shows it sooner, unless a quadric
         # turns from step to step.
         ray = jnp.where(old.steps % 2 == 0, point.y, change.y) if problem.m else change.y
-        suspect = (
-            live & ~broke & (residual > _SLOW * old.residual) & (residual > ROUNDINGS * eps * size)
-        )
+        suspect = live & ~broke & (residual > ROUNDINGS * eps * size)
+        if problem.m == 0:  # a quadric's residual swings, and its best rays come as that falls
+            suspect &= residual > _SLOW * old.residual
         status = if_due(
             suspect, lambda: refutation(problem, anchor, at, ray, limits, status), status
         )
