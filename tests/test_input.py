@@ -159,7 +159,7 @@ def test_an_eager_gradient_reuses_the_compiled_solve():
         jh.project(anchors, sets)
     with compilations() as later:
         slopes = jax.grad(lambda x: jh.project(x, sets)[0, 0])(anchors)
-    assert "jit(forward)" in first and "jit(forward)" not in later
+    assert "jit(_forward)" in first and "jit(_forward)" not in later
     close(slopes[0], np.array([2, -1, -1]) / 3 / 12**0.5)
 
 

@@ -35,6 +35,16 @@ def test_the_kernels_of_each_engine_do_not_creep_back(name):
     assert apart / 3 < count_apart(program) <= apart
 
 
+def test_a_jitted_projection_computes_nothing_for_a_report_or_a_derivative():
+    anchors, sets = np.ones((4, 50)), [jh.Affine(np.ones((1, 50)), [5]), jh.Box(0, 1)]
+
+    def kernels(function):
+        return count_kernels(jax.jit(function).lower(anchors).compile())
+
+    lean = kernels(lambda x: jh.project(x, sets, throw=False))
+    assert lean < kernels(lambda x: jh.solve(x, sets).value)
+
+
 @pytest.mark.parametrize(("k", "n", "batch"), [(1, 1, 1), (2, 3, 2), (3, 1, 0)])
 def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
     """XLA aborts on a kernel that is left with an argument which it does not read."""

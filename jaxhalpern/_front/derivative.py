@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.status import DEFAULT_STEPS, default_limits
 from jaxhalpern._front import auxiliary, smoothing
-from jaxhalpern._front.forward import forward
+from jaxhalpern._front.forward import Wanted, forward
 from jaxhalpern._front.masks import stopped
 from jaxhalpern._front.metric import differentiable_change, mapped
 from jaxhalpern._front.run import Run, prepare
@@ -32,14 +32,15 @@ from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part
 from jaxhalpern._plumbing.vmaps import replace_failed
 
 
-def solution_of(task: Task, x: Array, init: Solution | None) -> Solution:
+def solution_of(task: Task, x: Array, init: Solution | None, report: bool) -> Solution:
     """`forward`, whose value has the derivative of the exact projection.
 
     The rule stands outside `jit`, so that an eager call and its gradient share one compiled solve.
     """
-    given = task, x, init
-    found = forward(*given) if is_concrete(given) else _with_rule(*jax.tree.map(_canonical, given))
-    return auxiliary.trimmed(found[0], x.shape[-1])
+    given, wanted = (task, x, init), Wanted(report, optimum=False)
+    if is_concrete(given):
+        return forward(*given, wanted)[0]
+    return _with_rule(*jax.tree.map(_canonical, given), wanted=wanted)[0]
 
 
 def _canonical(leaf: Any) -> Any:
@@ -48,16 +49,16 @@ def _canonical(leaf: Any) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _with_rule(task: Task, x: Array, init: Solution | None) -> tuple[Solution, Any]:
-    return forward(task, only_by_rule(x, (task.sets, task.metric)), init)
+def _with_rule(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
+    return forward(task, only_by_rule(x, (task.sets, task.metric)), init, wanted)
 
 
 @_with_rule.def_jvp
-def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (task, x, _), found = primals, _with_rule(*primals)
-    tangent = _tangent(
-        task, x, constant(found), (tangents[0].sets, tangents[0].metric, tangents[1])
-    )
+def _rule(primals: Any, tangents: Any, wanted: Wanted) -> tuple[Any, Any]:
+    (task, x, _), found = primals, _with_rule(*primals, wanted=wanted._replace(optimum=True))
+    changes = tangents[0].sets, tangents[0].metric, tangents[1]
+    tangent = _tangent(task, x, constant(Wanted(report=False).of(found)), changes)
+    found = wanted.of(found)
     unmoved = jax.tree.map(lambda _: None, found)
     return found, (dataclasses.replace(unmoved[0], value=tangent), unmoved[1])
 
@@ -74,7 +75,7 @@ def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> 
         # A rough answer does not tell which constraints are active, and the derivative
         # jumps with those. So it is taken at the default method's answer.
         task = task._replace(method=None, limits=default_limits(task.data_dtype, DEFAULT_STEPS))
-        found = forward(*constant((task, x)), None)
+        found = forward(*constant((task, x)), None, Wanted(report=False))
 
     def value(sets: Any, metric: Array | None, x: Array) -> Array:
         given = auxiliary.extended(task._replace(sets=sets, metric=metric), x, None)

@@ -1,6 +1,7 @@
 """From checked input to a `Solution`, with no regard to derivatives."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
@@ -9,27 +10,52 @@ from jaxhalpern._front.run import Run, prepare, prepare_warm
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
+from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled, opaque
 from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern._plumbing.precision import computed_in
 
+_NO_REPORT: dict[str, Any] = dict.fromkeys(("steps", "violation", "_memory"))
 _solve = compiled(Run.solve)  # a `vmap` around a call then finds it traced
 
 
-@compiled
-def forward(task: Task, x: Float[Array, "*batch n"], init: Solution | None) -> tuple[Solution, Any]:
-    """Solve for each anchor, in chunks, also under `jax.vmap`. Also what a derivative needs.
+class Wanted(NamedTuple):
+    """What a caller needs beside the value and the status. XLA cannot prune a kernel's results."""
 
-    The value ends with the auxiliary variables.
+    report: bool = True  # the rest of the `Solution`
+    optimum: bool = True  # what a derivative needs
+
+    def of(self, found: tuple[Solution, Any]) -> tuple[Solution, Any]:
+        """With None for the other parts."""
+        solution, optimum = found
+        if not self.report:
+            solution = dataclasses.replace(solution, **_NO_REPORT)
+        return solution, optimum if self.optimum else None
+
+
+def forward(
+    task: Task, x: Float[Array, "*batch n"], init: Solution | None, wanted: Wanted
+) -> tuple[Solution, Any]:
+    """Solve for each anchor, in chunks, also under `jax.vmap`. The optimum comes second.
+
+    The value ends with the auxiliary variables. Eager calls compute all, and so share one program.
     """
-    return with_automatic_axes(_widened, leading_axes(x, x.ndim - 1), task, x, init)
+    return wanted.of(_forward(task, x, init, Wanted() if is_concrete((task, x, init)) else wanted))
 
 
-def _widened(task: Task, x: Array, init: Solution | None) -> tuple[Solution, Any]:
+@compiled
+def _forward(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
+    return with_automatic_axes(_widened, leading_axes(x, x.ndim - 1), task, x, init, wanted)
+
+
+def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
     task, x, init = opaque(auxiliary.extended(task, x, init))
-    return computed_in(task.dtype, _in_chunks, task, x, init)
+    return computed_in(task.dtype, _in_chunks, task, x, init, wanted)
 
 
-def _in_chunks(task: Task, x: Array, init: Solution | None) -> tuple[Solution, Any]:
-    job = jobs.Job(prepare if init is None else prepare_warm, _solve, task.footprint())
+def _in_chunks(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
+    def solve(run: Run, item: Any) -> tuple[Solution, Any]:
+        return wanted.of(_solve(run, item))
+
+    job = jobs.Job(prepare if init is None else prepare_warm, solve, task.footprint())
     return jobs.run(job, task, (x, init), x.shape[:-1])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.status import Status
+from jaxhalpern._front import auxiliary
 from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.input import checked, checked_init
@@ -83,7 +84,8 @@ def solve(
     task, x, shape = checked(
         x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = solution_of(task, x, checked_init(init, x, shape))
+    solution = solution_of(task, x, checked_init(init, x, shape), report=True)
+    solution = auxiliary.trimmed(solution, x.shape[-1])
     return solution if shape == x.shape else reshaped(solution, shape)
 
 
@@ -115,8 +117,8 @@ def project(
     task, x, shape = checked(
         x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    solution = solution_of(task, x, checked_init(init, x, shape))
-    value = _failures_as_nan(solution.value, solution.status).reshape(shape)
+    solution = solution_of(task, x, checked_init(init, x, shape), report=False)
+    value = _failures_as_nan(solution.value[..., : x.shape[-1]], solution.status).reshape(shape)
     return raise_failures(value, solution.status) if throw else value
 
 

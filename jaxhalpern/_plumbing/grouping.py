@@ -99,14 +99,14 @@ def _is_plain(equation: JaxprEqn) -> bool:
 
 @once_for_each
 def _all_plain(program: ClosedJaxpr) -> bool:
-    return all(map(_is_plain, program.jaxpr.eqns))
+    return all(_is_plain(step.equation) for step in graph_of(program, _inlines).steps)
 
 
 def _is_simple(equation: JaxprEqn) -> bool:
     """Whether it can go into a kernel as it is."""
     if is_call(equation):
         return equation.primitive.name == "jit" and _all_simple(bodies(equation)[0])
-    return _is_plain(equation) and equation.primitive.name not in FLOW | _SUMS
+    return equation.primitive.name not in FLOW | _SUMS and _is_plain(equation)
 
 
 @once_for_each
