@@ -66,6 +66,7 @@ class Solver(NamedTuple):
 
     def solve(self, given: Array, valid: Array, start: Start | None) -> Outcome:
         """Check the anchor, and solve for it unless it or the task is not `valid`."""
+        given = given.astype(self.sets.dtype)
         anchor, valid, finite = self.checked(given, valid)
         blank = self.method._blank(self.problem)
         if self.method._takes_any_anchor(self.sets):
