@@ -43,7 +43,11 @@ def value_at_risk(rng, n=50, scenarios=200, batch=64):
     limit = np.sort(-returns.mean(1))[-scenarios // 20 :].mean()
     constraints = [cp.sum(x) == 1, x >= 0, risk <= 0.8 * limit]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints)
-    sets, layer = jh.from_cvxpy(x, constraints)(), CvxpyLayer(problem, [anchor], [x])
+    sets = jh.from_cvxpy(x, constraints)()
+
+    def peer(solver, **settings):
+        layer = CvxpyLayer(problem, [anchor], [x], solver=solver, solver_args=settings)
+        return with_gradient(lambda x: layer(x)[0])
 
     anchors, answers = (1 + 3 * rng.normal(size=(batch, n))) / n, []
     for anchor.value in anchors:
@@ -55,10 +59,12 @@ def value_at_risk(rng, n=50, scenarios=200, batch=64):
             eps_duality_gap_rel=1e-13,
         )
         answers.append(x.value)
+    tight = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-12)
     functions = {
         "jaxhalpern": jax.jit(with_gradient(lambda x: jh.project(x, sets, throw=False))),
-        "cvxpylayers": with_gradient(lambda x: layer(x)[0]),
-        "cvxpylayers, eps=1e-9": with_gradient(lambda x: layer(x, solver_args={"eps": 1e-9})[0]),
+        "cvxpylayers with Moreau": jax.jit(peer("MOREAU")),
+        "cvxpylayers with Moreau, at 1e-12": jax.jit(peer("MOREAU", ipm_settings=tight)),
+        "cvxpylayers with diffcp, at 1e-9": peer("DIFFCP", eps=1e-9),  # it cannot be jitted
     }
     calls = {name: functools.partial(f, jnp.array(anchors)) for name, f in functions.items()}
     errors = [
