@@ -44,9 +44,8 @@ class Run(NamedTuple):
         return ~functools.reduce(jnp.logical_or, self.faults)
 
     def _forward(self, x: Array) -> Float[Array, " n"]:
-        if self.metric is None:
-            return x
-        return mapped(self.metric.change.forward, x.astype(self.sets.dtype))
+        x = x.astype(self.sets.dtype)
+        return x if self.metric is None else mapped(self.metric.change.forward, x)
 
     def solve(self, item: tuple[Array, Solution | None]) -> tuple[Solution, Any]:
         """Solve for an anchor and its warm start. Also return what a derivative needs."""
@@ -60,7 +59,7 @@ class Run(NamedTuple):
             anchor, (found, depth, usable) = auxiliary.solve(
                 solver, solver.sets.ignored, anchor, *rest
             )
-        anchor = masks.stopped(jnp.where(usable, anchor.astype(dtype), 0), solver.bounds)
+        anchor = masks.stopped(jnp.where(usable, anchor, 0), solver.bounds)
         anchor = masks.at_depth(anchor, solver.bounds, depth)
         optimum = solver.method._optimum(solver.problem, anchor, found.value, found._memory)
         return self._reported(given, found, usable), in_two_parts(optimum, self.dtype)

@@ -37,7 +37,6 @@ class Solver(NamedTuple):
 
     def checked(self, given: Array, valid: Array) -> tuple[Float[Array, " n"], Array, Array]:
         """The anchor as the method takes it, whether it is `valid` too, and if it was finite."""
-        given = given.astype(self.sets.dtype)
         finite = all_finite(given)
 
         def stopped() -> tuple[Array, Array]:
@@ -66,7 +65,6 @@ class Solver(NamedTuple):
 
     def solve(self, given: Array, valid: Array, start: Start | None) -> Outcome:
         """Check the anchor, and solve for it unless it or the task is not `valid`."""
-        given = given.astype(self.sets.dtype)
         anchor, valid, finite = self.checked(given, valid)
         blank = self.method._blank(self.problem)
         if self.method._takes_any_anchor(self.sets):
