@@ -1,17 +1,21 @@
 """What users store. `python -m tests.stored FOLDER` writes it with the installed version.
 
-`tests/checkpoints/` holds format 1 as commit 0dae772 wrote it, and format 2 as b8c0d8e did. Never
-write those again.
+`tests/checkpoints/` holds format 1 as commit 0dae772 wrote it, format 2 as b8c0d8e did, and
+format 3 as 73051d9 did. Never write those again.
 """
 
+import pickle
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
+from flax import serialization
 from jax.experimental.sparse import BCOO
 from scipy import sparse
 
@@ -86,9 +90,61 @@ LATER = {  # the same since format 2, and the metric
 }
 
 
+def _hull_and_cone(size):
+    corners = size * np.c_[np.eye(4), -np.ones(4)]
+    return [jh.Image(jh.Simplex(), corners, 0.1), jh.Block(jh.ExponentialCone(), [0, 1, 2])]
+
+
+LATEST = {  # since format 3
+    "image": lambda: (4, _hull_and_cone(1)[0], None, None),
+    "exponential": lambda: (3, [jh.ExponentialCone(), jh.Box(-1, 1)], None, None),
+    "correlation": lambda: (4, [jh.PSDCone(), jh.Box([1, -9, -9, 1], [1, 9, 9, 1])], None, None),
+    "zero-weight": lambda: (4, [jh.Simplex(), jh.Box(0, 0.4)], None, np.arange(4.0)),
+    "restarted": lambda: (4, [jh.Ball(0, 1), jh.Box(0, 0.6)], jh.RestartedHalpern(), None),
+}
+STATES = {"1": KEPT, "2": KEPT | LATER, "3": KEPT | LATER | LATEST}
+NEW_LAYERS = {
+    "hull": lambda size: jh.ProjectionLayer(_hull_and_cone(size)),
+    "hull-learned": lambda size: jh.ProjectionLayer(_hull_and_cone(size), learn=True),
+}
+
+
+def converted(size):
+    x, limit = cp.Variable(4, nonneg=True), cp.Parameter()
+    constraints = [cp.sum(x) == 1, cp.sum_largest(x, 2) <= limit, cp.norm(x - 0.1) <= 0.4]
+    return jh.ProjectionLayer(jh.from_cvxpy(x, constraints, [limit])(size))
+
+
+def every_set(size):
+    return [
+        *_mixed(size),
+        *_hull_and_cone(size),
+        chain(size),
+        jh.Affine(np.ones((1, 4)), size),
+        jh.Ball(0, size),
+        jh.Ellipsoid.from_factor(0, size * np.eye(4, 2)),
+        jh.L1Ball(size, np.arange(4)),
+        jh.SecondOrderCone(size),
+        jh.PSDCone(size),
+        jh.Preimage(jh.Soft(jh.Ball(0, 1), size), np.eye(2, 4), size),
+        jh.Sublevel(_quartic, size),
+    ]
+
+
+def everything(size, states):
+    """What one file of each library holds, with these states of `keep_params_in`."""
+    layers = {name: make(size) for name, make in (LAYERS | NEW_LAYERS).items()}
+    return {"sets": every_set(size), "layers": layers, "states": states}
+
+
+def for_flax(tree):
+    """Flax takes a state as it is, and the leaves of the rest."""
+    return tree | {key: jax.tree.leaves(tree[key]) for key in ("sets", "layers")}
+
+
 def keeper(name):
     """The transformation, its parameters, and its method."""
-    n, sets, method, *metric = (KEPT | LATER)[name]()
+    n, sets, method, *metric = STATES["3"][name]()
     options = {"metric": metric[0]} if metric else {}
     return jh.keep_params_in(sets, method, **options), jnp.zeros(n), method
 
@@ -115,22 +171,31 @@ def anchor(n):
 def main(folder):
     for precision, x64 in PRECISIONS.items():
         with jax.enable_x64(x64):
-            for name, make in LAYERS.items():
-                stored = make(0.7), make(0.7)(anchor(4))
-                eqx.tree_serialise_leaves(folder / f"layer-{name}-{precision}.eqx", stored)
-            for name, make in CHAINS.items():
-                eqx.tree_serialise_leaves(folder / f"chain-{name}-{precision}.eqx", make(0.7))
-            for name in KEPT | (LATER if hasattr(jh, "Soft") else {}):
-                keep, params, _ = keeper(name)
-                _, state = keep.update(anchor(len(params)), keep.init(params), params)
-                eqx.tree_serialise_leaves(folder / f"state-{name}-{precision}.eqx", state)
-            if not hasattr(jh, "Soft"):
-                continue
-            params, optimiser = training(2.0)
-            updates, state = optimiser.update(params, optimiser.init(params), params)
-            eqx.tree_serialise_leaves(
-                folder / f"training-{precision}.eqx", (params, state, updates)
-            )
+            _write(folder.resolve(), precision)
+
+
+def _write(folder, precision):
+    for name, make in (LAYERS | NEW_LAYERS | {"converted": converted}).items():
+        stored = make(0.7), make(0.7)(anchor(4))
+        eqx.tree_serialise_leaves(folder / f"layer-{name}-{precision}.eqx", stored)
+    for name, make in CHAINS.items():
+        eqx.tree_serialise_leaves(folder / f"chain-{name}-{precision}.eqx", make(0.7))
+    states = {}
+    for name in STATES["3"]:
+        keep, params, _ = keeper(name)
+        _, states[name] = keep.update(anchor(len(params)), keep.init(params), params)
+        eqx.tree_serialise_leaves(folder / f"state-{name}-{precision}.eqx", states[name])
+        jax.clear_caches()
+    params, optimiser = training(2.0)
+    updates, state = optimiser.update(params, optimiser.init(params), params)
+    eqx.tree_serialise_leaves(folder / f"training-{precision}.eqx", (params, state, updates))
+
+    tree, stem = everything(0.7, states), folder / f"everything-{precision}"
+    eqx.tree_serialise_leaves(stem.with_suffix(".eqx"), tree)
+    stem.with_suffix(".pickle").write_bytes(pickle.dumps(tree))
+    stem.with_suffix(".msgpack").write_bytes(serialization.to_bytes(for_flax(tree)))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(stem.with_suffix(".orbax"), tree)
 
 
 if __name__ == "__main__":
