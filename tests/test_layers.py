@@ -1,3 +1,4 @@
+import io
 import pickle
 
 import chex
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 
 import jaxhalpern as jh
 from tests.helpers import close, output_of, start_python
@@ -79,18 +81,76 @@ def test_checkpoint(tmp_path, learn):
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", blank), saved)
 
 
+def in_a_file(tree):
+    eqx.tree_serialise_leaves(file := io.BytesIO(), tree)
+    return io.BytesIO(file.getvalue())
+
+
+BLANKS = {
+    "new": lambda layer: layer,
+    "out of jit": jax.jit(lambda layer: layer),
+    "on the host": jax.device_get,
+    "opened before": lambda layer: eqx.tree_deserialise_leaves(in_a_file(layer), layer),
+    "out of eval_shape": lambda layer: jax.eval_shape(lambda: layer),
+}
+
+
+@pytest.mark.parametrize("blank", BLANKS)
 @pytest.mark.parametrize("x64", [False, True])
-def test_a_checkpoint_opens_in_the_other_precision(tmp_path, x64):
+def test_a_checkpoint_opens_in_the_other_precision(tmp_path, x64, blank):
     with jax.enable_x64(not x64):
         saved = jh.ProjectionLayer(jh.Box(-0.1, 0.3))
         eqx.tree_serialise_leaves(tmp_path / "layer.eqx", saved)
         pickled = pickle.dumps(saved)
     with jax.enable_x64(x64):
         opened = eqx.tree_deserialise_leaves(
-            tmp_path / "layer.eqx", jh.ProjectionLayer(jh.Box(0, 1))
+            tmp_path / "layer.eqx", BLANKS[blank](jh.ProjectionLayer(jh.Box(0, 1)))
         )
         for layer in (opened, pickle.loads(pickled)):
             close(eqx.filter_jit(layer)(jnp.array([-1.0, 1])), [-0.1, 0.3], 1e-7)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_fixed_layer_stays_on_the_device(tmp_path, x64):
+    with jax.enable_x64(x64):
+        new, x = jh.ProjectionLayer(jh.Box(0, 0.5), rtol=1e-4, throw=False), jnp.ones(2)
+        eqx.tree_serialise_leaves(tmp_path / "layer.eqx", new)
+        opened = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", new)
+        for jit in (jax.jit, eqx.filter_jit):
+            step = jit(lambda layer, x: layer(x))
+            step(new, x)
+            for layer in (new, opened, pickle.loads(pickle.dumps(new))):
+                with jax.transfer_guard("disallow"):
+                    value = step(layer, x)
+                close(value, 0.5, 0)
+
+
+@pytest.mark.parametrize("jit", [lambda step: step, nnx.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("beside", [[], [jh.Halfspace(np.ones(2), 1.5)]], ids=["box", "and a row"])
+def test_keep_params_in_each_row_with_nnx(jit, beside):
+    model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
+    keep = jh.keep_params_in([jh.Box(-1, 1), *beside], axis=-1)
+    optimiser = nnx.Optimizer(model, optax.chain(optax.sgd(1.0), keep), wrt=nnx.Param)
+
+    @jit
+    def step(model, optimiser):
+        optimiser.update(model, nnx.grad(lambda m: -m.kernel[...].sum() - m.bias[...].sum())(model))
+
+    for _ in range(4):
+        step(model, optimiser)
+    close(model.kernel[...].sum(1), 1.5 if beside else 2, 1e-6)
+    close(model.bias[...], 0.75 if beside else 1, 1e-6)
+
+
+def test_a_fixed_layer_in_an_nnx_module():
+    class Model(nnx.Module):
+        def __init__(self):
+            self.weight = nnx.Param(jnp.array([0.2, 3]))
+            self.layer = nnx.data(jh.ProjectionLayer(jh.Box(0, 0.5)))
+
+    model, gradient = Model(), nnx.jit(nnx.grad(lambda m: m.layer(m.weight[...]).sum()))
+    for _ in range(2):
+        close(gradient(model)["weight"][...], [1, 0], 0)
 
 
 def test_bits_that_were_cut_short_are_refused():

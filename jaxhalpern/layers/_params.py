@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -95,7 +95,9 @@ def keep_params_in(
         shape = jnp.shape(points)
         return leading_axes(points, len(shape) - len(point_shape(shape, axis)))
 
-    def kept(params: Any, updates: Any, last: Solution) -> tuple[Any, Solution]:
+    def kept(params: Any, updates: Any, last: Any) -> tuple[Any, Solution]:
+        if isinstance(last, Mapping):  # `nnx.Optimizer` hands back the fields of what it was given
+            last = Solution(**{**last, "_memory": dict(last.get("_memory", {}))})
         specs = jax.tree.map(lambda x: leading_axes(x, jnp.ndim(x)), (params, last))
         return _sharded(keep, specs, params, updates, last)
 

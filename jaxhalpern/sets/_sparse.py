@@ -49,8 +49,10 @@ class SparseMatrix:
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
         """For `jax.tree`."""
-        values = jax.tree.map(lambda leaf: _from_dense(leaf, *static), children[0])
-        return cls(values, children[1], *static)
+        (values, places), (pattern, shape) = children, static
+        if pattern is not None and any(_is_dense(leaf, shape) for leaf in jax.tree.leaves(values)):
+            values = jax.tree.map_with_path(lambda _, leaf: _from_dense(leaf, pattern), values)
+        return cls(values, places, pattern, shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,10 +99,12 @@ for _name in [*_BINARY, *(f"r{name}" for name in _BINARY), "neg", "abs", "getite
     setattr(SparseMatrix, f"__{_name}__", _as_if_dense(f"__{_name}__"))
 
 
-def _from_dense(leaf: Any, pattern: Indices | None, shape: tuple[int, int]) -> Any:
-    if pattern is None or not (eqx.is_array(leaf) and leaf.shape == shape and is_concrete(leaf)):
-        return leaf
-    dense = np.asarray(leaf)
+def _is_dense(leaf: Any, shape: tuple[int, int]) -> bool:
+    return eqx.is_array(leaf) and leaf.shape == shape and is_concrete(leaf)
+
+
+def _from_dense(leaf: Any, pattern: Indices) -> Any:
+    dense, shape = np.asarray(leaf), leaf.shape
     values = dense[tuple(pattern.array)][None]
     numbers = [x.view(f"f{x.itemsize}") if x.dtype.kind == "u" else x for x in (dense, values)]
     if np.count_nonzero(numbers[0]) != np.count_nonzero(numbers[1]):
