@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import jaxhalpern as jh
+from jaxhalpern._cvxpy.affine import affine_map
 from tests.helpers import check_derivative, close, output_of, start_python
 
 A, P = np.random.default_rng(1).normal(size=(2, 6, 6))
@@ -196,3 +197,65 @@ def test_without_cvxpy():
         "except ImportError as error: print(error)"
     )
     assert "pip install" in output_of(start_python("-c", program))
+
+
+def converted(x, constraints, anchor, parameters=(), values=()):
+    with jax.enable_x64(False):
+        sets = jh.from_cvxpy(x, constraints, parameters)(*values)
+        return np.float64(jh.project(np.float32(anchor), sets, axis=range(-x.ndim, 0)))
+
+
+HIDDEN = {  # what CVXPY calls affine, and reduces with new variables
+    "norm of a cumsum": lambda x, p: cp.norm(cp.cumsum(x)) <= 1,
+    "abs of a cumsum": lambda x, p: cp.abs(cp.cumsum(x)) <= 1,
+    "root of a parameter": lambda x, p: cp.norm(x) <= cp.sqrt(p),
+    "slices": lambda x, p: x[:-1] <= x[1:],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "anchor"), list(zip(HIDDEN, [[3, 1, 2], [3, 1, 2], [3, 4], A[0]], strict=True))
+)
+def test_an_expression_is_read_only_as_cvxpy_reduces_it(name, anchor):
+    x, p = cp.Variable(len(anchor)), cp.Parameter(nonneg=True, value=4)
+    constraints = [HIDDEN[name](x, p)]
+    close(converted(x, constraints, anchor, [p], [4]), by_scs(x, constraints, anchor), 1e-5)
+
+
+def test_data_of_an_unexpected_shape_is_refused():
+    with pytest.raises(ValueError, match="was expected"):
+        affine_map([cp.cumsum(X)], [X], [])
+
+
+@pytest.mark.parametrize(("attribute", "sign"), [("PSD", 1), ("NSD", -1), ("symmetric", 1)])
+def test_a_batch_of_matrices_is_symmetric(attribute, sign):
+    x, anchor = cp.Variable((2, 2, 2), **{attribute: True}), np.array([[[2, 1], [0, 2]]] * 2)
+    close(sign * converted(x, [], sign * anchor), [[[2, 0.5], [0.5, 2]]] * 2, 1e-4)
+
+
+def test_a_parameter_in_half_precision_rounds_no_constant():
+    x, p, half = cp.Variable(2), cp.Parameter(), [jax.numpy.bfloat16(0.5)]
+    close(converted(x, [cp.sum(x) <= p + 1003], [600, 600], [p], half), 501.75, 0)
+    close(converted(x, [x[0] <= p, x[1] <= 1003], [2e3, 2e3], [p], half), [0.5, 1003], 0)
+
+
+def test_marginals_in_half_precision_meet():
+    x, p = cp.Variable((3, 4), nonneg=True), [cp.Parameter(3), cp.Parameter(4)]
+    values = [jax.numpy.full(k, 1 / k, jax.numpy.bfloat16) for k in (3, 4)]
+    plan = converted(x, [cp.sum(x, 1) == p[0], cp.sum(x, 0) == p[1]], np.zeros((3, 4)), p, values)
+    close(plan, 1 / 12, 1e-3)
+
+
+@pytest.mark.parametrize("attribute", ["symmetric", "PSD", "diag"])
+def test_a_gradient_has_its_parameters_structure(attribute):
+    x, p = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2), **{attribute: True})
+    sets = jh.from_cvxpy(x, [x >> p], [p])
+    with jax.enable_x64(False):  # from below, the answer is the parameter itself
+        entry = jax.value_and_grad(
+            lambda p: jh.project(-np.eye(2), sets(p), axis=(-2, -1))[0].sum()
+        )
+        _, gradient = entry(np.eye(2))
+        value, _ = entry(np.eye(2) - gradient / 2)
+    side = 0 if attribute == "diag" else 0.5
+    close(gradient, [[1, side], [side, 0]], 1e-4)
+    close(value, 0.5 - side / 2, 1e-4)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from jaxhalpern._plumbing.arrays import as_floats
+from jaxhalpern._plumbing.arrays import as_floats, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +32,21 @@ class Numbers:
         """With each entry times a number."""
         return Numbers(factors * self.constant, sparse.diags_array(factors).tocsr() @ self.weights)
 
+    def _only_copies(self, dtype: Any) -> bool:
+        """Whether each entry is ±θᵢ or a number of this dtype. It then keeps θ's known rounding."""
+        constant, counts = self.constant, np.diff(self.weights.indptr)
+        exact = np.all(constant.astype(dtype).astype(float) == constant)
+        return bool(
+            exact and np.all(counts <= (constant == 0)) and np.all(abs(self.weights.data) == 1)
+        )
+
     def __call__(self, theta: Float[Array, " p"]) -> Array:
         """The values. Without parameters they are concrete, also under `jit`."""
         constant, terms = as_floats(self.constant, "from_cvxpy: a constant"), self.weights.tocoo()
         if terms.nnz == 0:
             return constant
+        if not self._only_copies(theta.dtype):  # half precision would round the constants away
+            theta = theta.astype(working_dtype(theta))
         products = jnp.asarray(terms.data, theta.dtype) * theta[terms.col]
         constant = jnp.asarray(constant, theta.dtype)
         if np.array_equal(terms.row, np.arange(len(constant))):
@@ -84,6 +94,12 @@ def affine_map(
 
     # The tensor has a row for each entry of [A b], by columns, and a column for each of (θ, 1).
     tensor = sparse.coo_array(data[0][cp.settings.PARAM_PROB].A)
+    if tensor.shape != (expected := (whole.size * (x.size + 1), theta.size + 1)):
+        raise ValueError(
+            f"from_cvxpy: CVXPY gave data of shape {tensor.shape}, where {expected} was expected, "
+            "so an expression that it calls affine needs further variables or constraints. Give "
+            "that expression a variable of its own."
+        )
     columns, rows = np.divmod(tensor.row.astype(np.int64), whole.size)
     size, real = whole.size - 1, (tensor.data != 0) & (rows < whole.size - 1)
 

@@ -13,6 +13,8 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
 from scipy import sparse
 
+_NORMS = cp.abs, cp.Pnorm, cp.norm1, cp.norm_inf, cp.quad_over_lin, cp.QuadForm
+
 
 class Membership(NamedTuple):
     """Each row of the matrix `points` lies in a set of this kind."""
@@ -28,20 +30,41 @@ def memberships(constraint: Any) -> list[Membership]:
     _check(constraint)
     if isinstance(constraint, Inequality) and (found := _native(*constraint.args)):
         return found
-    reduced, _ = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))
-    return [_in_a_cone(part, constraint) for part in reduced.constraints]
+    return [_in_a_cone(part, constraint) for part in _reduced(constraint).constraints]
 
 
-def attributes(variable: Any) -> Iterator[Any]:
-    """The constraints that a variable's attributes stand for."""
-    yield from variable.domain
-    if variable.attributes["symmetric"] and variable.size > 1:
-        yield cp.upper_tri(variable) == cp.upper_tri(cp.swapaxes(variable, -2, -1))
-    if variable.attributes["diag"] or variable.attributes["sparsity"]:
-        zero = np.ones(variable.shape, bool)
-        zero[variable.sparse_idx or np.diag_indices(len(zero))] = False
-        if zero.any():
-            yield variable[zero] == 0
+def _reduced(constraint: Any) -> Any:
+    return Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))[0]
+
+
+def _is_explicit(expression: Any) -> bool:
+    """Whether it is affine as it stands. A `cumsum`, or a parameter's root, needs new variables."""
+    if not expression.is_affine():
+        return False
+    reduced = _reduced(cp.NonNeg(expression))
+    return len(reduced.constraints) == 1 and len(reduced.variables()) == len(expression.variables())
+
+
+def attributes(variable: Any) -> Iterator[Membership]:
+    """Those that a variable's attributes stand for."""
+    for constraint in variable.domain:
+        if isinstance(constraint, cp.PSD):  # our cone asks for symmetry too, as the attribute does
+            yield _semidefinite(-variable if variable.attributes["NSD"] else variable)
+        else:
+            yield from memberships(constraint)
+    if variable.attributes["symmetric"] and variable.shape[-1] > 1:
+        above = np.triu(np.ones(variable.shape, bool), 1)
+        yield from memberships(variable[above] == cp.swapaxes(variable, -2, -1)[above])
+    if (zero := zeros_of(variable)).any():
+        yield from memberships(variable[zero] == 0)
+
+
+def zeros_of(leaf: Any) -> np.ndarray:
+    """The entries of a variable or a parameter that `diag` or `sparsity` holds at 0."""
+    zero = np.full(leaf.shape, bool(leaf.attributes["diag"] or leaf.attributes["sparsity"]))
+    if zero.any():
+        zero[leaf.sparse_idx or np.diag_indices(len(zero))] = False
+    return zero
 
 
 def _check(constraint: Any) -> None:
@@ -70,11 +93,13 @@ def _rows(expression: Any, count: int = 1) -> Any:
 
 def _native(atom: Any, limit: Any) -> list[Membership]:
     """For atom ≤ limit, if that is a norm or a quadratic form of an affine expression."""
-    if not (atom.args and atom.variables() and limit.is_affine()):
+    if not (isinstance(atom, _NORMS) and atom.variables()):
         return []
     inner, *others = atom.args
     axis = getattr(atom, "axis", None)
-    if not inner.is_affine() or any(x.variables() or x.parameters() for x in others):
+    if any(x.variables() or x.parameters() for x in others):
+        return []
+    if not (_is_explicit(inner) and _is_explicit(limit)):
         return []
     if isinstance(atom, cp.abs):
         return [Membership("positive", _rows(limit + sign * inner)) for sign in (1, -1)]
@@ -97,9 +122,13 @@ def _native(atom: Any, limit: Any) -> list[Membership]:
     if isinstance(atom, cp.quad_over_lin):
         return [Membership("squares", points, others[0].value * limits)]
     if isinstance(atom, cp.QuadForm):
-        Q = others[0].value
+        Q: Any = others[0].value
         return [Membership("squares", points, limits, Q.toarray() if sparse.issparse(Q) else Q)]
     return []
+
+
+def _semidefinite(M: Any) -> Membership:
+    return Membership("semidefinite", _rows(M, M.size // M.shape[-1] ** 2))
 
 
 def _in_a_cone(part: Any, constraint: Any) -> Membership:
@@ -117,8 +146,7 @@ def _in_a_cone(part: Any, constraint: Any) -> Membership:
         return Membership("exponential", cp.hstack([_rows(x, x.size) for x in part.args]))
     if type(part) is cp.PSD:
         M = part.expr  # CVXPY constrains only its symmetric part
-        M = M if M.is_symmetric() else (M + cp.swapaxes(M, -2, -1)) / 2
-        return Membership("semidefinite", _rows(M, M.size // M.shape[-1] ** 2))
+        return _semidefinite(M if M.is_symmetric() else (M + cp.swapaxes(M, -2, -1)) / 2)
     raise ValueError(
         f"from_cvxpy: the constraint {constraint} needs a {type(part).__name__}, which is no set "
         "here. The cones are the linear, second-order, semidefinite and exponential ones. A smooth "

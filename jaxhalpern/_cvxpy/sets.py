@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxhalpern._cvxpy.affine import AffineMap, Numbers
 from jaxhalpern._cvxpy.cones import Membership
+from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.numerics import sqrt
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._block import Block
@@ -66,7 +67,10 @@ def _bounds(map: AffineMap, equal: np.ndarray, n: int, theta: Array) -> Abstract
         np.maximum.at(bound, map.columns[known], limits.constant[known])
         if len(traced) == 0:
             return bound  # type: ignore[return-value]
-        return jnp.asarray(bound, theta.dtype).at[map.columns[traced]].max(limits[traced](theta))
+        values = limits[traced](theta)
+        if np.any(bound.astype(values.dtype).astype(float) != bound):
+            values = values.astype(working_dtype(values))
+        return jnp.asarray(bound, values.dtype).at[map.columns[traced]].max(values)
 
     return Box(highest(1), -highest(-1))
 
@@ -101,6 +105,7 @@ def curved_set(member: Membership, map: AffineMap, limits: Numbers, n: int) -> M
 def _ball(kind: str, Q: Any, center: Any, limits: Array, slope: float) -> AbstractSet:
     """A negative limit stays a negative radius, which is an error."""
     limits = limits if len(limits) > 1 else limits[0]
+    limits = limits.astype(working_dtype(limits))
     radius = jnp.where(limits < 0, limits, sqrt(limits)) if kind == "squares" else limits
     radius = radius / float(slope)
     if kind == "l1 ball":
