@@ -37,11 +37,11 @@ from jaxhalpern._plumbing.numerics import SHORT
 _MANY = 4096  # terms, from which a library may be better at a reduction
 _VIEWS = {"broadcast_in_dim", "iota", "reshape", "squeeze", "transpose"}
 _REDUCTIONS = {
-    "reduce_sum": (lax.add, 0),
-    "reduce_max": (lax.max, -math.inf),
-    "reduce_min": (lax.min, math.inf),
-    "reduce_and": (lax.bitwise_and, True),
-    "reduce_or": (lax.bitwise_or, False),
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
 }
 _SUMS = {*_REDUCTIONS, "reduce"}
 _ARITHMETIC = """
@@ -85,8 +85,10 @@ def _size(aval: Any) -> float:
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(map(_all_plain, bodies(equation))):
+        return False
     if is_call(equation) or name in FLOW:
-        return all(map(_all_plain, bodies(equation)))
+        return True
     if name == "dot_general":
         return any(_size(aval) == 0 for aval in avals)
     if name in _REDUCTIONS and _size(avals[0]) > _MANY:
@@ -226,6 +228,17 @@ def _is_short(step: Step) -> bool:
     return size <= SHORT**2 and (len(step.outputs) > 1 or size <= SHORT * results)
 
 
+def _identity(reduction: str, dtype: np.dtype) -> np.ndarray:
+    """The number that changes no result of the reduction."""
+    zero = np.zeros((), dtype)
+    if reduction in ("reduce_max", "reduce_min") and dtype.kind != "b":
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        return np.array(ends[reduction == "reduce_min"], dtype)
+    return ~zero if reduction in ("reduce_and", "reduce_min") else zero
+
+
 def _reduced(step: Step, arguments: list[Any]) -> list[Any]:
     """XLA splits a reduction with one result in use, or hands it to a library. This has two."""
     settings, count = step.equation.params, len(step.outputs)
@@ -233,10 +246,8 @@ def _reduced(step: Step, arguments: list[Any]) -> list[Any]:
     if step.name == "reduce":
         combine, axes = jaxpr_as_fun(settings["jaxpr"]), settings["dimensions"]
     else:
-        (operation, start), axes, dtype = _REDUCTIONS[step.name], settings["axes"], arrays[0].dtype
-        if dtype.kind in "iu":
-            start = min(max(start, np.iinfo(dtype).min), np.iinfo(dtype).max)
-        combine, starts = lambda a, b: [operation(a, b)], [np.array(start, dtype)]
+        operation, axes = _REDUCTIONS[step.name], settings["axes"]
+        combine, starts = lambda a, b: [operation(a, b)], [_identity(step.name, arrays[0].dtype)]
     *results, never = lax.reduce(
         [*arrays, lax.full(arrays[0].shape, False)],
         [*starts, np.False_],
