@@ -95,7 +95,8 @@ def by_daqp(problem, steps=40):
     anchor, x, (A, upper, lower), (centers, Q, radii), box, equations, balls, weights = problem
     n, x = len(anchor), np.where(np.isnan(x), anchor, x)
     E, e = equations or (np.zeros((0, n)), np.zeros(0))
-    kept, M = independent(E), np.diag(np.ones(n) if weights is None else weights)
+    kept, M = independent(E), np.ones(n) if weights is None else weights
+    M = M if M.ndim == 2 else np.diag(M)
     if balls is not None:
         centers, radii = np.r_[centers, balls[0]], np.r_[radii, balls[1]]
         Q = np.r_[Q, np.broadcast_to(np.eye(n), (len(balls[1]), n, n))]

@@ -124,6 +124,16 @@ def test_an_export_takes_any_batch_size(rng):
     close(jax.export.export(jax.jit(value))(anchors).call(x), jh.projections.simplex(x))
 
 
+def test_an_export_takes_any_batch_size_for_each_of_several_sets(rng):
+    def values(x, totals):
+        return jax.vmap(lambda t: jh.solve(x, [jh.Simplex(t), jh.Box(0, 9)]).value)(totals)
+
+    anchors = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 4"), np.float64)
+    x, totals = rng.normal(size=(5, 4)), np.array([1.0, 2, 3])
+    found = jax.export.export(jax.jit(values))(anchors, totals).call(x, totals)
+    close(found, [jh.projections.simplex(x, total) for total in totals])
+
+
 def test_four_devices():
     assert "checked on 4 devices" in output_of(start_python("-m", "tests.devices"))
 

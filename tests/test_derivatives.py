@@ -8,6 +8,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxhalpern as jh
+from benchmarks import derivatives
+from benchmarks.families import CASES
 from benchmarks.problems import LAYER_KINDS, ORDINARY_KINDS, generate_layer, matrix, stacked
 from benchmarks.reference import by_daqp, nearest
 from tests.helpers import close
@@ -40,12 +42,12 @@ def test_against_differences_of_an_independent_solver(rng, method):
     expected = (theirs(flat + 1e-6 * change) - theirs(flat - 1e-6 * change)) / 2e-6
 
     @jax.jit
-    def derivatives(flat, weights):
+    def both_modes(flat, weights):
         _, linear = jax.linearize(ours, flat)
         return linear(change), jax.linear_transpose(linear, flat)(weights)[0] @ change
 
     for size in (1, 1e-100, 1e100):
-        forward, reverse = derivatives(flat, size * weights)
+        forward, reverse = both_modes(flat, size * weights)
         close(forward, expected, 1e-5)
         close(reverse / size, np.sum(weights * expected), 1e-5)
 
@@ -183,3 +185,57 @@ def test_a_linear_solve_that_fails_gives_nan(rng, monkeypatch):
         lambda x: jh.project(x, sets, jh.RestartedHalpern()), 3 * rng.normal(size=11)
     )
     assert np.isfinite(value).all() and np.isnan(pull_back(np.arange(11.0))[0]).any()
+
+
+@pytest.mark.parametrize("n", [6, 40])
+def test_an_equation_that_is_redundant_but_for_rounding(rng, n):
+    E, anchors = np.float32(rng.normal(size=(16, 2, n))), np.float32(rng.normal(size=(16, n)))
+
+    def project(x, E):
+        return jh.project(x, [jh.Affine(jnp.concatenate([E, E[:1] + E[1:]]), 0), jh.Box(-100, 100)])
+
+    with jax.enable_x64(False):
+        jacobians = jax.jit(jax.vmap(jax.jacrev(project)))(anchors, E)
+    close(jacobians, np.eye(n) - np.linalg.pinv(E) @ E, 1e-5)
+
+
+@pytest.mark.parametrize(("first", "slope"), [(-5, 0), (5, 1)])
+def test_a_cap_that_equals_its_floor(first, slope):
+    def entry(cap):
+        return jh.project([first, 0.3, 0.2], [jh.Simplex(), jh.Box(0, cap)])[0]
+
+    with jax.enable_x64(False):
+        close(jax.grad(entry)(jnp.array([0.0, 1, 1])), [slope, 0, 0], 1e-6)
+
+
+@pytest.mark.parametrize("method", [None, jh.RestartedHalpern()])
+def test_a_small_eigenvalue_beside_a_large_one(method):
+    def entry(diagonal):
+        return jh.project(jnp.diag(diagonal), jh.PSDCone(), method, axis=(-2, -1))[1, 1]
+
+    with jax.enable_x64(False):
+        slopes = jax.vmap(jax.grad(entry))(jnp.array([[1e4, 1e-3, 2e-3], [1e4, -1e-3, 2e-3]]))
+    close(slopes, [[0, 1, 0], [0, 0, 0]], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", derivatives.DTYPES[::-1])
+@pytest.mark.parametrize("name", [*derivatives.GROUPS["one set"]])
+@pytest.mark.sampled(4)
+def test_the_campaign_on_one_set(name, dtype):
+    check_the_campaign(name, dtype)
+
+
+@pytest.mark.parametrize("dtype", derivatives.DTYPES[::-1])
+@pytest.mark.parametrize("name", [*derivatives.GROUPS["linear and quadratic"]])
+@pytest.mark.sampled(5)
+def test_the_campaign_on_linear_and_quadratic_sets(name, dtype):
+    check_the_campaign(name, dtype)
+
+
+def check_the_campaign(name, dtype):
+    with jax.numpy_dtype_promotion("standard"):
+        checks = derivatives.trial(name, derivatives.prepared(name, CASES, seed=1), dtype)
+        checks = [check for check in checks if not derivatives.is_pinned(name, check)]
+    compared = [check for check in checks if check.converged and not np.isnan(check.error)]
+    assert len(compared) > 0.8 * len(checks)
+    assert [check for check in compared if check.error > derivatives.ALLOWED] == []

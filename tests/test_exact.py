@@ -128,3 +128,20 @@ def test_one_ellipsoid_is_projected_onto_directly(rng, condition):
         solution = jh.solve(anchor, jh.Ellipsoid(center, Q, radius))
         assert (solution.status, solution.steps) == (jh.Status.CONVERGED, 1)
         close(solution.value, problem.answer, 1e-8)
+
+
+@pytest.mark.parametrize("beside", [[], [jh.Ball(0, 100)]], ids=["flat", "curved"])
+def test_a_vertex_that_is_sharper_than_its_multipliers_show(rng, beside):
+    """Rows that nearly cancel make a needle. Rounding moves its tip, but hardly the distance."""
+
+    def needle(width):
+        x, turn = rng.normal(size=4), np.linalg.qr(rng.normal(size=(4, 4)))[0]
+        N = np.c_[np.r_[np.eye(3), -np.ones((1, 3))], np.full(4, width)] @ turn
+        return x + rng.uniform(1, 2, 4) @ N + 1e5 * width * turn[3], N, N @ x, x
+
+    widths = np.repeat([1e-5, 3e-9, 1e-10], 100)  # the last row of the thinnest may never enter
+    *data, answers = map(np.stack, zip(*map(needle, widths), strict=True))
+    found = jax.vmap(lambda x, N, b: jh.solve(x, [jh.Polyhedron(N, b), *beside]))(*data)
+    errors = np.linalg.norm(found.value - answers, axis=1) / np.linalg.norm(data[0], axis=1)
+    assert found.converged[:100].all() and not np.any(found.converged & (errors > 1e-8))
+    assert not np.any(found.status == jh.Status.INFEASIBLE)

@@ -1,5 +1,7 @@
 """Float32 data with x64 off: what is computed in float64, and what rounding may excuse."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,12 +188,14 @@ def test_a_function_that_cannot_be_widened_runs_in_float32(name):
     close(solve(jnp.array([3.0, 4])).value, [0.6, 0.8], 1e-5)
 
 
-def test_a_set_whose_argmax_cannot_be_compiled_in_float64():
+def test_a_set_with_an_argmax_runs_in_float64():
     class Clipped(jh.AbstractSet):
         def project(self, x):
             return jnp.minimum(x, x[jnp.argmax(x)].clip(1, 1))
 
-    close(jh.project([3.0, 0.5], [Clipped(), jh.Box(0.7, 9)]), [1, 0.7], 1e-5)
+    solve = jax.jit(lambda x: jh.solve(x, [Clipped(), jh.Box(0.7, 9)]).value)
+    assert has_float64(solve, jnp.ones(2))
+    close(solve(jnp.array([3.0, 0.5])), [1, 0.7], 1e-5)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
@@ -225,3 +229,80 @@ def test_a_function_of_float32_numpy_arrays_with_x64_on():
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         below = jh.Sublevel(lambda x: A @ x - 2 * jnp.linalg.norm(A) + 0 * jnp.sum(A * x[None]))
         close(jh.project(np.array([3.0, 4]), below), [1.2, 1.6])
+
+
+@pytest.mark.parametrize("n", [4000, 250_000])
+def test_a_simplex_over_a_vocabulary(rng, n):
+    tops, offsets, noises = np.array(
+        [[0.55, 0, 0], [0.999, 0, 1e-7], [0.9, 30, 0], [3, -7, 1e-5]]
+    ).T
+    logits = offsets[:, None] + noises[:, None] * rng.normal(size=(4, n))
+    logits = np.float32(logits + np.outer(tops, np.arange(n) == 0))
+    falling = -np.sort(-np.float64(logits))
+    threshold = np.max((np.cumsum(falling, 1) - 1) / np.arange(1, n + 1), 1, keepdims=True)
+    value = np.float64(jh.project(logits, jh.Simplex()))
+    close(value.sum(1), 1, 1e-5)
+    close(lengths(value - np.maximum(logits - threshold, 0)), 0, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize(
+    ("rows", "columns", "beside"),
+    [(3, 4, [jh.Box(0, np.inf)]), (3, 14, [jh.Box(0, np.inf)]), (3, 4, []), (3, 4, [jh.L1Ball(2)])],
+    ids=["small", "large", "alone", "and a cone"],
+)
+def test_marginals_in_half_precision_meet(rng, dtype, rows, columns, beside):
+    E = np.r_[np.kron(np.eye(rows), np.ones(columns)), np.kron(np.ones(rows), np.eye(columns))]
+    sums = np.r_[np.full(rows, 1 / rows), np.full(columns, 1 / columns)]
+    both = jnp.array([sums, sums * np.r_[np.full(rows, 1.05), np.ones(columns)]], dtype)
+    anchor = np.float32(rng.normal(size=rows * columns) / 10)
+    found = jax.vmap(lambda sums: jh.solve(anchor, [jh.Affine(E, sums), *beside]))(both)
+    assert found.status.tolist() == [jh.Status.CONVERGED, jh.Status.INFEASIBLE]
+    np.testing.assert_allclose(E @ found.value[0], sums, 1.5 * float(jnp.finfo(dtype).eps))
+
+
+def test_an_anchor_in_half_precision_excuses_no_gap():
+    apart = [jh.Halfspace([1, 1], 1), jh.Halfspace([-1, -1], -1.001)]
+    assert jh.solve(jnp.ones(2, jnp.bfloat16), apart).status == jh.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("used_before", [False, True])
+def test_a_set_that_closes_over_numpy_arrays_runs_in_float64(used_before):
+    top, places = np.array([0.1, 0.2, 0.3]), np.array([2, 1, 0])
+
+    class Below(jh.AbstractSet):
+        def project(self, x):
+            return jnp.minimum(x[places], top)[places]
+
+    def total(x):
+        return jh.solve(x, [Below(), jh.Box(0, 0.25)]).value.sum()
+
+    x, other = jnp.array([1.0, 0.1, -1]), jax.jit(lambda x: x - top)
+    if used_before:
+        other(x)
+    assert has_float64(total, x)
+    value, gradient = jax.value_and_grad(total)(x)
+    close([value, *gradient], [0.35, 0, 1, 0], 1e-5)
+    close(other(x), np.float32(x) - top, 1e-6)
+
+
+@pytest.mark.parametrize("beside", [[], [jh.Box(0.5, 9)]])
+def test_a_set_that_calls_back(beside):
+    class Below(jh.AbstractSet):
+        def project(self, x):
+            return jax.pure_callback(lambda x: np.minimum(x, 1), x, x, vmap_method="expand_dims")
+
+    close(jh.project([[3, 0.7], [0.6, 2]], [Below(), *beside]), [[1, 0.7], [0.6, 1]], 1e-5)
+
+
+def test_tracing_a_users_set_touches_no_warning_filter():
+    """The filters are global, so another thread would see a change, and might keep it."""
+    seen = []
+
+    class Below(jh.AbstractSet):
+        def project(self, x):
+            seen.append(list(warnings.filters))
+            return jnp.minimum(x, 1)
+
+    close(jh.project([3, 0.5], Below()), [1, 0.5], 0)
+    assert seen and all(filters == warnings.filters for filters in seen)

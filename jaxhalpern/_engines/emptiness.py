@@ -9,7 +9,7 @@ coordinate can gain at most push²/2D. That proves more near the ball, and the t
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.rows import Bounds
@@ -30,10 +30,7 @@ def refutation(
     y = jnp.where(jnp.isfinite(limit), ray, 0)
     y = divide(y, largest(jnp.abs(y)))
     excess = jnp.where(y != 0, at.values - limit, 0)
-    sizes, allowances = problem.sizes(at), problem.allowance(at, limits.rounding)
-    gap, noise, allowance, distance = total(
-        (y * excess, jnp.abs(y) * sizes, jnp.abs(y) * allowances, jnp.abs(y * excess))
-    )
+    gap, noise, distance = total((y * excess, jnp.abs(y) * problem.sizes(at), jnp.abs(y * excess)))
 
     push, terms = problem.push(at, y), problem.push_sizes(at, y)
     push = jnp.where(jnp.abs(push) <= ROUNDINGS * eps * (terms + problem.turning(at, y)), 0, push)
@@ -49,8 +46,19 @@ def refutation(
         lost = jnp.minimum(lost, squaring + curved + gain(jnp.where(held, 0, push), room, reach))
     gap -= lost + ROUNDINGS / 4 * eps * noise
     return first_status(
-        (gap > allowance, Status.INFEASIBLE), (gap > 0, TOUCHING), otherwise=otherwise
+        (gap > limits.allowance * noise, Status.INFEASIBLE),
+        (gap > 0, TOUCHING),
+        otherwise=otherwise,
     )
+
+
+def follows_rounding(change: Array, step: Array, scale: Array, limits: Limits) -> Bool[Array, ""]:
+    """Whether a `change` of the multipliers moved the point by no more than a rounding of the rows.
+
+    Such rows count as dependent. Where they meet as they are is an accident of that rounding.
+    """
+    moved = length(step)
+    return (moved > limits.default * scale / 100) & (moved < limits.rounding * length(change))
 
 
 def room_against(push: Array, x: Array, bounds: Bounds | None) -> Float[Array, " n"]:

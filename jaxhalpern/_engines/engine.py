@@ -72,6 +72,10 @@ class Engine(eqx.Module):
         start = begin(problem, anchor, jnp.zeros(problem.k + problem.m, problem.dtype))
         return self.run(problem, anchor, limits, start, jnp.array(False))[:2]
 
+    def least(self, problem: Problem, at: Local, y: Array, face: Face) -> Float[Array, " k+m"]:
+        """Multipliers with the same push on the face, of which none merely cancel each other."""
+        return y
+
     @abc.abstractmethod
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
@@ -114,7 +118,7 @@ def solve(
         found = engine.run(problem.relaxed(last.slack), anchor, limits, first, last.tries > 0)
         at, touching = problem.local(found.value, anchor), found.status == TOUCHING
         relaxed = last.relaxed | touching
-        slack = if_due(relaxed, lambda: problem.allowance(at, limits.rounding), 0 * last.slack)
+        slack = if_due(relaxed, lambda: limits.allowance * problem.sizes(at), 0 * last.slack)
         errors = measure(problem, anchor, at, found.multipliers, 2 * slack)
         good = is_answer(errors, limits)
         status = first_status(
@@ -123,8 +127,14 @@ def solve(
             (found.steps < limits.max_steps, Status.STALLED),
         )
         due = (status == Status.STALLED) & (last.tries < jnp.where(relaxed, _MOST_RETRIES, 1))
+        y = jnp.where(due & touching, 0, found.multipliers)  # they have grown along the ray
         new = _Attempts(
-            found._replace(status=status), errors.residual, relaxed, slack, due, last.tries + 1
+            found._replace(multipliers=y, status=status),
+            errors.residual,
+            relaxed,
+            slack,
+            due,
+            last.tries + 1,
         )
         return select(last.due, new, last)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.maps import Map, linear
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._plumbing.constants import with_wide_constants
+from jaxhalpern._plumbing.constants import with_own_constants
 from jaxhalpern._plumbing.numerics import divide, norm
 
 
@@ -131,7 +131,7 @@ class Level(eqx.Module):
         def values() -> Array:
             return jnp.ravel(self.function(z, *self.arguments)).astype(z.dtype)
 
-        return with_wide_constants(values) if z.dtype == jnp.float64 else values()
+        return with_own_constants(values)
 
 
 class Piece(NamedTuple):

@@ -19,11 +19,9 @@ from jaxhalpern._engines.assembly import assemble, widen_each
 from jaxhalpern._engines.parts import Parts, Sites, count, tightest_bounds
 from jaxhalpern._engines.quadrics import Normalised, Quadrics, Tangents, normalised, tangents
 from jaxhalpern._engines.rows import Bounds, Rows, contradictory
+from jaxhalpern._engines.status import default_rtol
 from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, joined, length, total
-
-ALLOWANCE = 2
-"""Sets count as meeting if they do once each row moves by this many times ε(|a|·|x| + |b|)."""
 
 
 class Local(NamedTuple):
@@ -103,8 +101,14 @@ class Problem(eqx.Module):
         return list(zip(self.quadrics, jnp.split(entries, ends), strict=False))
 
     def radii(self, anchor: Float[Array, " n"]) -> Float[Array, " m"]:
-        """A radius of 0 has no multiplier, so each is raised to what rounding can resolve."""
-        least, none = epsilon(anchor) ** 0.8, anchor[None][:0]
+        """A radius of 0 has no multiplier, so each is raised to what rounding can resolve.
+
+        The offset from the centre must keep some digits, as it is the derivative in that radius.
+        """
+        least, none = (
+            max(epsilon(anchor) ** 0.8, default_rtol(anchor.dtype) / 100),
+            anchor[None][:0],
+        )
         radii = joined(anchor[:0], *(stack.radius for stack in self.quadrics))
         radii = jnp.maximum(
             radii, least * length(joined(none, *(s.given.center for s in self.quadrics)))
@@ -150,10 +154,6 @@ class Problem(eqx.Module):
         terms = times(entrywise(jnp.abs, self.rows.A), jnp.abs(at.x))
         limits = Bounds(*self.rows[1:]).clip(at.values[: self.k])
         return joined(terms + jnp.abs(limits), at.tangents.sizes)
-
-    def allowance(self, at: Local, rounding: Array) -> Float[Array, " k+m"]:
-        """How far each limit may give way, for data with this relative `rounding`."""
-        return ALLOWANCE * rounding * self.sizes(at)
 
     def relaxed(self, slack: Float[Array, " k+m"]) -> "Problem":
         """With each limit moved outwards."""

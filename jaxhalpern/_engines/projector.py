@@ -13,7 +13,7 @@ from jaxhalpern._engines import derivative
 from jaxhalpern._engines.engine import Answer, Engine, begin, solve
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.problem import Problem, problem_of
-from jaxhalpern._engines.status import Limits, Status, default_limits
+from jaxhalpern._engines.status import Limits, Status, default_limits, roundings
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.precision import (
     cast,
@@ -31,9 +31,11 @@ class Projector(eqx.Module):
     engine: Engine
     limits: Limits
 
-    def for_data(self, rounding: float) -> "Projector":
-        """For a set whose numbers have this relative rounding."""
-        limits = self.limits._replace(rounding=jnp.full_like(self.limits.rounding, rounding))
+    def for_data(self, coarsest: jnp.dtype) -> "Projector":
+        """For a set whose numbers were rounded to this dtype."""
+        rounding, allowance = roundings(coarsest)
+        zero = jnp.zeros_like(self.limits.rounding)
+        limits = self.limits._replace(rounding=zero + rounding, allowance=zero + allowance)
         return dataclasses.replace(self, engine=self.engine.for_data(rounding), limits=limits)
 
     def answer(self, x: Float[Array, " n"], warm: Array | None = None) -> Answer:
@@ -87,9 +89,7 @@ def _widened(dtype: jnp.dtype, given: Any) -> tuple[Projector, Array]:
     engine, describe, x, parameters = given
     wide = projector(engine, describe(*cast(parameters, dtype)), len(x), dtype)
     limits = cast(default_limits(x.dtype, engine.max_steps), dtype)
-    return dataclasses.replace(wide, limits=limits).for_data(
-        float(jnp.finfo(x.dtype).eps)
-    ), x.astype(dtype)
+    return dataclasses.replace(wide, limits=limits).for_data(x.dtype), x.astype(dtype)
 
 
 def _found(dtype: jnp.dtype, given: Any) -> tuple[Any, Int[Array, ""]]:

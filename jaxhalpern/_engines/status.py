@@ -70,7 +70,8 @@ class Limits(NamedTuple):
     atol: Float[Array, ""]
     max_steps: Int[Array, ""]
     default: Float[Array, ""]  # the default rtol of the data's dtype
-    rounding: Float[Array, ""]  # the ε of that dtype
+    rounding: Float[Array, ""]  # the ε with which the data's matrices may lose rank
+    allowance: Float[Array, ""]  # sets meet if they do once rows move by this times |a|·|x| + |b|
     distortion: Float[Array, ""]  # by how much a metric's coordinates can hide a relative error
 
     def tolerance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
@@ -107,11 +108,22 @@ def is_live(limits: Limits, state: Any) -> Bool[Array, ""]:
     return (state.status == RUNNING) & (state.steps < limits.max_steps)
 
 
+def roundings(dtype: Any) -> tuple[float, float]:
+    """The `rounding` and the `allowance` for data of this dtype.
+
+    The allowance covers a few operations in float32 or float64, but only the one that ends in half
+    precision. Rows that are within a half-precision ε of each other may well be meant to differ.
+    """
+    eps = float(jnp.finfo(dtype).eps)
+    rounding = min(eps, float(jnp.finfo(jnp.float32).eps))
+    return rounding, max(2 * rounding, eps / 2)
+
+
 def limits_for(
     dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any, coarsest: jnp.dtype | None = None
 ) -> Limits:
     """For anchors of this dtype, and sets whose numbers may be of a `coarsest` one."""
-    numbers = default_rtol(dtype), jnp.finfo(coarsest or dtype).eps, 1
+    numbers = default_rtol(dtype), *roundings(coarsest or dtype), 1
     constants: list[Any] = [np.asarray(number, dtype) for number in numbers]
     return Limits(rtol, atol, max_steps, *constants)
 

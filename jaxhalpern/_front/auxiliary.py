@@ -132,10 +132,10 @@ def solve(
 def without_small_weights(inverse: Linear, ignored: Array, rounding: Array) -> Linear:
     """The derivative's solve for the weight 0, by the same rounds on the linear system."""
 
-    def refined(right: tuple[Array, Any]) -> tuple[Array, Any]:
+    def refined(right: tuple[Any, ...]) -> tuple[Any, ...]:
         def proceed(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            (step, _), due, count = last
-            new = inverse((right[0] + jnp.where(ignored, step, 0), right[1]))
+            (step, *_), due, count = last
+            new = inverse((right[0] + jnp.where(ignored, step, 0), *right[1:]))
             change, size = norms(*(jnp.where(ignored, 0, x) for x in (new[0] - step, new[0])))
             again = (change > rounding**0.75 * size) & jnp.any(ignored) & (count < _MOST_ROUNDS)
             return select(due, (new, again, count + 1), last)

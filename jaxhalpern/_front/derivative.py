@@ -6,6 +6,7 @@ which is what needs the digits, is a job in the dtype of the forward pass.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -26,10 +27,12 @@ from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
 from jaxhalpern._plumbing.compile import compiled, opaque
+from jaxhalpern._plumbing.context import NARROW
 from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
-from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part
+from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part, in_two_parts
 from jaxhalpern._plumbing.vmaps import replace_failed
+from jaxhalpern.methods._exact import Exact
 
 
 def solution_of(task: Task, x: Array, init: Solution | None, report: bool) -> Solution:
@@ -65,7 +68,8 @@ def _rule(primals: Any, tangents: Any, wanted: Wanted) -> tuple[Any, Any]:
 
 @compiled
 def _tangent(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> Array | None:
-    return with_automatic_axes(_pushed, leading_axes(x, x.ndim - 1), task, x, found, changes)
+    with NARROW(task.is_narrow):
+        return with_automatic_axes(_pushed, leading_axes(x, x.ndim - 1), task, x, found, changes)
 
 
 def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> Array | None:
@@ -79,14 +83,17 @@ def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> 
 
     def value(sets: Any, metric: Array | None, x: Array) -> Array:
         given = auxiliary.extended(task._replace(sets=sets, metric=metric), x, None)
-        return _differentiable(*opaque(given[:2]), found, good)
+        return _differentiable(*opaque(given[:2]), found, good, in_sets)
 
+    in_sets = bool(jax.tree.leaves(changes[:2]))
     _, tangent = eqx.filter_jvp(value, (task.sets, task.metric, x), changes)
     # Selecting, unlike multiplying, keeps NaN out in both modes.
     return None if tangent is None else jnp.where(good[..., None], tangent, 0)
 
 
-def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Array) -> Array:
+def _differentiable(
+    task: Task, x: Array, found: tuple[Solution, Any], good: Array, in_sets: bool
+) -> Array:
     """Something whose derivative is that of the value."""
     if x.size == 0:
         return x
@@ -107,6 +114,8 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
         x = x if known.ignored is None else jnp.where(known.ignored, value, x)
         anchor = x if change is None else mapped(change.forward, x)
         anchor = stopped(anchor, constant(sets.bounds()))
+        if in_sets and isinstance(method, Exact):
+            optimum = _job(_settle, known, footprint, constant(x), optimum)
         inverse, transposed = (
             Partial(_solve, known, footprint, constant(x), optimum, flag) for flag in (False, True)
         )
@@ -126,8 +135,19 @@ def _differentiable(task: Task, x: Array, found: tuple[Solution, Any], good: Arr
 
 def _solve(task: Task, footprint: int, x: Array, optimum: Any, transposed: bool, right: Any) -> Any:
     respond = _respond_transposed if transposed else _respond_plainly
-    job = jobs.Job(prepare, respond, footprint)
-    return computed_in(task.dtype, jobs.run, job, task, (x, optimum, right), ())
+    return _job(respond, task, footprint, x, optimum, right)
+
+
+def _job(function: Callable[[Run, Any], Any], task: Task, footprint: int, *item: Any) -> Any:
+    return computed_in(task.dtype, jobs.run, jobs.Job(prepare, function, footprint), task, item, ())
+
+
+@compiled
+def _settle(run: Run, item: tuple[Array, Any]) -> Any:
+    (anchor, _), (method, _, problem, *_) = run.anchor(item[0]), run.solver
+    assert isinstance(method, Exact)
+    optimum = method._settled(problem, anchor, in_one_part(item[1], anchor.dtype))
+    return in_two_parts(optimum, run.dtype)
 
 
 def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:

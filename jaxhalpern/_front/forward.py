@@ -12,6 +12,7 @@ from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled, opaque
+from jaxhalpern._plumbing.context import NARROW
 from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern._plumbing.precision import computed_in
 
@@ -45,7 +46,8 @@ def forward(
 
 @compiled
 def _forward(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
-    return with_automatic_axes(_widened, leading_axes(x, x.ndim - 1), task, x, init, wanted)
+    with NARROW(task.is_narrow):
+        return with_automatic_axes(_widened, leading_axes(x, x.ndim - 1), task, x, init, wanted)
 
 
 def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:

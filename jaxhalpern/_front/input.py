@@ -53,7 +53,7 @@ def checked(
         x = as_points(flattened(x, point), "The anchor x")
         sets = [set._flattened(point) for set in sets]
     coarsest, lifting = (
-        _coarsest_dtype((x, sets)),
+        _coarsest_dtype(dtype, sets),
         lifted(checked_sets(sets, x.shape[-1]), x.shape[-1]),
     )
     n, units = x.shape[-1] + lifting.variables, lifting.units if lifting.variables else ()
@@ -83,10 +83,10 @@ def checked(
     return task, x, shape
 
 
-def _coarsest_dtype(data: Any) -> jnp.dtype:
-    """Half precision counts as float32, whose rounding is all that emptiness allows for."""
-    narrow = any(eqx.is_inexact_array(x) and x.dtype.itemsize < 8 for x in jax.tree.leaves(data))
-    return jnp.dtype(jnp.float32 if narrow else jnp.float64)
+def _coarsest_dtype(anchors: jnp.dtype, sets: Any) -> jnp.dtype:
+    """Of the anchors' working dtype and the sets' own. Emptiness allows for its rounding."""
+    dtypes = [x.dtype for x in jax.tree.leaves(sets) if eqx.is_inexact_array(x)]
+    return max([anchors, *dtypes], key=lambda dtype: float(jnp.finfo(dtype).eps))
 
 
 def checked_dtype(value: Any) -> jnp.dtype | None:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
 from jaxhalpern._front import auxiliary, masks
@@ -93,7 +92,7 @@ class Run(NamedTuple):
         scale = scale_of(jnp.where(jnp.isfinite(anchor), anchor, x), x)
         tolerance, allowance = (
             self.limits.usual(scale),
-            4 * ALLOWANCE * self.limits.rounding * scale,
+            4 * self.limits.allowance * scale,
         )
         violated = (violation > 5 * tolerance + allowance) & (not self.sets.is_soft)
         return violated | (4 * epsilon(x) * scale > tolerance)

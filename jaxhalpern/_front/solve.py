@@ -14,6 +14,7 @@ from jaxhalpern._front.axes import LAST, Axis, reshaped
 from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.input import checked, checked_init
 from jaxhalpern._front.solution import Solution, tally
+from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern.methods._base import AbstractMethod
 
@@ -119,7 +120,7 @@ def project(
     )
     solution = solution_of(task, x, checked_init(init, x, shape), report=False)
     value = _failures_as_nan(solution.value[..., : x.shape[-1]], solution.status).reshape(shape)
-    return raise_failures(value, solution.status) if throw else value
+    return raise_failures(value, solution.status, task) if throw else value
 
 
 @jax.jit  # apart from the solve, so that `project` and `solve` share one compilation
@@ -127,20 +128,30 @@ def _failures_as_nan(value: Array, status: Int[Array, "*batch"]) -> Array:
     return jnp.where((status == Status.CONVERGED)[..., None], value, jnp.nan)
 
 
-def raise_failures(value: Array, status: Int[Array, "*batch"]) -> Array:
+def _causes(task: Task | None) -> dict[Status, str]:
+    for set, _ in task.stacks_like_the_batch() if task else ():
+        likely = (
+            f" {set._name} is a stack as long as the batch, and every anchor must lie in all of "
+            "its sets. To give each anchor a set of its own, use jax.vmap."
+        )
+        return _CAUSES | {Status.INFEASIBLE: _CAUSES[Status.INFEASIBLE] + likely}
+    return _CAUSES
+
+
+def raise_failures(value: Array, status: Int[Array, "*batch"], task: Task | None = None) -> Array:
     """`value`, or an error that names the gravest failure."""
     if is_concrete(status):
         codes = np.asarray(status)
         if codes.any():
             first = np.argwhere(codes == codes.max())[0].tolist()
             batch = f" The batch has {tally(status)}; see anchor {first}." if codes.ndim else ""
-            raise RuntimeError(f"{_CAUSES[Status(codes.max())]}{batch} {_ADVICE}")
+            raise RuntimeError(f"{_causes(task)[Status(codes.max())]}{batch} {_ADVICE}")
         return value
     if jax.config.values["jax_check_tracer_leaks"]:  # Equinox would hold on to the callers' tracers
         jax.debug.callback(_raise_on_the_host, status)
         return value
     worst = jnp.max(status, initial=0)
-    messages = [f"{cause} {_ADVICE}" for cause in _CAUSES.values()]
+    messages = [f"{cause} {_ADVICE}" for cause in _causes(task).values()]
     passed = eqx.branched_error_if(jnp.array(True), worst > 0, worst - 1, messages)
     # The gradient depends on this selection too, so the check is kept with either.
     return jnp.where(passed, value, jnp.nan)

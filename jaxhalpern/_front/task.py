@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.status import Limits
@@ -18,6 +19,7 @@ from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.methods._direct import Direct
 from jaxhalpern.sets._base import AbstractSet, has_users_code
+from jaxhalpern.sets._compound import stack_lengths
 from jaxhalpern.sets._family import Family, family
 from jaxhalpern.sets._layout import Layout
 from jaxhalpern.sets._stack import Change
@@ -33,7 +35,7 @@ class Task(NamedTuple):
     smoothing: Float[Array, ""] | None
     metric: Float[Array, "n *n"] | None
     shape: tuple[int, ...]  # of the anchors
-    rounding: Any  # the coarsest dtype of the data
+    coarsest: Any  # of the dtypes of the data
     dtype: Any  # to compute in; None until it is `settled`
     units: tuple[Any, ...] = ()  # of the auxiliary variables, which are counted in `shape`
     ignored: Bool[Array, " n"] | None = None  # the entries whose weight stands for 0
@@ -43,20 +45,42 @@ class Task(NamedTuple):
         """That of the results."""
         return self.limits.rtol.dtype
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether all is to be computed in float32."""
+        return self.dtype is not None and self.dtype == jnp.float32
+
     def choice(self, dtype: jnp.dtype, change: Change | None) -> tuple[AbstractMethod, Family]:
         """The method, and the sets as it takes them."""
-        rounding = float(jnp.finfo(self.rounding).eps)
         method, sets = choose(
-            self.method, self.sets, self.layout, self.shape, dtype, change, rounding
+            self.method, self.sets, self.layout, self.shape, dtype, change, self.coarsest
         )
         return method, dataclasses.replace(sets, ignored=self.ignored)
 
     def settled(self) -> "Task":
         """With the dtype to compute in: the user's, or else float64 where that can help."""
+        self._check_stacks()
         dtype = self.dtype or widest_dtype()
         if jnp.dtype(dtype).itemsize > self.data_dtype.itemsize and not self._can_widen():
             dtype = self.data_dtype
         return self._replace(dtype=jnp.dtype(dtype))
+
+    def stacks_like_the_batch(self) -> Iterator[tuple[AbstractSet, Any]]:
+        """The stacks that are as long as the first axis of the batch, with their marks."""
+        if len(self.shape) > 1 and not is_symbolic_dim(self.shape[0]) and self.shape[0] > 1:
+            for set in self.sets:
+                if stack_lengths(set, marks := set._stacked(self.shape)) == {self.shape[0]}:
+                    yield set, marks
+
+    def _check_stacks(self) -> None:
+        for set, marks in self.stacks_like_the_batch():
+            if set._is_unlikely(marks):
+                raise ValueError(
+                    f"{set._name} is a stack of {self.shape[0]} sets, which is also the number of "
+                    "anchors. Every anchor would be projected onto the intersection of all of "
+                    "them. To give each anchor a set of its own, use jax.vmap. If you do mean the "
+                    "intersection, pass the sets as a list."
+                )
 
     def _can_widen(self) -> bool:
         if self.metric is None and self.smoothing is None:

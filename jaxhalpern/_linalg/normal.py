@@ -35,6 +35,7 @@ FEW_ROWS = 17  # below this order a factorisation costs less than conjugate grad
 # orders, with weights and without, a factorisation takes at most about twice their arithmetic.
 _ACCELERATOR_ROWS = {True: 48, False: 128}
 _MOST_TABLE_ENTRIES = 2**20
+_LEAST_RIDGE = 1e-10  # equations that differ by a float32 rounding must not pass for independent
 _LOOSE_RIDGE = 0.03  # in a preconditioner, which must not amplify rounding
 
 
@@ -168,7 +169,8 @@ class _Unweighted(_Constant):
 
     def __init__(self, rows: Array, equations: int) -> None:
         e, self.gram = equations, dot(rows, rows.T)
-        self.elimination = _eliminate(self.gram[:e, :e], self.gram[e:, :e], 4 * _ridge(rows[:e]))
+        ridge = max(4 * _ridge(rows[:e]), _LEAST_RIDGE)
+        self.elimination = _eliminate(self.gram[:e, :e], self.gram[e:, :e], ridge)
         coupling = self.elimination.coupling
         self.schur = (self.gram[e:, e:] - dot(coupling, coupling.T)).astype(jnp.float32)
 

@@ -106,6 +106,7 @@ class Parameter(NamedTuple):
     infinite: bool = False
     nonnegative: bool = False
     sparse: bool = False  # a set may keep it so
+    limit: bool = False  # a bound, a radius or a right-hand side
 
 
 def leading_shapes(

@@ -1,7 +1,8 @@
-"""A user's function that closes over NumPy arrays, traced in float64 while x64 is off outside.
+"""A user's function that closes over NumPy arrays, traced both with x64 on and with it off.
 
-JAX remembers the 32-bit copy that it has made of such an array. With x64 on it then traces the
-operations for 64 bits, but hands them that copy, and the program cannot be compiled.
+JAX remembers the copy that it has made of such an array, for as long as some program holds it. In
+the other mode it then traces the operations for one width, but hands them the copy of the other.
+So our programs hold copies of their own. A narrow one that comes from elsewhere is widened again.
 """
 
 import contextlib
@@ -18,20 +19,19 @@ from jaxhalpern._plumbing.graph import bodies
 _WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.int32): np.int64}
 
 
-def with_wide_constants(function: Callable[[], Array]) -> Array:
-    """`function()`, with each such copy widened again. A sound program stays as it is."""
-    program = jax.make_jaxpr(function)()
+def with_own_constants(function: Callable[[], Array]) -> Array:
+    """`function()`, which leaves none of JAX's copies behind."""
+    program = jax.make_jaxpr(lambda: function())()  # JAX keeps this while the lambda lives
     constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
-    narrow: set[Any] = {
-        v for v, x in constants.items() if not isinstance(x, jax.Array) and x.dtype in _WIDER
+    copies: dict[Any, Any] = {
+        v: np.array(x) for v, x in constants.items() if not isinstance(x, jax.Array)
     }
+    narrow = {v for v, x in copies.items() if x.dtype in _WIDER}
     for equation in program.jaxpr.eqns:
         operands = {x for x in equation.invars if isinstance(x, Var)} & narrow
         for variable in _mistyped(equation) & operands if operands else ():
-            constants[variable] = np.asarray(constants[variable]).astype(
-                _WIDER[variable.aval.dtype]
-            )
-    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, list(constants.values())))()[0]
+            copies[variable] = copies[variable].astype(_WIDER[variable.aval.dtype])
+    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, list((constants | copies).values())))()[0]
 
 
 def _mistyped(equation: JaxprEqn) -> set[Any]:

@@ -4,6 +4,8 @@ import jax
 
 # JAX's caches of traced functions take these into account.
 KERNEL = jax.make_user_context(False)
+INSIDE = jax.make_user_context(False)  # of `for_each_platform`
+NARROW = jax.make_user_context(False)  # nothing may be widened to float64
 ACCELERATOR = jax.make_user_context(None)  # None stands for the default backend
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 
 from jaxhalpern._plumbing.batch import (
     chunk_size,
@@ -87,6 +88,11 @@ def _shared(job: Job, arrays: list[Any], items: Any) -> Any:
     return solve(arrays, items)
 
 
+def _groups_at_once(job: Job, items: int) -> int:
+    """For groups of this many items. A symbolic number of them may be any, and is not cut."""
+    return 1 if is_symbolic_dim(items) else max(chunk_size(job.footprint) // max(items, 1), 1)
+
+
 def _grouped(job: Job, own: list[Any], shared: list[Any], groups: Any) -> Any:
     """Each group of items has its `own` part of the data."""
     size, count = jax.tree.leaves(groups)[0].shape[:2]
@@ -109,7 +115,7 @@ def _grouped(job: Job, own: list[Any], shared: list[Any], groups: Any) -> Any:
             data = ready(pair[0])
             return _each(job, lambda _: data, None, pair[1])
 
-        return in_chunks(group, (own, groups), max(chunk_size(job.footprint) // max(count, 1), 1))
+        return in_chunks(group, (own, groups), _groups_at_once(job, count))
 
     @solve.def_vmap
     def mapped(outer: int, is_mapped: list[Any], *arguments: Any) -> Any:
@@ -118,7 +124,7 @@ def _grouped(job: Job, own: list[Any], shared: list[Any], groups: Any) -> Any:
             own, groups = merge_axes((own, with_axis(groups, is_mapped[2], outer)), (outer, size))
             return all_mapped(split_axis(_grouped(job, own, shared, groups), (outer, size)))
         varying, fixed = eqx.partition(list(arguments), list(is_mapped))
-        each = max(chunk_size(job.footprint) // max(size * count, 1), 1)
+        each = _groups_at_once(job, size * count)
         return all_mapped(in_chunks(lambda x: solve.fun(*eqx.combine(x, fixed)), varying, each))
 
     return solve(shared, own, groups)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxhalpern._plumbing.compile import split
-from jaxhalpern._plumbing.context import ACCELERATOR, KERNEL, in_kernel
+from jaxhalpern._plumbing.context import INSIDE, KERNEL, in_kernel
 from jaxhalpern._plumbing.platforms import has_kernels
 from jaxhalpern._plumbing.precision import computed_in
 from jaxhalpern._plumbing.vmaps import all_mapped
@@ -23,7 +23,7 @@ def as_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
     """`function(argument)`, which on a CPU is one kernel. The function must close over no array."""
     if in_kernel() or not has_kernels():
         return function(argument)
-    if ACCELERATOR.value is None:  # outside a solve, the platform is still open
+    if not INSIDE.value:  # outside a solve, the platform is still open
         return computed_in(jnp.dtype(jnp.float32), as_kernel, function, argument)
     skeleton, arrays = split(argument)
 

@@ -8,6 +8,7 @@ solve once for each. So a process on a CPU traces for that, and traces again onl
 then lowered for an accelerator, as in an export.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +16,14 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from jaxhalpern._plumbing.context import ACCELERATOR, on_accelerator
+from jaxhalpern._plumbing.context import ACCELERATOR, INSIDE, on_accelerator
 from jaxhalpern._plumbing.grouping import grouped
 
-_TESTED = {(0, 10), (0, 12)}  # the versions of JAX whose undocumented kernels the tests cover
+_TESTED = {
+    (0, 10),
+    (0, 11),
+    (0, 12),
+}  # the versions of JAX whose undocumented kernels the tests cover
 
 
 def has_kernels() -> bool:
@@ -28,39 +33,45 @@ def has_kernels() -> bool:
 
 
 def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
-    """`function(arrays)`. It must close over no traced array, and cannot be mapped."""
-    if ACCELERATOR.value is not None or on_accelerator():
+    """`function(arrays)`. It must close over no traced array, and cannot be mapped.
+
+    It is lowered with x64 as it is now. Some of JAX's rules would otherwise narrow a float64.
+    """
+    if INSIDE.value:
         return function(arrays)
     leaves, structure = jax.tree.flatten(arrays)
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    x64, for_accelerator = jax.dtypes.canonicalize_dtype(float).itemsize == 8, on_accelerator()
 
     def flat(*leaves: Any) -> Any:
         return function(jax.tree.unflatten(structure, leaves))
 
-    with ACCELERATOR(False):
+    with INSIDE(True):
         jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
         groups = has_kernels() and not jaxpr.effects
 
-    def program(accelerator: bool, lowers: bool, *leaves: Any) -> list[Any]:
-        with jax.enable_x64(x64), ACCELERATOR(accelerator):
-            if accelerator:
+    def program(cpu: bool, *leaves: Any) -> list[Any]:
+        with INSIDE(True), ACCELERATOR(for_accelerator or not cpu):
+            if not (cpu or for_accelerator):
                 return jax.tree.leaves(flat(*leaves))
-            return grouped(jaxpr, leaves) if groups and lowers else jaxpr_as_fun(jaxpr)(*leaves)
+            return grouped(jaxpr, leaves) if groups else jaxpr_as_fun(jaxpr)(*leaves)
 
-    results = _either.bind(*leaves, jaxpr=jaxpr, program=program)
+    results = _either.bind(*leaves, jaxpr=jaxpr, program=program, x64=x64)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _lowering(accelerator: bool) -> Any:
-    def rule(*leaves: Any, jaxpr: Any, program: Any) -> list[Any]:
-        return program(accelerator, True, *leaves)
+def _evaluate(*leaves: Any, jaxpr: Any, program: Any, x64: bool) -> list[Any]:
+    with jax.enable_x64(x64):
+        return jaxpr_as_fun(jaxpr)(*leaves)
 
-    return mlir.lower_fun(rule, multiple_results=True)
+
+def _lower(cpu: bool, context: Any, *values: Any, jaxpr: Any, program: Any, x64: bool) -> Any:
+    with jax.enable_x64(x64):
+        return mlir.lower_fun(functools.partial(program, cpu))(context, *values)
 
 
 _either = Primitive("for_each_platform")
 _either.multiple_results = True
-_either.def_impl(lambda *leaves, jaxpr, program: program(on_accelerator(), False, *leaves))
-_either.def_effectful_abstract_eval(lambda *_, jaxpr, program: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_either, _lowering(False), platform="cpu")
-mlir.register_lowering(_either, _lowering(True))
+_either.def_impl(_evaluate)
+_either.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
+mlir.register_lowering(_either, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_either, functools.partial(_lower, False))

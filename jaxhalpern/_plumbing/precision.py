@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr
 
 from jaxhalpern._plumbing.compile import Skeleton, split
+from jaxhalpern._plumbing.context import NARROW
 from jaxhalpern._plumbing.platforms import for_each_platform
 from jaxhalpern._plumbing.vmaps import all_mapped
 
@@ -21,8 +21,8 @@ _WITHOUT_FLOAT64 = {"tpu", "metal"}
 
 
 def widest_dtype() -> jnp.dtype:
-    """Float64, unless the platform has none."""
-    lacks = jax.default_backend().lower() in _WITHOUT_FLOAT64
+    """Float64, unless the platform has none or the user has asked for float32."""
+    lacks = NARROW.value or jax.default_backend().lower() in _WITHOUT_FLOAT64
     return jnp.dtype(jnp.float32 if lacks else jnp.float64)
 
 
@@ -100,33 +100,27 @@ def keeps_float64(function: Callable[..., Any], *arguments: Any) -> bool:
     skeleton, arrays = split(arguments)
 
     def wide(arrays: list[Any]) -> Any:
-        with jax.enable_x64(True):
-            return function(*cast(skeleton.fill(arrays), jnp.dtype(jnp.float64)))
+        return function(*cast(skeleton.fill(arrays), jnp.dtype(jnp.float64)))
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arrays)
     try:
-        with warnings.catch_warnings():  # some lowering rules narrow it, with a warning
-            warnings.filterwarnings("error", "Explicitly requested dtype")
+        with jax.enable_x64(True):
             traced = jax.jit(wide).trace(shapes)
             traced.lower()
     except Exception:  # if the code is wrong in any dtype, it raises again in the solve
         return False
-    return not any(_narrows(*pair) for pair in _signatures(traced.jaxpr.jaxpr))
+    return not _narrows(traced.jaxpr.jaxpr)
 
 
-def _signatures(jaxpr: Jaxpr) -> Iterator[tuple[list[Any], list[Any]]]:
-    """The dtypes that go into each operation, and those that come out."""
+def _narrows(jaxpr: Jaxpr) -> bool:
+    """Whether an operation rounds a float64. So does a callback, which runs with x64 off."""
     for equation in jaxpr.eqns:
         settings = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(equation.params))
         inner = [x for x in settings if isinstance(x, Jaxpr)]
-        for body in inner:
-            yield from _signatures(body)
-        if not inner:
-            sides = equation.invars, equation.outvars
-            given, made = ([getattr(v.aval, "dtype", None) for v in side] for side in sides)
-            yield given, made
-
-
-def _narrows(given: list[Any], made: list[Any]) -> bool:
-    narrow = (jnp.float32, jnp.float16, jnp.bfloat16)
-    return any(x == jnp.float64 for x in given) and any(x in narrow for x in made)
+        sides = equation.invars, equation.outvars
+        given, made = ({str(getattr(v.aval, "dtype", "")) for v in side} for side in sides)
+        rounds = "float64" in given and made & {"float32", "float16", "bfloat16"}
+        calls_back = "callback" in equation.primitive.name and made
+        if any(map(_narrows, inner)) if inner else rounds or calls_back:
+            return True
+    return False

@@ -72,7 +72,7 @@ def choose(
     anchor_shape: tuple[int, ...],
     dtype: jnp.dtype,
     change: Change | None,
-    rounding: float,
+    coarsest: jnp.dtype,
 ) -> tuple[AbstractMethod, Family]:
     """The method that will run, and the sets as it takes them.
 
@@ -81,7 +81,7 @@ def choose(
 
     @functools.cache
     def seen(sparse: bool) -> Family:
-        return family(sets, anchor_shape, dtype, layout if sparse else None, change, rounding)
+        return family(sets, anchor_shape, dtype, layout if sparse else None, change, coarsest)
 
     if method is not None:
         _check(method, seen(False), change)

@@ -92,6 +92,9 @@ class Exact(AbstractMethod):
         fast = problem.engine.fast(problem.problem)
         return derivative.optimum(fast, anchor, value, memory.multipliers)
 
+    def _settled(self, problem: _Prepared, anchor: Array, optimum: Optimum) -> Optimum:
+        return derivative.settled(problem.engine, problem.problem, anchor, optimum)
+
     def _differentiator(self, sets: Family) -> Differentiator:
         problem = sets.problem()
         return lambda *answer: derivative.differentiable(problem, *answer)

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, scale_of
 from jaxhalpern._engines.verdict import sharpness
@@ -222,7 +221,7 @@ def _judge(
     # Each set lies behind the cut at its image, so the intersection lies behind their
     # sum: at least depth/tilt away. Once the tilt is rounding, that can grow no further.
     normals = divide(walk.z - walk.image, scale)
-    blur = _NOISIEST * noise + ALLOWANCE * limits.rounding * norm(walk.image)
+    blur = _NOISIEST * noise + limits.allowance * norm(walk.image)
     depth = jnp.sum(normals * gap) - blur * norm(normals)
     tilt = jnp.maximum(scale * norm(space.gather(normals)), noise)
     far = jnp.where(tilt <= 4 * noise, 100, horizon(jnp.ones_like(scale)))

@@ -61,7 +61,7 @@ def splitting(sets: Family) -> Splitting:
     if k < 2 or not fits(k, 0, sets.n):
         return Splitting(Product(sets.only(sets.stacks)), 0)
     A, lower, upper = linear.problem().rows
-    joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype, rounding=sets.rounding)
+    joined = family(Polyhedron(A, upper, lower), (sets.n,), sets.dtype, coarsest=sets.coarsest)
     others = [stack for stack in sets.stacks if not stack.kind.joins_rows]
     return Splitting(Product(sets.only([*others, *joined.stacks])), k)
 

@@ -5,15 +5,16 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhalpern._engines.semidefinite.spectral import spectrum
+from jaxhalpern._engines.semidefinite.spectral import Spectrum, spectrum
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import divide, dot, epsilon, magnitude, norm
+from jaxhalpern._plumbing.precision import cast, computed_in, widest_dtype
 from jaxhalpern.projections._checked import projection, unless
 
-SECOND_ORDER_CONE = {"slope": Parameter("", nonnegative=True)}
-PSD_CONE = {"min_eigenvalue": Parameter("")}
+SECOND_ORDER_CONE = {"slope": Parameter("", nonnegative=True, limit=True)}
+PSD_CONE = {"min_eigenvalue": Parameter("", limit=True)}
 
 
 @projection(SECOND_ORDER_CONE)
@@ -53,12 +54,19 @@ def psd_cone(x: Array, min_eigenvalue: Array | float = 0.0) -> Array:
     M = x.reshape(order, order)
     M = (M + M.T) / 2 - floor
     unit = magnitude(M, (0, 1))
-    M = M / unit
-    found = spectrum(M)
+    M, given, wide = M / unit, constant((x.reshape(M.shape), floor, unit)), widest_dtype()
+    widens = wide.itemsize > x.dtype.itemsize
+    found = computed_in(wide, _rounded_spectrum, wide, *given) if widens else spectrum(M)
     least = constant(jnp.asarray(min_eigenvalue) / unit)
     lift = jnp.where(min_eigenvalue > 0, jnp.maximum(_margin(found.values) - least, 0), 0)
     P = found.differentiable(M, found.above(lift))
     return (unit * (P + P.T) / 2 + floor).reshape(-1)
+
+
+def _rounded_spectrum(wide: jnp.dtype, X: Array, floor: Array, unit: Array) -> Spectrum:
+    """The derivative needs the sign of each eigenvalue, which float32 loses beside a large one."""
+    M, floor, unit = cast((X, floor, unit), wide)
+    return cast(spectrum(((M + M.T) / 2 - floor) / unit), X.dtype)
 
 
 def _margin(values: Array) -> Array:

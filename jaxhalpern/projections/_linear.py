@@ -11,8 +11,8 @@ from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.numerics import argmax, divide, dot
 from jaxhalpern.projections._checked import projection, solved, unless
 
-HALFSPACE = {"a": Parameter("n", sparse=True), "b": Parameter("", infinite=True)}
-BOX = dict.fromkeys(["lower", "upper"], Parameter("n", scalar=True, infinite=True))
+HALFSPACE = {"a": Parameter("n", sparse=True), "b": Parameter("", infinite=True, limit=True)}
+BOX = dict.fromkeys(["lower", "upper"], Parameter("n", scalar=True, infinite=True, limit=True))
 AFFINE = {"A": Parameter("kn", sparse=True), "b": Parameter("k", scalar=True)}
 POLYHEDRON = {"A": Parameter("kn", sparse=True)} | dict.fromkeys(
     ["upper", "lower"], Parameter("k", scalar=True, infinite=True)

@@ -12,7 +12,7 @@ from jaxhalpern._plumbing.numerics import divide, dot, magnitude, norm
 from jaxhalpern.projections._checked import projection, solved, unless
 
 _CENTER = Parameter("n", scalar=True)
-RADIUS = Parameter("", infinite=True, nonnegative=True)
+RADIUS = Parameter("", infinite=True, nonnegative=True, limit=True)
 BALL = {"center": _CENTER, "radius": RADIUS}
 ELLIPSOID = {"center": _CENTER, "Q": Parameter("nn"), "radius": RADIUS}
 FACTORED_ELLIPSOID = {"center": _CENTER, "factor": Parameter("nr"), "radius": RADIUS}

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._plumbing.arrays import Parameter, as_floats, at_once, is_concrete, leading_shapes
 from jaxhalpern._plumbing.compile import split
+from jaxhalpern._plumbing.constants import with_own_constants
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern._plumbing.numerics import all_finite
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -54,6 +55,10 @@ class AbstractSet(eqx.Module):
     def _stacked(self, anchor_shape: tuple[int, ...]) -> Any:
         """Check shapes, and mark with True each leaf whose first axis is the stack's."""
         return jax.tree.map(lambda _: False, self)
+
+    def _is_unlikely(self, marks: Any) -> bool:
+        """Whether a stack with these marks says no more than one set of its kind could."""
+        return False
 
     def _faults(self, xp: ModuleType) -> Iterator[Fault]:
         """Checks of the values, computed with `numpy` or `jax.numpy`."""
@@ -119,7 +124,7 @@ class _UsersForm(ClosedForm):
         traced_alone(
             lambda set, x: set.project(x), self.set, x, f"{self.set._name}.project", advice
         )
-        value = jnp.asarray(self.set.project(x))
+        value = with_own_constants(lambda: jnp.asarray(self.set.project(x)))
         if value.shape != x.shape:
             raise ValueError(
                 f"{self.set._name}.project returned shape {value.shape} for a point "
@@ -192,6 +197,9 @@ class BuiltInSet(AbstractSet):
             )
         return self._marked(map(bool, leading.values()))
 
+    def _is_unlikely(self, marks: Any) -> bool:
+        return all(p.limit or not is_marked(getattr(marks, k)) for k, p in self._parameters.items())
+
     def _faults(self, xp: ModuleType) -> Iterator[Fault]:
         for name, parameter in self._parameters.items():
             value = numbers_of(getattr(self, name))
@@ -213,6 +221,11 @@ class BuiltInSet(AbstractSet):
 
     def _unbounded(self) -> Any:
         return self._marked(parameter.infinite for parameter in self._parameters.values())
+
+
+def is_marked(marks: Any) -> bool:
+    """Whether `_stacked` has marked any leaf of this part of a set."""
+    return any(jax.tree.leaves(marks))
 
 
 def has_users_code(set: AbstractSet) -> bool:

@@ -102,6 +102,9 @@ class Block(AbstractSet):
             )
         return self._with(inner, len(shape) == 2)
 
+    def _is_unlikely(self, marks: Any) -> bool:
+        return not marks.indices and self.set._is_unlikely(marks.set)
+
     def _with(self, set: Any, indices: Any) -> Self:
         return eqx.tree_at(lambda block: (block.set, block.indices), self, (set, indices))
 

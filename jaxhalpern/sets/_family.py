@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.parts import Counts, Sites, count, tightest_bounds
 from jaxhalpern._engines.problem import Problem, standard_form
 from jaxhalpern._engines.rows import Bounds
+from jaxhalpern._engines.status import roundings
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern._plumbing.loops import repeat
@@ -78,7 +79,7 @@ class Family(eqx.Module):
     stacks: tuple[Stack, ...]
     n: int = eqx.field(static=True)
     dtype: jnp.dtype = eqx.field(static=True)
-    rounding: float = eqx.field(static=True)  # the ε of the user's numbers
+    coarsest: jnp.dtype = eqx.field(static=True)  # of the user's numbers
     sites: tuple[Sites, ...] | None = eqx.field(static=True, default=None)  # if it stays sparse
     ignored: Bool[Array, " n"] | None = None  # the coordinates that the distance leaves out
 
@@ -95,6 +96,11 @@ class Family(eqx.Module):
     def size(self) -> int:
         """The number of sets, counting each member of a stack."""
         return sum(stack.size for stack in self.stacks)
+
+    @property
+    def rounding(self) -> float:
+        """The ε with which the user's matrices may lose rank."""
+        return roundings(self.coarsest)[0]
 
     @property
     def is_soft(self) -> bool:
@@ -199,7 +205,7 @@ class Family(eqx.Module):
 
     def only(self, stacks: Iterable[Stack]) -> "Family":
         """A family of some of the stacks."""
-        return Family((), tuple(stacks), self.n, self.dtype, self.rounding)
+        return Family((), tuple(stacks), self.n, self.dtype, self.coarsest)
 
 
 _traced_once = compiled(Family.parts)
@@ -220,7 +226,7 @@ def family(
     dtype: jnp.dtype,
     layout: Layout | None = None,
     change: Change | None = None,
-    rounding: float | None = None,
+    coarsest: jnp.dtype | None = None,
 ) -> Family:
     """Prepare sets for points of this shape and dtype. A `Family` is returned as it is.
 
@@ -230,11 +236,11 @@ def family(
     if isinstance(sets, Family):
         return sets
 
-    sets, rounding = cast(as_sets(sets), dtype), rounding or float(jnp.finfo(dtype).eps)
+    sets, coarsest = cast(as_sets(sets), dtype), jnp.dtype(coarsest or dtype)
     sets, stacks, sites, first = densified(sets) if layout is None else sets, [], [], 0
     for _, alike in itertools.groupby(sets, likeness):
         group = list(alike)
-        if (new := stack(group, anchor_shape, change, rounding)).size:
+        if (new := stack(group, anchor_shape, change, coarsest)).size:
             stacks.append(new)
             if layout is not None:
                 sites.append(layout.of_stack(first, len(group), new.size))
@@ -244,6 +250,6 @@ def family(
         tuple(stacks),
         anchor_shape[-1],
         dtype,
-        rounding,
+        coarsest,
         None if layout is None else tuple(sites),
     )

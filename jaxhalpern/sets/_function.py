@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxhalpern._engines.pieces import Level
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.compile import compiled, split
 from jaxhalpern._plumbing.precision import cast
@@ -50,7 +51,7 @@ def _closed_over(g: Function, x: jax.ShapeDtypeStruct, parameters: Any) -> list[
 @compiled
 def _jacobian(g: Function, x: Array, parameters: Any) -> Array:
     g, parameters = cast((g, parameters), x.dtype)
-    return jax.jacfwd(lambda x: jnp.asarray(g(x, *parameters), x.dtype))(x)
+    return jax.jacfwd(Level(g, parameters))(x)
 
 
 class _WithStaticFloats(eqx.Module):

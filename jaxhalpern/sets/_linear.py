@@ -33,6 +33,9 @@ class _Linear(BuiltInSet):
         shape = next(iter(self._arrays().values())).shape
         return densified(self) if len(shape) < 2 or fits(shape[-2], 0, shape[-1]) else self
 
+    def _is_unlikely(self, marks: Any) -> bool:
+        return not isinstance(self, Halfspace) or super()._is_unlikely(marks)
+
     def _distances(self, n: int) -> int | None:
         matrix = next(iter(self._arrays().values()))
         return None if isinstance(self, Halfspace) and not is_sparse(matrix) else matrix.shape[-2]

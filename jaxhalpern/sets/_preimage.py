@@ -13,11 +13,12 @@ from jaxhalpern._engines.maps import Map
 from jaxhalpern._plumbing.arrays import at_once, leading_shapes
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern.projections._linear import AFFINE
-from jaxhalpern.sets._base import AbstractSet, Lifting
+from jaxhalpern.sets._base import AbstractSet, Lifting, is_marked
+from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._compound import Compound, stack_lengths
 from jaxhalpern.sets._form import Form, no_projection
 from jaxhalpern.sets._lifting import behind, joined
-from jaxhalpern.sets._linear import pairable
+from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron, pairable
 from jaxhalpern.sets._mapped import Mapped
 from jaxhalpern.sets._sparse import SparseMatrix
 
@@ -62,6 +63,13 @@ class Preimage(Compound):
                 f"stacks of the lengths {sorted(lengths)}, but are paired, and so need the same."
             )
         return marks
+
+    def _is_unlikely(self, marks: Any) -> bool:
+        """b moves the right-hand sides of a linear set, but the centre or the apex of any other."""
+        linear = isinstance(self.set, Box | Halfspace | Polyhedron | Affine)
+        return (
+            not is_marked(marks.A) and (linear or not marks.b) and self.set._is_unlikely(marks.set)
+        )
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
         return self.set._fit(xp, self.A.shape[-2])

@@ -65,6 +65,9 @@ class Soft(Compound):
             )
         return self._with([shape not in shared])._around(inner)
 
+    def _is_unlikely(self, marks: Any) -> bool:
+        return False  # the costs add up
+
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
         return self.set._fit(xp, n)
 

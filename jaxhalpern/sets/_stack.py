@@ -28,7 +28,7 @@ def stack(
     sets: Sequence[AbstractSet],
     anchor_shape: tuple[int, ...],
     change: Change | None,
-    rounding: float,
+    coarsest: jnp.dtype,
 ) -> Stack:
     """Join sets that are alike, any of which may be a stack, and describe their members."""
     marks = sets[0]._stacked(anchor_shape)
@@ -47,7 +47,7 @@ def stack(
         shared, size = eqx.filter(shared, eqx.is_array, inverse=True), size * len(sets)
 
     def for_data(node: Any) -> Any:
-        return node.for_data(rounding) if isinstance(node, Projector) else node
+        return node.for_data(coarsest) if isinstance(node, Projector) else node
 
     def describe(own: AbstractSet) -> Form:
         form = eqx.combine(own, shared)._describe(anchor_shape[-1])

@@ -44,6 +44,14 @@ class Split(NamedTuple):
         return epsilon(self.r) ** 0.75 * jnp.sqrt(1 + total(self.r**2))
 
 
+def is_tilted(zz: Array, weight: Array, terms: Array, rounding: Array | float) -> Bool[Array, ""]:
+    """Whether a vector a leaves the span only by a relative `rounding` of the data's entries.
+
+    The `weight` is Σ|r|, and the `terms` are Σ|z·a|, which keep the coordinates' units out of it.
+    """
+    return zz <= rounding * (1 + weight) * terms
+
+
 class Frame(NamedTuple):
     """The matrix, and the row that is in each slot, or −1."""
 
@@ -127,16 +135,22 @@ def worst(scores: Float[Array, " k"]) -> Int[Array, ""]:
     return jnp.where(score > 0, key & mask, -1).astype(jnp.int32)
 
 
-def frame_of(A: Float[Array, "k n"], priority: Float[Array, " k"], least: float = 0) -> Frame:
+def frame_of(
+    A: Float[Array, "k n"], priority: Float[Array, " k"], least: float = 0, rounding: float = 0
+) -> Frame:
     """The frame of the rows with a positive priority, in that order, but for dependent ones.
 
-    A row counts as dependent if its distance from the span of the earlier ones is below `least`.
+    A row counts as dependent if its distance from the span of the earlier ones is below `least`,
+    or if the data's `rounding` explains it.
     """
 
     def enter(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, priority, row = carry
-        normal = frame.split(entry(A, row))
+        normal = frame.split(a := entry(A, row))
         independent = normal.zz > jnp.maximum(normal.noise(), least) ** 2
+        if rounding:
+            weight, terms = total((jnp.abs(normal.r), jnp.abs(normal.z * a)))
+            independent &= ~is_tilted(normal.zz, weight, terms, rounding)
         frame = cond(independent, lambda: frame.entered(row, normal), lambda: frame)
         priority = jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, 0, priority)
         return frame, priority, worst(priority)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.active_set.frame import Frame, empty_frame, worst
+from jaxhalpern._engines.active_set.frame import Frame, empty_frame, is_tilted, worst
 from jaxhalpern._engines.rows import Rows
 from jaxhalpern._plumbing.loops import cond, in_blocks
 from jaxhalpern._plumbing.numerics import dot, entry, epsilon, largest, length, total
@@ -75,12 +75,15 @@ def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> 
         epsilon(z) ** 0.75 * (1 + weight),
     )
 
-    ratios = jnp.where(r > noise, jnp.maximum(basis.multipliers - basis.floors, 0) / r, jnp.inf)
+    # A z that a rounding of the data would explain must not carry the point far away. Nor must an
+    # entry of r that is only such a rounding, amplified by the basis.
+    tilted = is_tilted(zz, weight, terms, rounding)
+    least = jnp.where(tilted, jnp.maximum(noise, jnp.sqrt(rounding)), noise)
+    ratios = jnp.where(r > least, jnp.maximum(basis.multipliers - basis.floors, 0) / r, jnp.inf)
     if basis.caps is not None:
-        ratios = jnp.where(r < -noise, jnp.maximum(basis.caps - basis.multipliers, 0) / -r, ratios)
+        ratios = jnp.where(r < -least, jnp.maximum(basis.caps - basis.multipliers, 0) / -r, ratios)
     partial = -largest(-ratios)
-    # A z that a rounding of the data would explain must not carry the point far away.
-    dependent = (zz <= noise**2) | ((partial == jnp.inf) & (zz <= rounding * (1 + weight) * terms))
+    dependent = (zz <= noise**2) | ((partial == jnp.inf) & tilted)
     full = jnp.where(dependent, jnp.inf, violation / zz)
     t, enters = jnp.minimum(full, partial), full <= partial
     slot = jnp.where(enters, frame.last_free(), largest(jnp.where(ratios == partial, slots, 0)))

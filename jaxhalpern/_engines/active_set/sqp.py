@@ -13,10 +13,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxhalpern._engines.active_set.corners import blur
 from jaxhalpern._engines.active_set.frame import Frame, empty_frame, frame_of
 from jaxhalpern._engines.active_set.metric import Coordinates, euclidean, whitened
 from jaxhalpern._engines.active_set.pivoting import pivot_weights, worthwhile
@@ -26,8 +28,8 @@ from jaxhalpern._engines.engine import Answer, Engine, Face
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.size import check_size, dimension, fits_a_kernel
-from jaxhalpern._engines.status import Limits, Status, first_status, is_live
-from jaxhalpern._engines.verdict import is_answer, measure
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
+from jaxhalpern._engines.verdict import ALLOWED, is_answer, measure
 from jaxhalpern._linalg.matrices import BothWays
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import rarely, repeat
@@ -69,6 +71,17 @@ class _Proposal(NamedTuple):
     def ray(self) -> Float[Array, " K"]:
         return self.space.stretch * self.basis.ray(self.space.rows)
 
+    def outcome(self, problem: Problem, anchor: Array, at: Local, limits: Limits) -> Int[Array, ""]:
+        """`STALLED` if the rounding of a row could move the point too far, and else `CONVERGED`."""
+        if (k := _count(problem)) == 0:
+            return jnp.int32(Status.CONVERGED)
+        (lower, upper), values = _limits(problem), _values(problem, at)
+        below, above = (lower - values)[:k], (values - upper)[:k]
+        excess, signs = jnp.maximum(below, above), jnp.sign(above - below)
+        moved = blur(self.space, self.basis, at.x, excess, signs, self.y[:k] == 0)
+        sharp = moved > ALLOWED * limits.usual(jnp.maximum(length(at.x), length(anchor)))
+        return first_status((sharp, Status.STALLED), otherwise=Status.CONVERGED)
+
 
 class ActiveSet(Engine):
     """Each bound is a row here, so it suits few dimensions and any number of rows."""
@@ -78,6 +91,7 @@ class ActiveSet(Engine):
     matrices: Float[Array, "m n*n"] | None  # each Q, with its ridge
     weights: Float[Array, " #k"]  # for the choice of pivots
     equations: Frame | None = None  # at which each search begins
+    rounding: float = eqx.field(static=True, default=0.0)  # of the data
 
     max_steps = 200
 
@@ -107,6 +121,9 @@ class ActiveSet(Engine):
         # In a batch a pivot is many passes over each frame, which should stay in the inner caches.
         least = 0 if fits_a_kernel(k, m, n) else min(10 * frame, 2**12)
         return max(frame + (k + m) * (n if m else 1), least)
+
+    def for_data(self, rounding: float) -> "ActiveSet":
+        return dataclasses.replace(self, rounding=rounding)
 
     def _apart(self, method: Callable[..., Any], problem: Problem, *rest: Any) -> Any:
         """Call a method. A CPU pivots fastest on one small problem after another, in a kernel."""
@@ -200,7 +217,7 @@ class ActiveSet(Engine):
         if problem.bounds is not None:
             priority = joined(3 * jnp.abs(face.bounds).astype(y.dtype), priority)
             shifts = joined(jnp.zeros_like(force), shifts)
-        frame = frame_of(space.rows, priority)
+        frame = frame_of(space.rows, priority, rounding=self.rounding)
         step, reactions = _solve(space, frame, jnp.ones_like(space.rows[0]), force, shifts)
         return jnp.where(face.bounds == 0, step, 0), reactions[len(reactions) - len(y) :]
 
@@ -208,7 +225,8 @@ class ActiveSet(Engine):
 def _after_flat(
     problem: Problem, anchor: Array, limits: Limits, old: _State, new: _Proposal
 ) -> _State:
-    at, done = problem.local(new.x, anchor), jnp.int32(Status.CONVERGED)
+    at = problem.local(new.x, anchor)
+    done = new.outcome(problem, anchor, at, limits)
     status = rarely(
         new.basis.blocked,
         lambda: refutation(problem, anchor, at, _own(problem, new.ray()), limits, done),
@@ -235,7 +253,8 @@ def _after_curved(
     small = limits.sure(errors.scale) + 4 * epsilon(y) * (errors.scale + errors.forces)
     error = errors.residual + new.correction
     done = (is_answer(errors, limits) & (new.correction <= small)) | blocked
-    status = first_status((done | (old.idle >= _STALLED) | jnp.isnan(error), Status.CONVERGED))
+    done |= (old.idle >= _STALLED) | jnp.isnan(error)
+    status = jnp.where(done, new.outcome(problem, anchor, at, limits), jnp.int32(RUNNING))
 
     def proof() -> Array:
         return refutation(

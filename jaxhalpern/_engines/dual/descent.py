@@ -8,20 +8,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.dual.interior import Point, Programme, sides_of, summed
 from jaxhalpern._engines.dual.lifted import Lifted
-from jaxhalpern._engines.emptiness import refutation
+from jaxhalpern._engines.emptiness import follows_rounding, refutation
 from jaxhalpern._engines.engine import Answer
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
+from jaxhalpern._linalg.matrices import entrywise, times
 from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, joined, largest, length, select, total
 
 _MOST_STEPS = 120  # twice what the hardest public problems take
 _ACTIVE = 100  # a side's price over its slack, from which it counts as active
+_IDLE = 1e4  # its slack over its price, from which it is sure to be inactive
 _SLOW = 0.85  # of the residual: a step that leaves more makes the sets suspect of being empty
 _PATIENCE = 3  # steps without progress, once the sides are settled
-_STRONGEST = 1e4  # times the scale: the multiplier at which a relaxed equation has used its slack
+_STRONGEST = 100  # times its likely multiplier: the one at which a relaxed equation uses its slack
 
 
 class _State(NamedTuple):
@@ -42,16 +44,23 @@ def run(
     anchor: Array,
     limits: Limits,
     steps: Array,
+    last: Float[Array, " k+m"],
 ) -> Answer:
-    """From a cold start, if the anchor is `due`."""
+    """From a cold start, if the anchor is `due`. The `last` multipliers only tell their size."""
     n, e, eps, size = problem.n, problem.equations, epsilon(anchor), length(anchor)
     box = problem.bounds or (jnp.full_like(anchor, -jnp.inf), jnp.full_like(anchor, jnp.inf))
     box = Bounds(
         *(joined(bound, limit[e:]) for bound, limit in zip(box, problem.limits(), strict=True))
     )
-    strongest = _STRONGEST * (size + length(problem.rows.upper[:e]))
+    # A relaxed equation is a spring. If that were stiffer than it must be, the rounding of
+    # dependent rows would get multipliers so large that it moved the point.
+    slack, terms = (
+        jnp.asarray(problem.slack),
+        times(entrywise(jnp.abs, problem.rows.A), jnp.abs(anchor)),
+    )
+    likely = terms[:e] + (slack / limits.allowance + jnp.abs(last))[:e]
     qp = Programme(
-        problem, lifted, anchor, *sides_of([box]), divide(jnp.asarray(problem.slack)[:e], strongest)
+        problem, lifted, anchor, *sides_of([box]), divide(slack[:e], _STRONGEST * likely)
     )
 
     def step(old: _State) -> _State:
@@ -78,10 +87,15 @@ def run(
         # turns from step to step.
         ray = jnp.where(old.steps % 2 == 0, point.y, change.y) if problem.m else change.y
         suspect = live & ~broke & (residual > ROUNDINGS * eps * size)
+        tilted = follows_rounding(t * change.y, at.x - old.at.x, size, limits)
         if problem.m == 0:  # a quadric's residual swings, and its best rays come as that falls
-            suspect &= residual > _SLOW * old.residual
+            suspect &= (residual > _SLOW * old.residual) | tilted
+        # While the point follows a rounding, the other multipliers change by about as much.
+        minor = jnp.abs(ray) < jnp.sqrt(limits.rounding) * largest(jnp.abs(ray))
+        ray = jnp.where(tilted & minor, 0, ray)
+        loose = limits._replace(rounding=jnp.where(tilted, 4, 1) * limits.rounding)
         status = if_due(
-            suspect, lambda: refutation(problem, anchor, at, ray, limits, status), status
+            suspect, lambda: refutation(problem, anchor, at, ray, loose, status), status
         )
         regularisation = old.regularisation * jnp.where(broke, 16, 1)
         rest = residual, jnp.minimum(error, old.error), idle, regularisation, status, old.steps + 1
@@ -128,17 +142,20 @@ def _progress(
     )
     dropped = summed(jnp.where(on, 0, z) for on, z in zip(active, point.prices, strict=True))
     held = jnp.where(active[0] | active[1], point.v, 0)
-    closed, dropped = map(
-        jnp.sqrt, total((divide(closed, slopes**2 + 0 * held), (dropped * slopes) ** 2))
+    unsure = summed(
+        jnp.where(on | (s > _IDLE * z * slopes**2), 0, z)
+        for on, s, z in zip(active, point.slacks, point.prices, strict=True)
     )
+    squares = divide(closed, slopes**2 + 0 * held), (dropped * slopes) ** 2, (unsure * slopes) ** 2
+    closed, dropped, unsure = map(jnp.sqrt, total(squares))
     on_bound = (active[0] | active[1])[: len(x)]
     anchor = jnp.where(on_bound, 0, problem.clip(qp.anchor))
-    squares = (
+    parts = (
         jnp.maximum(x**2, anchor**2),
         change.v[: len(x)] ** 2,
         x**2 * qp.lifted.columns + held[: len(x)] ** 2,
     )
-    scale, moved, terms = map(jnp.sqrt, total(squares))
+    scale, moved, terms = map(jnp.sqrt, total(parts))
     sizes = divide(problem.sizes(at), at.slopes) if problem.m else at.values
     forces, sizes = map(
         jnp.sqrt, total(((point.y * at.slopes) ** 2, jnp.where(point.y != 0, sizes, 0) ** 2))
@@ -147,6 +164,8 @@ def _progress(
     eps, tolerance = epsilon(x), limits.sure(scale)
     small = enough(limits, ROUNDINGS * eps * (terms + sizes), forces, scale) / 4
     settled = (closed <= small) & (dropped <= tolerance / 50 + eps * scale)
+    # The derivative needs the right side of small entries too, which the tolerance may cover.
+    settled &= unsure <= eps**0.8 * scale
     if problem.m:
         imbalance = problem.counted(x - qp.anchor) + problem.push(at, point.y)
         imbalance = length(jnp.where(on_bound | qp.fixed[: len(x)], 0, imbalance))

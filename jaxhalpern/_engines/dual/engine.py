@@ -9,15 +9,19 @@ from jaxtyping import Array
 
 from jaxhalpern._engines.dual import descent, newton
 from jaxhalpern._engines.dual.lagrangian import dual_of
-from jaxhalpern._engines.dual.lifted import Lifted, factors, shared_rows
+from jaxhalpern._engines.dual.lifted import Lifted, Linearised, factors, shared_rows
 from jaxhalpern._engines.engine import Answer, Engine, Face
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.status import Limits, Status, is_live
 from jaxhalpern._linalg.matrices import Matrix
+from jaxhalpern._linalg.saddle import least_reactions
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.normal import factor_entries
 from jaxhalpern._linalg.sparse.table import tabled
+from jaxhalpern._plumbing.numerics import all_finite, length
 from jaxhalpern._plumbing.vmaps import only_if
+
+_CANCELLED = 100  # their terms over their sum, from which float32 would lose too many digits
 
 
 class DualMethods(Engine):
@@ -26,6 +30,7 @@ class DualMethods(Engine):
     lifted: Lifted
     A: Matrix | None  # in the form for products, unless that is the lifted matrix
     factorised: int | None = eqx.field(static=True)  # the interior-point method's footprint
+    rounding: float = eqx.field(static=True, default=0.0)  # of the data
 
     max_steps = 300
 
@@ -39,6 +44,9 @@ class DualMethods(Engine):
     @classmethod
     def footprint(cls, problem: Problem) -> int:
         return footprints(problem)[0]
+
+    def for_data(self, rounding: float) -> "DualMethods":
+        return dataclasses.replace(self, rounding=rounding)
 
     def fast(self, problem: Problem) -> Problem:
         A = self.lifted.matrix if self.A is None else self.A
@@ -58,17 +66,39 @@ class DualMethods(Engine):
             & (found.status == Status.STALLED)
             & (found.steps < limits.max_steps)
         )
-        arguments = problem, self.lifted, anchor, limits, found.steps
+        arguments = problem, self.lifted, anchor, limits, found.steps, start.multipliers
         return only_if(due, descent.run, arguments, found, self.factorised)
+
+    def _on_face(self, problem: Problem, at: Local, y: Array, face: Face) -> Linearised:
+        zero = jnp.zeros((), y.dtype)
+        resistance = jnp.where(face.bounds == 0, zero, jnp.inf) if problem.bounds else 0 * at.x
+        compliance = jnp.where(face.constraints == 0, jnp.inf, zero)
+        return self.lifted.linearised(problem, at, y, resistance, compliance)
+
+    def least(self, problem: Problem, at: Local, y: Array, face: Face) -> Array:
+        """It takes factorisations, so it runs only where the choice among multipliers matters.
+
+        That is where their sum cancels, and where their signs choose between equal limits.
+        """
+        (lower, upper), is_row = problem.limits(), jnp.arange(len(y)) < problem.k
+        own = jnp.where(is_row, y, 0)  # a quadric's multiplier is its curvature too, and stays
+        push, free = problem.push(at, own), face.bounds == 0
+        terms, net = (length(jnp.where(free, x, 0)) for x in (problem.push_sizes(at, own), push))
+        due = (terms > _CANCELLED * net) | jnp.any((lower == upper)[problem.equations :])
+        rows = face._replace(constraints=jnp.where(is_row, face.constraints, 0))
+        arguments = self, self._on_face(problem, at, 0 * y, rows), push
+        least = only_if(due, _least, arguments, y, self.factorised)
+        return jnp.where(is_row & all_finite(least), least, y)
 
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
     ) -> tuple[Array, Array]:
-        zero = jnp.zeros((), y.dtype)
-        resistance = jnp.where(face.bounds == 0, zero, jnp.inf) if problem.bounds else 0 * force
-        compliance = jnp.where(face.constraints == 0, jnp.inf, zero)
-        linear = self.lifted.linearised(problem, at, y, resistance, compliance)
-        return self.lifted.solve(linear, force, shifts)
+        return self.lifted.solve(self._on_face(problem, at, y, face), force, shifts, self.rounding)
+
+
+def _least(due: Array, engine: DualMethods, linear: Linearised, push: Array) -> Array:
+    normal, rows = engine.lifted.normal, engine.lifted.matrix
+    return linear.lower(least_reactions(due, normal, rows, linear.system, push, engine.rounding))
 
 
 def lifted_shape(problem: Problem) -> Any:

@@ -85,9 +85,13 @@ class Lifted(eqx.Module):
         own = at.tangents.gradients / slopes[:, None]
         return Linearised(System(1 / stiffness, own, diagonal), slopes, k)
 
-    def solve(self, linear: Linearised, force: Array, shifts: Array) -> tuple[Array, Array]:
+    def solve(
+        self, linear: Linearised, force: Array, shifts: Array, rounding: float = 0.0
+    ) -> tuple[Array, Array]:
         """The step and the change of the multipliers, as accurately as a derivative needs them."""
-        step, d = solve_saddle(self.normal, self.matrix, linear.system, force, linear.lift(shifts))
+        step, d = solve_saddle(
+            self.normal, self.matrix, linear.system, force, linear.lift(shifts), rounding
+        )
         return step, linear.lower(d)
 
 

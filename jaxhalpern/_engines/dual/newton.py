@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.dual.lagrangian import Dual
 from jaxhalpern._engines.dual.search import Iterate, search
-from jaxhalpern._engines.emptiness import refutation
+from jaxhalpern._engines.emptiness import follows_rounding, refutation
 from jaxhalpern._engines.engine import Answer
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
@@ -65,7 +65,8 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         least = _CHAIN_SHORTEST if chain else 0
         move, t = search(dual, old.iterate, dual.split(direction), live, least)
         duals = jax.tree.map(jnp.add, old.iterate.duals, move.change)
-        new = Iterate(duals, move.point, dual.view(problem.clip(move.point), duals))
+        x = problem.clip(move.point)
+        new = Iterate(duals, move.point, dual.view(x, duals))
 
         slow, flat = new.seen.size > before.size / 2, (t == 1) & (move.loss < _FLAT)
         eased = jnp.where(flat, 0.01, jnp.where(move.loss < _STRAIGHT, 0.1, 0.5))
@@ -73,7 +74,9 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         failures = jnp.where(~solved | (t == 0) | (flat & slow), old.failures + 1, 0)
         failed = (failures >= _MOST_FAILURES) | (old.steps + 1 >= most) | (chain & (t == 0))
         noisy = slow & (new.seen.size <= 4 * ROUNDINGS * new.seen.noise)
+        tilted = follows_rounding(move.change.y, x - problem.clip(old.iterate.point), size, limits)
         status = first_status(
+            (tilted, Status.STALLED),
             ((new.seen.size <= goal(new)) | noisy, Status.CONVERGED),
             (failed | ~(new.seen.size < jnp.inf), Status.STALLED),
         )
@@ -82,7 +85,7 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
             # On an empty intersection the dual function rises without end, along a Farkas ray.
             # That is the last step if the function is straight along it, and else all steps.
             ray = new.seen.multipliers(select(move.loss < _STRAIGHT, move.change, duals))
-            at = problem.local(problem.clip(move.point), anchor)
+            at = problem.local(x, anchor)
             return refutation(problem, anchor, at, ray, limits, status)
 
         rises = total(new.seen.forces_of(duals) * new.seen.residual.join()) > 0

@@ -97,7 +97,7 @@ def _step(
 
     empty = rarely(
         live & update & penalty.is_in_vain(old, errors),
-        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits.rounding),
+        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits),
         jnp.array(False),
     )
     settled, accurate = judge(limits, errors, direction.counted, old.idle)

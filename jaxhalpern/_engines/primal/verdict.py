@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.emptiness import beyond_rounding, gain, room_against
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Local, Problem
-from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.status import Limits, cost_rounding
 from jaxhalpern._engines.verdict import ALLOWED, ROUNDINGS, sharpness
 from jaxhalpern._plumbing.numerics import binade, divide, dot, epsilon, horizon, lengths_in, norm
@@ -78,14 +77,14 @@ def judge(
     balanced = imbalance <= jnp.maximum(tolerance / 2, 8 * eps * scale + rounding)
     stuck = (idle >= PATIENCE) & (residual <= jnp.maximum(64 * noise, usual / 100))
     # Sets that miss by the rounding of their data leave a residual that no stiffness reduces.
-    touching = residual <= 2 * ALLOWANCE * limits.rounding / eps * noise
+    touching = residual <= 2 * limits.allowance / eps * noise
     touching &= (idle >= 2 * PATIENCE) & (imbalance + step <= usual / 100)
     settled = (feasible & balanced) | touching | (stuck & (accurate | (idle >= 3 * PATIENCE)))
     return settled, accurate | touching
 
 
 def refutes(
-    problem: Problem, at: Local, ray: Array, weights: Array, scale: Array, rounding: Array
+    problem: Problem, at: Local, ray: Array, weights: Array, scale: Array, limits: Limits
 ) -> Bool[Array, ""]:
     """Whether multipliers that grow along `ray` prove that the hard sets do not meet.
 
@@ -101,11 +100,11 @@ def refutes(
     normals, contact = divide(normals, total), normals / weights - far
     # A level's point of contact is 0, which the far point would only blur.
     contact = jnp.concatenate([problem.split(contact)[0], problem.split(at.values)[1]])
-    allowance = 4 * rounding * norm(jnp.where(normals != 0, at.values * lengths, 0))
+    allowance = 2 * limits.allowance * norm(jnp.where(normals != 0, at.values * lengths, 0))
     gap = jnp.sum(normals * contact) - 4 * eps * total
     push, terms = problem.transposed_times(at, normals), problem.push_sizes(at, normals)
-    allowance += ALLOWANCE * rounding * jnp.sum(terms * jnp.abs(at.x))
-    push = beyond_rounding(push, terms, rounding)
+    allowance += limits.allowance * jnp.sum(terms * jnp.abs(at.x))
+    push = beyond_rounding(push, terms, limits.rounding)
     room = jnp.maximum(room_against(push, at.x, bounds), 0)  # x may lie beyond its bounds
     return gap - allowance > gain(jnp.abs(push) + eps / len(push) ** 0.5, room, horizon(scale))
 

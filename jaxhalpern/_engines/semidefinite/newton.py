@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._engines.engine import Answer
-from jaxhalpern._engines.problem import ALLOWANCE
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.semidefinite.dual import MEDIAN, Dual, Local, square, symmetric
 from jaxhalpern._engines.semidefinite.spectral import Spectrum, spectrum
@@ -97,7 +96,7 @@ def _step(given: Dual, G: Array, reach: Array, limits: Limits, old: _State, firs
     halved = error < old.least / 2
     idle = jnp.where(halved, 0, old.idle + 1)
     # Sets that miss by the rounding of their data leave a residual that no step reduces.
-    allowed = 2 * ALLOWANCE * limits.rounding * errors.scale
+    allowed = 2 * limits.allowance * errors.scale
     touching = (idle >= _STUCK) & (errors.residual <= allowed)
     judged = errors._replace(residual=jnp.where(touching, 0, errors.residual))
     status = first_status(

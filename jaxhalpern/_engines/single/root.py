@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.emptiness import refutation
 from jaxhalpern._engines.engine import Answer, Engine, Face
-from jaxhalpern._engines.problem import ALLOWANCE, Local, Problem
+from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
@@ -185,7 +185,7 @@ def _on_row(
     start = _Pass(anchor, zero, first_excess, live & (value != target), unused)
     point, y, _, _, found = repeat(lambda last: last.due, proceed, start)
     y = jnp.where(y == 0, jnp.sign(target - limit) * jnp.finfo(y.dtype).tiny, y)
-    allowance = (ALLOWANCE * limits.rounding + 4 * eps) * (found.sample.size + jnp.abs(limit))
+    allowance = (limits.allowance + 4 * eps) * (found.sample.size + jnp.abs(limit))
     status = first_status(
         (found.open, RUNNING),
         (jnp.abs(target - limit) > allowance, Status.INFEASIBLE),
