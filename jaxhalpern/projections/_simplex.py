@@ -1,12 +1,14 @@
 """Projections onto the simplex and the ℓ₁ ball, without sorting."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.loops import while_loop
-from jaxhalpern._plumbing.numerics import epsilon
+from jaxhalpern._plumbing.numerics import epsilon, select
 from jaxhalpern.projections._checked import projection, unless
 from jaxhalpern.projections._quadratic import RADIUS
 
@@ -14,54 +16,67 @@ SIMPLEX = {"total": Parameter("", nonnegative=True, limit=True)}
 L1_BALL = {"radius": RADIUS}
 CENTERED_L1_BALL = L1_BALL | {"center": Parameter("n", scalar=True)}
 
+_FEW = 32  # entries, whose roundings add up to less than the tolerance
 _ROUNDINGS = 256  # by which a long sum may overstate the first threshold
 
 
-def _threshold(x: Array, total: Array, support: Array) -> Array:
-    return (jnp.sum(jnp.where(support, x, 0)) - total) / jnp.sum(support, dtype=x.dtype)
+def _threshold(x: Array, total: Array, support: Array) -> tuple[Array, Array]:
+    """Also the number of entries that it is computed from."""
+    count = jnp.sum(support, dtype=x.dtype)
+    return (jnp.sum(jnp.where(support, x, 0)) - total) / count, count
 
 
-def _root(x: Array, total: Array, largest: Array, start: Array) -> Array:
-    """The τ at which max(x − τ, 0) sums to `total`, from a `start` that is not above it.
+class _Search(NamedTuple):
+    tau: Array
+    terms: Array  # the entries that it was computed from
+    following: Array
+    count: Array  # and those for the following one
 
-    Newton's method on that convex, piecewise linear sum raises τ to its root in a few
-    passes (Michelot's algorithm).
+
+def _searched(x: Array, shift: Array, total: Array, largest: Array, start: _Search) -> _Search:
+    """Raise τ until max(x − shift − τ, 0) sums to `total`.
+
+    Newton's method on that convex, piecewise linear sum gets there from below in a few passes
+    (Michelot's algorithm).
     """
 
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[1], _threshold(x, total, (x > carry[1]) | (x == largest))
+    def newton(last: _Search) -> _Search:
+        support = x - shift >= jnp.minimum(last.following, largest - shift)
+        return _Search(last.following, last.count, *_threshold(x - shift, total, support))
 
-    first = jnp.full_like(total, -jnp.inf), start
-    return while_loop(lambda carry: carry[1] > carry[0], newton, first)[0]
+    return while_loop(lambda last: last.following > last.tau, newton, start)
 
 
-def _shifted(x: Array, total: Array) -> tuple[Array, Array]:
-    """A shift that is nearly the threshold, and where x lies above the threshold itself.
+def _shifted(x: Array, total: Array) -> tuple[Array, Array, Array]:
+    """The threshold as a sum of a shift and a tiny rest, and where x lies above it.
 
-    The rounding of a threshold is in each of n entries, and adds up in their sum. So it is found
-    twice, the second time for the shifted entries, where it is tiny and has digits to spare.
+    The rounding of a threshold is in each entry, and adds up in their sum. So with many of them it
+    is found again for the shifted entries, where it has digits to spare.
     """
-    x, total = constant((x, total))
-    largest = jnp.max(x)
-    tau = _root(x - largest, total, 0 * largest, -total)
+    known, goal = constant((x, total))
+    largest, one, none = jnp.max(known), jnp.ones_like(goal), jnp.full_like(goal, -jnp.inf)
+    tau, terms, *_ = _searched(known, largest, goal, largest, _Search(none, one, -goal, one))
     shift = largest + tau
-    x, largest = x - shift, largest - shift
     below = -_ROUNDINGS * epsilon(x) * (jnp.abs(tau) + jnp.abs(shift))
-    return shift, (x > _root(x, total, largest, below)) | (x == largest)
+    found = _Search(*[tau + (largest - shift), one] * 2)
+    start = select(terms > _FEW, _Search(none, one, below, one), found)
+    rest = _searched(known, shift, goal, largest, start).tau
+    support = (known - shift > rest) | (known == largest)
+    return shift, _threshold(x - shift, total, support)[0], support
 
 
 def threshold(x: Array, total: Array) -> tuple[Array, Array]:
     """The τ at which max(x − τ, 0) sums to `total`, and where that is positive."""
-    shift, support = _shifted(x, total)
-    return shift + _threshold(x - shift, total, support), support
+    shift, rest, support = _shifted(x, total)
+    return shift + rest, support
 
 
 @projection(SIMPLEX)
 def simplex(x: Array, total: Array | float = 1.0) -> Array:
     """Project onto x ≥ 0 with Σx = total."""
     total = jnp.asarray(total)
-    shift, support = _shifted(x, total)
-    value = jnp.where(support, (x - shift) - _threshold(x - shift, total, support), 0)
+    shift, rest, support = _shifted(x, total)
+    value = jnp.where(support, (x - shift) - rest, 0)
     return unless(~(total >= 0) | ~jnp.isfinite(shift), jnp.where(value < 0, 0, value))
 
 
