@@ -1,20 +1,19 @@
 """A table to send us from a GPU: the workloads with their gradients, at the published batches.
 
-On a CPU the batches are 32 times smaller. qpax is timed too, if it is installed.
+On a CPU the batches are 32 times smaller. Each row is printed as it is ready, and those of the
+default settings come first.
 """
 
 import argparse
 import functools
-import importlib.util
+import time
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 import jaxhalpern as jh
-from benchmarks import startup, workloads
+from benchmarks import plain_jax, workloads
 from benchmarks.harness import figure, interleaved, report, table
-from benchmarks.problems import lengths
 from benchmarks.workload_peers import with_gradient
 
 WORKS = {  # the generator, and the batch
@@ -29,20 +28,37 @@ WORKS = {  # the generator, and the batch
     "birkhoff-16": (functools.partial(workloads.birkhoff, order=16), 2048),
     "sudoku": (workloads.sudoku, 256),
 }
-FOR_QPAX = "dc3-100", "safety"
+PEERS = {  # Sinkhorn's iteration finds another point of the same set
+    "top-k": ("bisection", lambda x, shared, _: plain_jax.bisection(x, shared["e"][0])),
+    "birkhoff-4": ("Sinkhorn, 20 sweeps", lambda x, *_: plain_jax.sinkhorn(x)),
+    "birkhoff-16": ("Sinkhorn, 20 sweeps", lambda x, *_: plain_jax.sinkhorn(x)),
+}
+NARROW = "top-k", "portfolio", "dc3-1000", "birkhoff-4"  # also with compute_dtype=float32
 
 
-def measure(function, work, answers):
-    """The µs an anchor, the largest error, the share of answers, and the megabytes reserved."""
-    call = workloads.jitted(with_gradient(function), work, np.float32)
+def violation(work, x):
+    """The most by which any value misses a constraint."""
+    data, misses = work.shared | work.own, []
+    for matrix, limit, size in (("E", "e", np.abs), ("G", "h", np.positive)):
+        if (A := data.get(matrix)) is not None:
+            values = np.einsum("bkn,bn->bk", A, x) if matrix in work.own else (A @ x.T).T
+            misses.append(size(values - data[limit]))
+    misses += [data.get("lower", -np.inf) - x, x - data.get("upper", np.inf)]
+    return max(np.fmax.reduce(miss, None, initial=0) for miss in misses)
+
+
+def measure(function, work):
+    """The first call, the time, the violation, the share of answers, and the memory reserved."""
+    jax.clear_caches()
+    call, began = workloads.jitted(with_gradient(function), work, np.float32), time.perf_counter()
     program = call.func.lower(*call.args).compile()
     values = np.float64(program(*call.args)[0])
-    errors = lengths(values - answers) / np.maximum(lengths(work.anchors), lengths(answers))
-    time = interleaved({0: lambda: program(*call.args)}, 5)[0]
+    first, each = time.perf_counter() - began, interleaved({0: lambda: program(*call.args)}, 3)[0]
     return [
-        figure(1e6 * time / len(values)),
-        f"{np.fmax.reduce(errors):.0e}",
-        f"{np.isfinite(errors).mean():.1%}",
+        f"{first:.1f}",
+        figure(1e6 * each / len(values)),
+        f"{violation(work, values):.0e}",
+        f"{np.isfinite(values).all(1).mean():.1%}",
         figure(program.memory_analysis().temp_size_in_bytes / 1e6),
     ]
 
@@ -50,22 +66,32 @@ def measure(function, work, answers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=WORKS, default=list(WORKS))
+    names, rows = parser.parse_args().only, []
     narrow = functools.partial(jh.project, throw=False, compute_dtype=np.float32)
-    ours = {"default": workloads.project, "float32": functools.partial(workloads.each, narrow)}
-    rows = []
-    for name in tqdm(parser.parse_args().only):
+    runs = [(name, "default", workloads.project) for name in names]
+    runs += [(name, *PEERS[name]) for name in names if name in PEERS]
+    runs += [
+        (x, "float32", functools.partial(workloads.each, narrow)) for x in names if x in NARROW
+    ]
+    header = [
+        "Work",
+        "Batch",
+        "Solver",
+        "First call, s",
+        "µs an anchor",
+        "Violation",
+        "Answers",
+        "MB",
+    ]
+    print(*header, sep=" | ")
+    for name, solver, function in runs:
         generate, batch = WORKS[name]
         batch //= 32 if jax.default_backend() == "cpu" else 1
         work = generate(np.random.default_rng(0), batch=batch)
-        with jax.enable_x64(True):
-            answers = np.asarray(workloads.jitted(workloads.project, work)())
-        peer = name in FOR_QPAX and importlib.util.find_spec("qpax")
-        for solver, function in (ours | ({"qpax": startup.with_qpax} if peer else {})).items():
-            rows.append([name, batch, solver, *measure(function, work, answers)])
-        jax.clear_caches()
-    header = ["Work", "Batch", "Solver", "µs an anchor", "Error", "Answers", "MB"]
-    note = "Float32 data. The error is from our answer with x64 on, over max(‖anchor‖, ‖answer‖)."
-    report("gpu", note, table(header, rows))
+        rows.append([name, batch, solver, *measure(function, work)])
+        print(*rows[-1], sep=" | ", flush=True)
+    rows.sort(key=lambda row: names.index(row[0]))
+    report("gpu", "Float32 data, with the gradient in the anchors.", table(header, rows))
 
 
 if __name__ == "__main__":

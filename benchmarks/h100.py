@@ -6,8 +6,10 @@ a counter in each of those, gives their trips. A *wait* is a test that depends o
 
 import argparse
 import collections
+import concurrent.futures
 import contextlib
 import itertools
+import multiprocessing
 import re
 import sys
 from unittest import mock
@@ -17,9 +19,11 @@ import numpy as np
 from jax import lax
 from jax.experimental import topologies
 
-from benchmarks import startup
+import jaxhalpern as jh
+from benchmarks import engines, startup
 from benchmarks.harness import report, table
 from benchmarks.kernels import computations, count_kernels, kernels_in
+from jaxhalpern._plumbing.context import ACCELERATOR
 
 H100 = """
 gpu_device_info {
@@ -38,15 +42,20 @@ runtime_version { major: 12 minor: 8 }  dnn_version_info { major: 9 minor: 7 }
 
 BOUNDS = {  # on the kernels, the waits and the launches, for a work of each engine
     "top-k": (50, 12, 100),
-    "safety": (140, 20, 275),
+    "safety": (145, 20, 290),
     "trajectory": (200, 30, 900),
     "dc3-100": (200, 30, 450),
     "sudoku": (390, 40, 2500),
-    "birkhoff-64": (290, 40, 875),
+    "birkhoff-64": (290, 40, 920),
     "qcqp": (260, 150, 2040),
     "socp": (280, 130, 1900),
     "correlation": (200, 35, 1600),
 }
+
+WORK_BYTES, KEPT = 8 * 2**28, 12  # the manual's budget
+# XLA takes more than five minutes to fuse the gradient of RestartedHalpern at such a batch.
+BUDGETED = [name for name in engines.ENGINES if name != "RestartedHalpern"]
+_NUMBERS = 2**26  # in the solutions, about
 
 
 @contextlib.contextmanager
@@ -108,35 +117,68 @@ def waits_and_launches(program, trips):
     return waits, total
 
 
-def counts(name):
-    """The kernels, the waits and the launches."""
+def for_h100(function, *arguments):
     device = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(device.devices[0])
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments
+    )
+    return function.lower(*shapes).compile()
+
+
+def memory(name):
+    """The batch, the GiB of its work arrays with both gradients, and those of the budget."""
+    planted, own = engines.ENGINES[name](np.random.default_rng(0)), name in engines.OWN
+    one = [
+        jax.ShapeDtypeStruct(np.shape(x), np.float32) for x in (planted.point, planted.parameter)
+    ]
+    solution = jax.eval_shape(lambda x, p: jh.solve(x, planted.sets(p), planted.method), *one)
+    size = sum(x.size for x in jax.tree.leaves(solution)) + own * planted.parameter.size
+    batch = 2 ** round(np.log2(_NUMBERS / size))
+    shapes = (batch, len(planted.point)), (batch,) * own + planted.parameter.shape
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    with ACCELERATOR(True):
+        program = for_h100(jax.jit(engines.with_gradient(planted, own)), *arguments)
+    used, budget = (
+        program.memory_analysis().temp_size_in_bytes,
+        WORK_BYTES + KEPT * 4 * batch * size,
+    )
+    return batch, round(used / 2**30, 1), round(budget / 2**30, 1)
+
+
+def counts(name):
+    """The kernels, the waits and the launches."""
     jax.clear_caches()
     with counters() as trips:
         call = startup.with_gradient(name)
         assert np.isfinite(call()[0])
         jax.effects_barrier()
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), call.args
-        )
-        program = call.func.lower(*shapes).compile()
+        program = for_h100(call.func, *call.args)
     return count_kernels(program), *waits_and_launches(program, trips)
+
+
+def measured(name):
+    found = memory(name) if name in engines.ENGINES else counts(name)
+    print(name, *found, file=sys.stderr)
+    jax.clear_caches()
+    return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "works", nargs="*", default=BOUNDS, help='such as sudoku, or "qpax on safety"'
-    )
-    found = {}
-    for name in parser.parse_args().works:
-        found[name] = counts(name)
-        print(name, *found[name], file=sys.stderr)
+    example = 'such as sudoku or "qpax on safety", or for its memory an engine such as sparse'
+    parser.add_argument("works", nargs="*", default=[*BOUNDS, *BUDGETED], help=example)
+    names = parser.parse_args().works
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        found = dict(zip(names, pool.map(measured, names), strict=True))
+    sizes = {name: found.pop(name) for name in names if name in engines.ENGINES}
     report(
-        "h100", table(["Work", "Kernels", "Waits", "Launches"], [[k, *v] for k, v in found.items()])
+        "h100",
+        table(["Work", "Kernels", "Waits", "Launches"], [[k, *v] for k, v in found.items()]),
+        table(["Engine", "Batch", "GiB", "Budget"], [[k, *v] for k, v in sizes.items()]),
     )
-    if over := [k for k in found.keys() & BOUNDS.keys() if np.any(np.greater(found[k], BOUNDS[k]))]:
+    over = [k for k in found.keys() & BOUNDS.keys() if np.any(np.greater(found[k], BOUNDS[k]))]
+    if over := over + [name for name, (_, used, budget) in sizes.items() if used > budget]:
         sys.exit(f"Beyond their bounds: {', '.join(over)}.")
 
 

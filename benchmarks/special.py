@@ -13,20 +13,8 @@ from tqdm import tqdm
 import jaxhalpern as jh
 from benchmarks import correlation, workload_peers, workloads
 from benchmarks.harness import figure, interleaved, report, table
+from benchmarks.plain_jax import bisection
 from benchmarks.problems import lengths
-
-
-@jax.jit
-def bisection(anchors, total):
-    """For Σx = total within [0, 1], by 26 halvings of the threshold."""
-
-    def halve(_, bracket):
-        middle = (bracket[0] + bracket[1]) / 2
-        low = jnp.clip(anchors - middle, 0, 1).sum(1, keepdims=True) > total
-        return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
-
-    start = anchors.min(1, keepdims=True) - 1, anchors.max(1, keepdims=True)
-    return jnp.clip(anchors - sum(jax.lax.fori_loop(0, 26, halve, start)) / 2, 0, 1)
 
 
 def calls(work, peer):

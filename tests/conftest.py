@@ -1,10 +1,14 @@
 import collections
+import contextlib
 import gc
 import os
 
 import jax
 import numpy as np
 import pytest
+
+from jaxhalpern._plumbing.context import ACCELERATOR
+from jaxhalpern._plumbing.platforms import has_kernels
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
@@ -51,6 +55,17 @@ def release_compiled_code():
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run every case of the sampled tests")
+    parser.addoption("--accelerator", action="store_true", help="run a GPU's program on the CPU")
+
+
+@pytest.fixture(autouse=True)
+def program(request):
+    """With `--accelerator` every solve takes the shape that it has on a GPU."""
+    accelerator = request.config.getoption("--accelerator")
+    with ACCELERATOR(True) if accelerator else contextlib.nullcontext():
+        if request.node.get_closest_marker("kernels") and not has_kernels():
+            pytest.skip("the CPU's kernels are off here")
+        yield
 
 
 def pytest_collection_modifyitems(config, items):

@@ -1,5 +1,6 @@
 """Checks that need processes of their own: `python -m tests.devices [port process]`."""
 
+import re
 import sys
 
 import jax
@@ -89,6 +90,21 @@ def sharded_chain(rng):
         agree(array, expected)  # onto a cone, the anchor pulls back to its projection
 
 
+def sharded_ellipsoids(rng):
+    """Each step factorises a matrix for each anchor."""
+    mesh, anchors = mesh_of(AxisType.Auto), np.float32(20 * rng.normal(size=(256, 12)))
+    A, b = instances.polyhedron(rng, 20, 12)
+    sets = [jh.Ellipsoid(*instances.ellipsoids(rng, 6, 12)), jh.Polyhedron(A, np.abs(b))]
+    value, _ = run(value_and_gradient, put(anchors, mesh, ROWS), put(sets, mesh, EVERYWHERE))
+    agree(value[:8], np.asarray(jh.project(anchors[:8], sets)))
+
+
+def unsharded_chunks():
+    """More devices must not make a chunk of an unsharded batch larger."""
+    text = jax.jit(jh.solve).lower(np.ones((4096, 7)), [jh.Simplex(), jh.Box(0, 1)]).as_text()
+    assert set(re.findall(r"tensor<(\d+)x7xf64>", text)) <= {"1", "256"} and "256x7xf64" in text
+
+
 def learned_radius(anchors):
     """The anchors are sharded, and the radius that they share is replicated."""
     mesh = mesh_of(AxisType.Auto)
@@ -131,6 +147,8 @@ def main():
         sharded_bounds(rng, AxisType.Auto, False)
         sharded_bounds(rng, AxisType.Explicit, True)
         sharded_chain(rng)
+        sharded_ellipsoids(rng)
+        unsharded_chunks()
         learned_radius(anchors)
         sharded_stack(rng, AxisType.Auto, jh.A3PM())
         sharded_stack(rng, AxisType.Explicit, jh.Cimmino())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxhalpern as jh
-from benchmarks import workload_peers, workloads
+from benchmarks import check, engines, workload_peers, workloads
 from benchmarks.campaign import EXACT, SLOW
 from benchmarks.layers import first
 from jaxhalpern._linalg.sparse.cyclic import by_cyclic_reduction
@@ -67,6 +67,13 @@ def test_the_accelerators_path_on_a_cpu(rng, name):
     close(value, workload_peers.daqp(work, cold=True)())
 
 
+@pytest.mark.parametrize("name", engines.ENGINES)
+def test_each_engine_and_its_derivative_as_on_a_gpu(name):
+    with jax.numpy_dtype_promotion("standard"):
+        passed, seen = check.engine(name, np.float32, batch=4)
+    assert passed, seen
+
+
 def test_an_accelerators_conjugate_gradients(rng):
     work = workloads.dc3(rng, 140, 4)
     with ACCELERATOR(True):
@@ -83,6 +90,7 @@ def test_cyclic_reduction(rng, k, width):
     close(found, np.linalg.solve(upper + np.triu(upper, 1).T, right), 1e-12)
 
 
+@pytest.mark.kernels
 def test_an_export_from_a_cpu_is_the_accelerators_program(rng):
     """No chunk of the batch is cut out, and no anchor is."""
     call = workloads.jitted(workloads.project, workloads.safety(rng, batch=3001), np.float32)
@@ -113,6 +121,47 @@ def test_an_export_for_cuda_factorises_a_batch_at_once():
     function = jax.jit(lambda x, leaves: jh.solve(x, structure.unflatten(leaves)).value)
     text = jax.export.export(function, platforms=["cuda"])(np.ones((5, 40)), leaves).mlir_module()
     assert re.search(r"(cholesky|potrf).*tensor<5x40x40xf64>", text)
+
+
+def exported(function, platform, *arguments):
+    with jax.enable_x64(False):
+        return jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+
+
+def test_a_users_products_and_their_derivatives_keep_full_precision():
+    class Flat(jh.AbstractSet):
+        P: jax.Array
+
+        def project(self, x):
+            return self.P @ x
+
+    def loss(x, P):
+        curved = jh.Sublevel(lambda x, P: x @ P @ x - 1, P)
+        return jnp.sum(jh.solve(x, curved).value + jh.solve(x, Flat(P)).value)
+
+    text = exported(jax.grad(loss, (0, 1)), "cuda", *np.float32([np.ones((4, 4)), np.eye(4)]))
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [[jh.Box(0, 1), jh.Ball(0, 1), jh.Simplex()], [jh.PSDCone()], [jh.L1Ball(), jh.Box(0, 1)]],
+    ids=["exact", "closed form", "general"],
+)
+def test_an_export_for_a_tpu_has_no_float64(sets):
+    sets, x = jax.tree.map(np.float32, sets), np.ones((3, 4), np.float32)
+    gradient = jax.grad(lambda x, leaves: jh.solve(x, tree.unflatten(leaves)).value.sum(), (0, 1))
+    leaves, tree = jax.tree.flatten(sets)
+    assert "f64" not in exported(gradient, "tpu", x, leaves)
+
+
+def test_a_gpu_makes_no_full_basis_for_a_few_equations():
+    solve = jax.vmap(lambda x, A: jh.solve(x, jh.Affine(A, 1)).value)
+    text = exported(
+        solve, "cuda", np.ones((3, 1000), np.float32), np.ones((3, 2, 1000), np.float32)
+    )
+    assert "2x1000xf64" in text and "1000x1000x" not in text
 
 
 def test_an_export_takes_any_batch_size(rng):

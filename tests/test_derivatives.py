@@ -208,6 +208,17 @@ def test_a_cap_that_equals_its_floor(first, slope):
         close(jax.grad(entry)(jnp.array([0.0, 1, 1])), [slope, 0, 0], 1e-6)
 
 
+@pytest.mark.parametrize("row", [jh.Simplex, lambda total: jh.Halfspace(np.ones(3), total)])
+def test_a_total_at_the_limit_of_its_range(row):
+    """At 0 it can only rise. At a vertex between the limits, the sum must follow it."""
+
+    def chosen(total):
+        return jh.project([5.0, 9, 2], [row(total), jh.Box(0, 1)])
+
+    slopes = jax.vmap(jax.jacrev(chosen))(jnp.array([0.0, 1, 3]))
+    close(slopes, [[0, 1, 0], [1, 0, 0], [0, 0, 1]])
+
+
 @pytest.mark.parametrize("method", [None, jh.RestartedHalpern()])
 def test_a_small_eigenvalue_beside_a_large_one(method):
     def entry(diagonal):
@@ -237,5 +248,7 @@ def check_the_campaign(name, dtype):
         checks = derivatives.trial(name, derivatives.prepared(name, CASES, seed=1), dtype)
         checks = [check for check in checks if not derivatives.is_pinned(name, check)]
     compared = [check for check in checks if check.converged and not np.isnan(check.error)]
-    assert len(compared) > 0.8 * len(checks)
+    # A radius of 0 leaves one point, which most changes would take out of the other sets.
+    usual = [check for check in checks if check.case.limits != "radius 0"]
+    assert len(set(usual) & set(compared)) > 0.9 * len(usual)
     assert [check for check in compared if check.error > derivatives.ALLOWED] == []

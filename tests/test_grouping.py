@@ -13,10 +13,10 @@ import jaxhalpern as jh
 from jaxhalpern._plumbing import grouping
 from jaxhalpern._plumbing.graph import bodies
 from jaxhalpern._plumbing.numerics import total
-from jaxhalpern._plumbing.platforms import for_each_platform, has_kernels
+from jaxhalpern._plumbing.platforms import for_each_platform
 from tests.helpers import close
 
-pytestmark = pytest.mark.skipif(not has_kernels(), reason="the pass is off here")
+pytestmark = pytest.mark.kernels
 
 BODIES = {
     "products between passes": lambda x, A: jnp.tanh(jnp.abs(x @ A) ** 1.5 @ A.T) / 2 + x.T.T,

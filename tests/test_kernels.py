@@ -24,6 +24,7 @@ MOST_KERNELS = {  # with the gradient, as XLA makes them and once they are group
 SPLIT = 1 if jax.__version_info__[:2] == (0, 10) else 1.25  # the older code generator fuses more
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("name", MOST_KERNELS)
 def test_the_kernels_of_each_engine_do_not_creep_back(name):
     with jax.enable_x64(False):
@@ -62,6 +63,7 @@ def test_the_smallest_polyhedra_with_their_gradient(k, n, batch):
     ("k", "m", "n"), [(1024, 0, 16), (512, 0, 32), (0, 32, 32), (480, 1, 32), (1, 1, 1)]
 )
 @pytest.mark.sampled(2)
+@pytest.mark.kernels
 def test_the_extremes_of_one_kernel(rng, k, m, n):
     (A, b), anchors = instances.polyhedron(rng, k, n), 50 * rng.normal(size=(3, n))
     ellipsoids, b = instances.ellipsoids(rng, m, n), np.abs(b)

@@ -84,9 +84,9 @@ def settled(engine: Engine, problem: Problem, anchor: Array, found: Optimum) -> 
     Multipliers that cancel each other would leave their rounding in it. And of two equal limits,
     the point follows the one that holds it back.
     """
-    problem, (bounds, sides) = engine.fast(problem), found.face
+    problem = engine.fast(problem)
     at, (lower, upper) = _local(problem, found), problem.limits()
-    y = engine.least(problem, at, found.multipliers, found.face)
+    y, (bounds, sides) = engine.settled(problem, anchor, at, found.multipliers, found.face)
     sides = jnp.where(lower == upper, jnp.where(y < 0, -1, 1), sides).astype(sides.dtype)
     if problem.bounds is not None:
         below = anchor - problem.push(at, y) < found.point

@@ -19,22 +19,30 @@ from jaxhalpern._plumbing.numerics import divide, epsilon, horizon, largest, len
 
 
 def refutation(
-    problem: Problem, anchor: Array, at: Local, ray: Array, limits: Limits, otherwise: Array
+    problem: Problem,
+    anchor: Array,
+    at: Local,
+    ray: Array,
+    limits: Limits,
+    otherwise: Array,
+    tilted: Array | bool = False,
 ) -> Int[Array, ""]:
     """What this ray proves.
 
     That is `INFEASIBLE`, or `TOUCHING` if the sets miss by no more than the rounding of their data.
+    A `tilted` ray is a step that `follows_rounding`, in which other multipliers change a little.
     """
     x, eps, (lower, upper) = at.x, epsilon(ray), problem.limits()
     limit = jnp.where(ray > 0, upper, lower)
     y = jnp.where(jnp.isfinite(limit), ray, 0)
     y = divide(y, largest(jnp.abs(y)))
+    y = jnp.where(tilted & (y**2 < limits.rounding), 0, y)
     excess = jnp.where(y != 0, at.values - limit, 0)
     gap, noise, distance = total((y * excess, jnp.abs(y) * problem.sizes(at), jnp.abs(y * excess)))
 
     push, terms = problem.push(at, y), problem.push_sizes(at, y)
     push = jnp.where(jnp.abs(push) <= ROUNDINGS * eps * (terms + problem.turning(at, y)), 0, push)
-    push = beyond_rounding(push, terms, limits.rounding)
+    push = beyond_rounding(push, terms, jnp.where(tilted, 4 * limits.rounding, limits.rounding))
     room = room_against(push, x, problem.bounds)
     scale = length(jnp.abs(x) + jnp.abs(problem.clip(anchor))) + distance
     reach = jnp.minimum(horizon(scale), _diameter(problem, at))
@@ -57,8 +65,10 @@ def follows_rounding(change: Array, step: Array, scale: Array, limits: Limits) -
 
     Such rows count as dependent. Where they meet as they are is an accident of that rounding.
     """
-    moved = length(step)
-    return (moved > limits.default * scale / 100) & (moved < limits.rounding * length(change))
+    size = max(len(step), len(change))  # so that one pass takes both sums
+    squares = total(tuple(jnp.pad(x, (0, size - len(x))) ** 2 for x in (step, change)))
+    moved, changed = map(jnp.sqrt, squares)
+    return (moved > limits.default * scale / 100) & (moved < limits.rounding * changed)
 
 
 def room_against(push: Array, x: Array, bounds: Bounds | None) -> Float[Array, " n"]:

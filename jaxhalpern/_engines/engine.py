@@ -72,9 +72,11 @@ class Engine(eqx.Module):
         start = begin(problem, anchor, jnp.zeros(problem.k + problem.m, problem.dtype))
         return self.run(problem, anchor, limits, start, jnp.array(False))[:2]
 
-    def least(self, problem: Problem, at: Local, y: Array, face: Face) -> Float[Array, " k+m"]:
-        """Multipliers with the same push on the face, of which none merely cancel each other."""
-        return y
+    def settled(
+        self, problem: Problem, anchor: Array, at: Local, y: Array, face: Face
+    ) -> tuple[Float[Array, " k+m"], Face]:
+        """Of multipliers that are not unique, those that suit a derivative, and their face."""
+        return y, face
 
     @abc.abstractmethod
     def respond(

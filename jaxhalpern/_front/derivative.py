@@ -27,7 +27,7 @@ from jaxhalpern._plumbing import jobs
 from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.batch import chunk_size, in_chunks, merge_axes
 from jaxhalpern._plumbing.compile import compiled, opaque
-from jaxhalpern._plumbing.context import NARROW
+from jaxhalpern._plumbing.context import NARROW, on_accelerator
 from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part, in_two_parts
@@ -157,6 +157,7 @@ def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:
     solve = solves[transposed] if isinstance(solves, tuple) else solves
     if solver.sets.ignored is not None and not solver.method._ignores_entries:
         solve = auxiliary.without_small_weights(solve, solver.sets.ignored, run.limits.rounding)
+    right = opaque(right) if on_accelerator() else right  # XLA would reduce its zeros for minutes
     return cast(solve(cast(right, anchor.dtype)), run.dtype)
 
 

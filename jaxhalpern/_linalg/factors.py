@@ -3,6 +3,8 @@
 On a CPU, jaxlib 0.10 hands a large batch to the thread pool that it is itself running on,
 and waits. As many such calls at once as there are cores wait for each other for ever. So
 there a batch goes to LAPACK in groups too small to be handed on.
+
+On a GPU, an iterative routine that meets a NaN may fail for the whole batch. So none is shown one.
 """
 
 import functools
@@ -18,6 +20,7 @@ from jax.export import is_symbolic_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
+from jaxhalpern._plumbing.batch import in_groups
 from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import cond
 from jaxhalpern._plumbing.numerics import dot, stored
@@ -33,12 +36,6 @@ def _substitution(factor: Array, right: Array) -> int:
     return factor.shape[-1] ** 2 * right.shape[-1]
 
 
-def _divisor(count: int, most: int) -> int | None:
-    """The largest size of a group that leaves no rest, which would be compiled again."""
-    sizes = () if is_symbolic_dim(count) else range(2, most + 1)
-    return max((size for size in sizes if count % size == 0), default=None)
-
-
 def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) -> Any:
     @custom_vmap
     def apply(*matrices: Array) -> Any:
@@ -50,7 +47,7 @@ def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) 
 
         def grouped() -> Any:
             flat = [matrix.reshape(count, *matrix.shape[-2:]) for matrix in matrices]
-            results = lax.map(lambda one: function(*one), flat, batch_size=_divisor(count, group))
+            results = in_groups(lambda one: function(*one), flat, group)
             return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
         return lax.platform_dependent(cpu=grouped, default=lambda: function(*matrices))
@@ -84,10 +81,34 @@ def solve_definite(matrix: Array, rows: Array, weights: Array, ridge: Array, rig
     return cond(jnp.any(right != 0), lambda: solve(stored((weights * rows).mT)), lambda: right)
 
 
+def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """All results are NaN for a matrix that is not finite."""
+
+    def call(matrix: Array) -> Any:
+        finite = jnp.all(jnp.isfinite(matrix), (-2, -1))
+
+        def where(x: Array, otherwise: float) -> Array:
+            return jnp.where(jnp.expand_dims(finite, range(finite.ndim, x.ndim)), x, otherwise)
+
+        return tuple(where(x, jnp.nan) for x in function(where(matrix, 0)))
+
+    return call
+
+
+def _thin_svd(A: Array) -> tuple[Array, Array, Array]:
+    """By way of a square factor. On a GPU, JAX would make a full basis for the long side."""
+    if A.shape[-2] < A.shape[-1]:
+        V, singular, U = _thin_svd(A.mT)
+        return U.mT, singular, V.mT
+    Q, R = jnp.linalg.qr(A)
+    U, singular, V = jnp.linalg.svd(R)
+    return dot(Q, U), singular, V
+
+
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
-eigh = _in_groups(functools.partial(jnp.linalg.eigh, symmetrize_input=False))
+eigh = _in_groups(_of_finite(functools.partial(jnp.linalg.eigh, symmetrize_input=False)))
 qr = _in_groups(jnp.linalg.qr)
-svd = _in_groups(functools.partial(jnp.linalg.svd, full_matrices=False))
+svd = _in_groups(_of_finite(_thin_svd))
 solve_lower = _in_groups(functools.partial(solve_triangular, lower=True), _substitution)
 solve_transposed = _in_groups(
     functools.partial(solve_triangular, lower=True, trans=1), _substitution

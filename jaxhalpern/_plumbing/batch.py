@@ -24,7 +24,7 @@ _VECTOR = 8  # anchors that a CPU handles with one instruction
 
 
 def chunk_size(footprint: int) -> int:
-    """How many anchors to take at once on each device."""
+    """How many anchors to take at once, on all devices together."""
     budget, most = _ACCELERATOR_CHUNK if on_accelerator() else _CPU_CHUNK
     return min(max(budget // max(footprint, 1), 1), most)
 
@@ -45,7 +45,10 @@ def split_axis(tree: Any, batch: tuple[int, ...]) -> Any:
 
 
 def _shards(count: int) -> int:
-    """A chunk takes its items from all shards alike, so that none has to move."""
+    """A chunk takes its items from all shards alike, so that none has to move.
+
+    A trace cannot tell whether the batch is sharded, so this is what it would be.
+    """
     manual = jax.sharding.get_abstract_mesh().manual_axes
     return 1 if manual else math.gcd(count, jax.device_count())
 
@@ -66,7 +69,7 @@ def _fitting(count: int, most: int) -> int:
 
 
 def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """`jax.vmap(function)(items)`, on at most about `size` items of each device at a time."""
+    """`jax.vmap(function)(items)`, on at most about `size` items at a time."""
     count = _count(items)
     if is_symbolic_dim(count):  # as in an export for any batch size
         return jax.vmap(function)(items)
@@ -77,7 +80,7 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
 
     shards = _shards(count)
     each = count // shards
-    size = _fitting(each, size)
+    size = _fitting(each, max(size // shards, 1))
     chunks = math.ceil(each / size)
 
     def deal(x: Array) -> Array:
@@ -99,6 +102,19 @@ def in_chunks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(collect, results)
 
 
+def in_groups(function: Callable[[Any], Any], items: Any, most: int) -> Any:
+    """`jax.vmap(function)(items)`, with never more than `most` items of a shard in one call."""
+    count = _count(items)
+    if is_symbolic_dim(count):
+        return lax.map(function, items)
+    shards = _shards(count)
+    size = max(size for size in range(1, most + 1) if count // shards % size == 0)
+    if shards == 1:
+        return lax.map(function, items, batch_size=size if size > 1 else None)
+    each = jax.vmap(lambda own: lax.map(function, own, batch_size=size))
+    return merge_axes(each(split_axis(items, (shards, count // shards))), (shards, count // shards))
+
+
 def revisit(
     function: Callable[..., Any], items: Any, results: Any, due: Bool[Array, " count"], size: int
 ) -> Any:
@@ -111,6 +127,7 @@ def revisit(
         return cond(jnp.any(due), lambda: each(items, due, results), lambda: results)
     shards = _shards(len(due))
     batch = shards, len(due) // shards
+    size = max(size // shards, 1)
     size = size if on_accelerator() else min(size, max(batch[1] // _STRAGGLERS, 1))
     items, results, due = split_axis((items, results, due), batch)
 

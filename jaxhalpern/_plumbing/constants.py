@@ -20,8 +20,9 @@ _WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.int32): np.int64}
 
 
 def with_own_constants(function: Callable[[], Array]) -> Array:
-    """`function()`, which leaves none of JAX's copies behind."""
-    program = jax.make_jaxpr(lambda: function())()  # JAX keeps this while the lambda lives
+    """`function()`, which leaves none of JAX's copies behind. A GPU must not round it to TF32."""
+    with jax.default_matmul_precision("highest"):
+        program = jax.make_jaxpr(lambda: function())()  # JAX keeps this while the lambda lives
     constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
     copies: dict[Any, Any] = {
         v: np.array(x) for v, x in constants.items() if not isinstance(x, jax.Array)

@@ -13,12 +13,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from jaxhalpern._plumbing.context import ACCELERATOR, INSIDE, on_accelerator
+from jaxhalpern._plumbing.context import ACCELERATOR, INSIDE, NARROW, on_accelerator
 from jaxhalpern._plumbing.grouping import grouped
 
+WITHOUT_FLOAT64 = {"tpu", "metal"}
 _TESTED = {
     (0, 10),
     (0, 11),
@@ -49,9 +51,13 @@ def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
         jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
         groups = has_kernels() and not jaxpr.effects
 
-    def program(cpu: bool, *leaves: Any) -> list[Any]:
-        with INSIDE(True), ACCELERATOR(for_accelerator or not cpu):
-            if not (cpu or for_accelerator):
+    def program(platform: str, *leaves: Any) -> list[Any]:
+        if platform in WITHOUT_FLOAT64 and x64:
+            wide = any(aval.dtype.itemsize == 8 for aval in jaxpr.in_avals)
+            with INSIDE(True), ACCELERATOR(True), NARROW(True), jax.enable_x64(wide):
+                return jax.tree.leaves(jax.tree.map(_like, shapes, flat(*leaves)))
+        with INSIDE(True), ACCELERATOR(for_accelerator or platform != "cpu"):
+            if platform != "cpu" and not for_accelerator:
                 return jax.tree.leaves(flat(*leaves))
             return grouped(jaxpr, leaves) if groups else jaxpr_as_fun(jaxpr)(*leaves)
 
@@ -59,19 +65,25 @@ def for_each_platform(function: Callable[[Any], Any], arrays: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def _like(shape: jax.ShapeDtypeStruct, result: Any) -> Any:
+    """A result in float32 has no second part."""
+    return jnp.zeros_like(shape) if result is None else result
+
+
 def _evaluate(*leaves: Any, jaxpr: Any, program: Any, x64: bool) -> list[Any]:
     with jax.enable_x64(x64):
         return jaxpr_as_fun(jaxpr)(*leaves)
 
 
-def _lower(cpu: bool, context: Any, *values: Any, jaxpr: Any, program: Any, x64: bool) -> Any:
+def _lower(platform: str, context: Any, *values: Any, jaxpr: Any, program: Any, x64: bool) -> Any:
     with jax.enable_x64(x64):
-        return mlir.lower_fun(functools.partial(program, cpu))(context, *values)
+        return mlir.lower_fun(functools.partial(program, platform))(context, *values)
 
 
 _either = Primitive("for_each_platform")
 _either.multiple_results = True
 _either.def_impl(_evaluate)
 _either.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_either, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_either, functools.partial(_lower, False))
+mlir.register_lowering(_either, functools.partial(_lower, "gpu"))
+for _platform in ("cpu", "tpu"):
+    mlir.register_lowering(_either, functools.partial(_lower, _platform), platform=_platform)

@@ -14,15 +14,13 @@ from jax.extend.core import Jaxpr
 
 from jaxhalpern._plumbing.compile import Skeleton, split
 from jaxhalpern._plumbing.context import NARROW
-from jaxhalpern._plumbing.platforms import for_each_platform
+from jaxhalpern._plumbing.platforms import WITHOUT_FLOAT64, for_each_platform
 from jaxhalpern._plumbing.vmaps import all_mapped
-
-_WITHOUT_FLOAT64 = {"tpu", "metal"}
 
 
 def widest_dtype() -> jnp.dtype:
     """Float64, unless the platform has none or the user has asked for float32."""
-    lacks = NARROW.value or jax.default_backend().lower() in _WITHOUT_FLOAT64
+    lacks = NARROW.value or jax.default_backend().lower() in WITHOUT_FLOAT64
     return jnp.dtype(jnp.float32 if lacks else jnp.float64)
 
 
@@ -61,6 +59,11 @@ def computed_in(dtype: jnp.dtype, function: Callable[..., Any], *arguments: Any)
 def _traced_once(skeleton: Skeleton, arrays: list[Any]) -> Any:
     """JAX's rules for a linear solve and for `vmap` ask for the same call several times."""
     function, arguments = skeleton.fill(arrays)
+    if NARROW.value:  # as it is traced again for a platform that has no float64
+        narrow = jnp.dtype(jnp.float32)
+        arguments = jax.tree.map(
+            lambda x: narrow if isinstance(x, jnp.dtype) and x == jnp.float64 else x, arguments
+        )
     return function(*arguments)
 
 

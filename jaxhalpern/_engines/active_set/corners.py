@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.active_set.frame import worst
 from jaxhalpern._engines.active_set.metric import Coordinates
 from jaxhalpern._engines.active_set.pivots import Basis
-from jaxhalpern._plumbing.loops import if_due
+from jaxhalpern._plumbing.loops import rarely
 from jaxhalpern._plumbing.numerics import entry, epsilon, largest, length, total
 
 
@@ -39,4 +39,4 @@ def blur(
         t = jnp.where(normal.zz > least**2, jnp.minimum(full, partial), 0)
         return jnp.maximum(held, t * length(space.step(0 * x, normal.z)))
 
-    return if_due(row >= 0, entering, held)
+    return rarely(row >= 0, entering, held)

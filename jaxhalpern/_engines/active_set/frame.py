@@ -146,11 +146,10 @@ def frame_of(
 
     def enter(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, priority, row = carry
-        normal = frame.split(a := entry(A, row))
-        independent = normal.zz > jnp.maximum(normal.noise(), least) ** 2
-        if rounding:
-            weight, terms = total((jnp.abs(normal.r), jnp.abs(normal.z * a)))
-            independent &= ~is_tilted(normal.zz, weight, terms, rounding)
+        r, _, z, zz = normal = frame.split(a := entry(A, row))
+        weight, terms = total((jnp.abs(r), jnp.abs(z * a)))
+        independent = zz > jnp.maximum(epsilon(r) ** 0.75 * (1 + weight), least) ** 2
+        independent &= ~is_tilted(zz, weight, terms, rounding)
         frame = cond(independent, lambda: frame.entered(row, normal), lambda: frame)
         priority = jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, 0, priority)
         return frame, priority, worst(priority)

@@ -1,5 +1,6 @@
 """The interior-point method, run to the answer or to a proof that there is none."""
 
+import functools
 import operator
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ROUNDINGS, enough
-from jaxhalpern._linalg.matrices import entrywise, times
 from jaxhalpern._plumbing.loops import if_due, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, joined, largest, length, select, total
 
@@ -54,11 +54,8 @@ def run(
     )
     # A relaxed equation is a spring. If that were stiffer than it must be, the rounding of
     # dependent rows would get multipliers so large that it moved the point.
-    slack, terms = (
-        jnp.asarray(problem.slack),
-        times(entrywise(jnp.abs, problem.rows.A), jnp.abs(anchor)),
-    )
-    likely = terms[:e] + (slack / limits.allowance + jnp.abs(last))[:e]
+    slack, values = jnp.asarray(problem.slack), problem.local(problem.clip(anchor), anchor).values
+    likely = (jnp.abs(values) + slack / limits.allowance + jnp.abs(last))[:e]
     qp = Programme(
         problem, lifted, anchor, *sides_of([box]), divide(slack[:e], _STRONGEST * likely)
     )
@@ -90,13 +87,8 @@ def run(
         tilted = follows_rounding(t * change.y, at.x - old.at.x, size, limits)
         if problem.m == 0:  # a quadric's residual swings, and its best rays come as that falls
             suspect &= (residual > _SLOW * old.residual) | tilted
-        # While the point follows a rounding, the other multipliers change by about as much.
-        minor = jnp.abs(ray) < jnp.sqrt(limits.rounding) * largest(jnp.abs(ray))
-        ray = jnp.where(tilted & minor, 0, ray)
-        loose = limits._replace(rounding=jnp.where(tilted, 4, 1) * limits.rounding)
-        status = if_due(
-            suspect, lambda: refutation(problem, anchor, at, ray, loose, status), status
-        )
+        proof = functools.partial(refutation, problem, anchor, at, ray, limits, status, tilted)
+        status = if_due(suspect, proof, status)
         regularisation = old.regularisation * jnp.where(broke, 16, 1)
         rest = residual, jnp.minimum(error, old.error), idle, regularisation, status, old.steps + 1
         return _State(point, at, *select(live, rest, old[2:]))

@@ -18,9 +18,11 @@ from jaxhalpern._linalg.saddle import least_reactions
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.normal import factor_entries
 from jaxhalpern._linalg.sparse.table import tabled
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.numerics import all_finite, length
 from jaxhalpern._plumbing.vmaps import only_if
 
+_HELD = 20  # the numbers that a run holds at once, for each that a step of Newton's method handles
 _CANCELLED = 100  # their terms over their sum, from which float32 would lose too many digits
 
 
@@ -43,7 +45,11 @@ class DualMethods(Engine):
 
     @classmethod
     def footprint(cls, problem: Problem) -> int:
-        return footprints(problem)[0]
+        quick, factorised = footprints(problem)
+        if not on_accelerator():
+            return quick
+        normal = eqx.filter_eval_shape(Lifted, problem).normal
+        return min(_HELD * quick, factorised) if normal.iterates else factorised
 
     def for_data(self, rounding: float) -> "DualMethods":
         return dataclasses.replace(self, rounding=rounding)
@@ -75,8 +81,10 @@ class DualMethods(Engine):
         compliance = jnp.where(face.constraints == 0, jnp.inf, zero)
         return self.lifted.linearised(problem, at, y, resistance, compliance)
 
-    def least(self, problem: Problem, at: Local, y: Array, face: Face) -> Array:
-        """It takes factorisations, so it runs only where the choice among multipliers matters.
+    def settled(
+        self, problem: Problem, anchor: Array, at: Local, y: Array, face: Face
+    ) -> tuple[Array, Face]:
+        """The shortest. They take factorisations, so they are found only where the choice matters.
 
         That is where their sum cancels, and where their signs choose between equal limits.
         """
@@ -88,7 +96,7 @@ class DualMethods(Engine):
         rows = face._replace(constraints=jnp.where(is_row, face.constraints, 0))
         arguments = self, self._on_face(problem, at, 0 * y, rows), push
         least = only_if(due, _least, arguments, y, self.factorised)
-        return jnp.where(is_row & all_finite(least), least, y)
+        return jnp.where(is_row & all_finite(least), least, y), face
 
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
@@ -111,6 +119,8 @@ def footprints(problem: Problem) -> tuple[int, int]:
     matrix, n = lifted_shape(problem), problem.n
     order = matrix.shape[0] + problem.m
     quick = (2 + problem.m) * n + 2 * order
+    # A CPU's chunk is to fit its cache. An accelerator's is to fit its memory, where all counts.
+    held = _HELD if on_accelerator() else 1
     if isinstance(matrix, Sparse):
-        return (2 * quick + factor_entries(matrix) // 2,) * 2
-    return quick, order * (order + n) + 8 * n
+        return (held * (2 * quick + factor_entries(matrix) // 2),) * 2
+    return quick, order * (order + n) + 8 * n + (held - 1) * quick

@@ -74,7 +74,10 @@ def run(dual: Dual, anchor: Array, limits: Limits, start: Answer) -> Answer:
         failures = jnp.where(~solved | (t == 0) | (flat & slow), old.failures + 1, 0)
         failed = (failures >= _MOST_FAILURES) | (old.steps + 1 >= most) | (chain & (t == 0))
         noisy = slow & (new.seen.size <= 4 * ROUNDINGS * new.seen.noise)
-        tilted = follows_rounding(move.change.y, x - problem.clip(old.iterate.point), size, limits)
+        # Conjugate gradients in float32 cannot follow a rounding, but a factorisation can.
+        tilted = not dual.lifted.normal.iterates and follows_rounding(
+            move.change.y, x - problem.clip(old.iterate.point), size, limits
+        )
         status = first_status(
             (tilted, Status.STALLED),
             ((new.seen.size <= goal(new)) | noisy, Status.CONVERGED),

@@ -25,6 +25,7 @@ from jaxhalpern._linalg.matrices import Matrix, times, transposed_times
 from jaxhalpern._linalg.normal import Normal, Solve, System, analyse, factorise_gram, solve_once
 from jaxhalpern._linalg.sparse.matrix import Sparse
 from jaxhalpern._linalg.sparse.normal import SparseNormal, factor_entries, has_cheap_band
+from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import anywhere, cond
 from jaxhalpern._plumbing.numerics import dot, epsilon
 
@@ -101,6 +102,8 @@ def is_cheap(problem: Problem) -> bool:
 def footprint(problem: Problem) -> int:
     """About how many numbers a step handles for one anchor."""
     n, A, own = problem.terms.n, problem.terms.matrix, len(problem.levels) * problem.terms.n
+    if is_dense(problem) and on_accelerator():  # there it bounds the memory
+        return (problem.size + 4 * n) * (n + 16) + 2 * problem.levels.p * n
     if is_dense(problem):
         return n * n // 2 + problem.size + 2 * problem.levels.p * n  # copies of the Jacobian
     factor = factor_entries(A) if isinstance(A, Sparse) else min(len(A), n) ** 2

@@ -22,7 +22,7 @@ from jaxhalpern._engines.engine import Answer, Engine, Face
 from jaxhalpern._engines.problem import Local, Problem
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._plumbing.loops import rarely, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, select, total
+from jaxhalpern._plumbing.numerics import argmax, divide, epsilon, largest, select, total
 
 _CURVED = 0.05  # a smaller correction of Newton's step would only keep it from ending exactly
 
@@ -122,6 +122,25 @@ class Root(Engine):
             given = problem, anchor, limits._replace(max_steps=left), guess, live
             done = _on_ball(*given) if self.extremes is None else _on_row(*given, self.extremes)
         return select(live, done._replace(steps=start.steps + done.steps), start)
+
+    def settled(
+        self, problem: Problem, anchor: Array, at: Local, y: Array, face: Face
+    ) -> tuple[Array, Face]:
+        """At a vertex any t in an interval is a root, and no entry is free to follow the row.
+
+        Its end frees the entry that would move first as the limit rises, or else as that falls.
+        """
+        if problem.k == 0 or problem.bounds is None:
+            return y, face
+        a, (lower, upper) = problem.rows.A[0], problem.bounds
+        inwards = jnp.where(lower < upper, -face.bounds.astype(a.dtype) * jnp.sign(a), 0)
+        sign = jnp.where(jnp.any(inwards > 0), 1, -1).astype(a.dtype)
+        ends = jnp.where(inwards == sign, sign * divide(anchor - at.x, a), -jnp.inf)
+        t, equation = sign * largest(ends), problem.rows.lower[0] == problem.rows.upper[0]
+        stuck = (face.constraints[0] != 0) & ~jnp.any((face.bounds == 0) & (a != 0))
+        frees = stuck & jnp.isfinite(t) & (equation | (t * face.constraints[0].astype(a.dtype) > 0))
+        first = frees & (jnp.arange(problem.n, dtype=jnp.int32) == argmax(ends))
+        return jnp.where(frees, t, y), face._replace(bounds=jnp.where(first, 0, face.bounds))
 
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array

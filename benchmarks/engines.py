@@ -1,0 +1,156 @@
+"""A problem for each engine whose answers are planted, for any size of the batch.
+
+An anchor is a point of the sets plus a mix of their normals there, so it projects to that point.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+import jaxhalpern as jh
+from benchmarks.problems import matrix, unit
+
+
+class Planted(NamedTuple):
+    """`sets(parameter)` hold the point, and any positive mix of the `normals` is normal there."""
+
+    point: np.ndarray
+    normals: np.ndarray
+    sets: Callable
+    parameter: np.ndarray
+    method: object = None
+
+    def anchors(self, rng, batch):
+        return self.point + rng.uniform(0.1, 1, (batch, len(self.normals))) @ self.normals
+
+
+def _bounds(rng, x, share=1 / 3):
+    """The first entries lie on their lower bounds."""
+    count = int(share * len(x))
+    lower = x - (np.arange(len(x)) >= count) * rng.uniform(0.5, 1, len(x))
+    return (lower, x + 1), -np.eye(count, len(x))
+
+
+def _linear(rng, n, k, e=0, bounded=True, **options):
+    """Every fourth row is active."""
+    x, A, E = rng.normal(size=n), unit(rng.normal(size=(k, n))), unit(rng.normal(size=(e, n)))
+    active = (np.arange(k) % 4 == 0) & (np.arange(k) < n)
+    box, normals = _bounds(rng, x, bounded / 3)
+
+    def sets(b):
+        return [jh.Polyhedron(A, b)] + [jh.Affine(E, E @ x)] * bool(e) + [jh.Box(*box)] * bounded
+
+    return Planted(x, np.r_[A[active], E, normals], sets, A @ x + ~active, **options)
+
+
+def _quadric(rng, x, Q):
+    offset = unit(rng.normal(size=len(x)))
+    return x - offset, (offset @ Q @ offset) ** 0.5, unit(Q @ offset)[None]
+
+
+def _curved(rng, n, k, **options):
+    flat, Q = _linear(rng, n, k, **options), matrix(rng, n, 100)
+    center, radius, normal = _quadric(rng, flat.point, Q)
+    return flat._replace(
+        normals=np.r_[flat.normals, normal],
+        sets=lambda b: [*flat.sets(b), jh.Ellipsoid(center, Q, radius)],
+    )
+
+
+def simplex(rng, n=1000):
+    x = np.r_[np.zeros(n - 50), rng.dirichlet(np.full(50, 9))]
+    return Planted(x, np.r_[np.ones((1, n)), -np.eye(n - 50, n)], jh.Simplex, np.float64(1))
+
+
+def equations(rng, n=1000):
+    x, A = rng.normal(size=n), rng.normal(size=(2, n))
+    return Planted(x, A, lambda A: jh.Affine(A, A @ x), A)
+
+
+def ellipsoid(rng, n=20):
+    x, Q = rng.normal(size=n), matrix(rng, n, 100)
+    center, radius, normal = _quadric(rng, x, Q)
+    return Planted(x, normal, lambda Q: jh.Ellipsoid(center, Q, radius), Q)
+
+
+def ball(rng, n=100):
+    x = rng.normal(size=n)
+    (box, normals), (center, radius, normal) = _bounds(rng, x), _quadric(rng, x, np.eye(n))
+    return Planted(x, np.r_[normals, normal], lambda r: [jh.Box(*box), jh.Ball(center, r)], radius)
+
+
+def chain(rng, n=200):
+    A, pooled = (
+        sparse.eye_array(n - 1, n) - sparse.eye_array(n - 1, n, k=1),
+        np.arange(n - 1) % 5 > 0,
+    )
+    x = np.cumsum(np.r_[0, ~pooled * 0.1])
+    return Planted(x, A.toarray()[pooled], lambda b: jh.Polyhedron(A, b), np.zeros(n - 1))
+
+
+def correlation(rng, order=12):
+    """The point has rank order − 1, and its null vector is the normal of the cone."""
+    F, eye = unit(rng.normal(size=(order, order - 1))), np.eye(order).ravel()
+    null = np.linalg.svd(F)[0][:, -1]
+
+    def sets(diagonal):
+        return [jh.PSDCone(), jh.Box(*(jnp.where(eye > 0, diagonal, x) for x in (-np.inf, np.inf)))]
+
+    normals = np.r_[np.eye(order**2)[eye > 0], -np.outer(null, null).reshape(1, -1)]
+    return Planted((F @ F.T).ravel(), normals, sets, np.float64(1))
+
+
+def cone(rng, n=20):
+    flat, A = _linear(rng, n, 8), rng.normal(size=(3, n)) / n**0.5
+    inside = jh.Preimage(jh.SecondOrderCone(), A, np.array([0.6, 0.8, 1]) - A @ flat.point)
+    return flat._replace(
+        normals=np.r_[flat.normals, [np.array([0.6, 0.8, -1]) @ A]],
+        sets=lambda b: [*flat.sets(b), jax.tree.map(lambda x: x.astype(b.dtype), inside)],
+    )
+
+
+ENGINES = {
+    "closed form": simplex,
+    "equations": equations,
+    "secular equation": ellipsoid,
+    "root of a row": functools.partial(_linear, n=1000, k=1),
+    "root of a ball": ball,
+    "active set": functools.partial(_linear, n=8, k=60),
+    "active set, curved": functools.partial(_curved, n=12, k=20),
+    "dual, factorised": functools.partial(_linear, n=1000, k=40),
+    "dual, iterative": functools.partial(_linear, n=200, k=60, e=20),
+    "dual, no bounds": functools.partial(_linear, n=100, k=50, e=50, bounded=False),
+    "dual, curved": functools.partial(_curved, n=40, k=4),
+    "sparse": chain,
+    "semidefinite": correlation,
+    "Lagrangian": cone,
+    "RestartedHalpern": functools.partial(_linear, n=12, k=4, method=jh.RestartedHalpern()),
+}
+OWN = "equations", "secular equation"  # best tried with a matrix for each sample
+
+
+def with_gradient(planted, own=False):
+    """A function from anchors and the parameter to the values, the statuses and both gradients.
+
+    If the parameter is each sample's `own`, it has the batch as its first axis.
+    """
+
+    def solve(anchors, parameter):
+        solution = jh.solve(anchors, planted.sets(parameter), planted.method)
+        return solution.value, solution.status
+
+    def call(anchors, parameter):
+        function = jax.vmap(solve) if own else solve
+        values, pull_back, status = jax.vjp(function, anchors, parameter, has_aux=True)
+        return (
+            values,
+            status,
+            *pull_back(jnp.cos(jnp.arange(values.size, dtype=values.dtype)).reshape(values.shape)),
+        )
+
+    return call
