@@ -50,8 +50,12 @@ def default_rtol(dtype: jnp.dtype) -> float:
 
 
 def cost_rounding(forces: Array, tolerance: Array) -> Array:
-    """The error that is allowed for soft forces of this length: their rounding, up to a point."""
-    return jnp.minimum(4 * jnp.finfo(forces.dtype).eps * forces, 100 * tolerance)
+    """The error that is allowed for soft forces of this length: their rounding, up to a point.
+
+    In float64 that point keeps the status true. In float32 it would rule out everyday penalties.
+    """
+    most = 6 if forces.dtype == jnp.float64 else 100
+    return jnp.minimum(4 * jnp.finfo(forces.dtype).eps * forces, most * tolerance)
 
 
 def scale_of(anchor: Float[Array, "n *lanes"], value: Float[Array, "n *lanes"]) -> Array:
