@@ -30,7 +30,7 @@ class _Search(NamedTuple):
     tau: Array
     terms: Array  # the entries that it was computed from
     following: Array
-    count: Array  # and those for the following one
+    following_terms: Array
 
 
 def _searched(x: Array, shift: Array, total: Array, largest: Array, start: _Search) -> _Search:
@@ -42,7 +42,7 @@ def _searched(x: Array, shift: Array, total: Array, largest: Array, start: _Sear
 
     def newton(last: _Search) -> _Search:
         support = x - shift >= jnp.minimum(last.following, largest - shift)
-        return _Search(last.following, last.count, *_threshold(x - shift, total, support))
+        return _Search(last.following, last.following_terms, *_threshold(x - shift, total, support))
 
     return while_loop(lambda last: last.following > last.tau, newton, start)
 

@@ -2,6 +2,8 @@
 
 A row of the basis moves the point along its dual vector. A row outside it may be violated by no
 more than a rounding, and yet carry the point far if it entered: by its violation over ‖z‖.
+
+A corner with the tangent of a quadric does not count, as that bends away long before.
 """
 
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from jaxhalpern._engines.active_set.metric import Coordinates
 from jaxhalpern._engines.active_set.pivots import Basis
 from jaxhalpern._plumbing.loops import rarely
 from jaxhalpern._plumbing.numerics import entry, epsilon, largest, length, total
+
+_SHARE = 1e-3  # of a tangent in a corner, from which it is a part of that
 
 
 def blur(
@@ -26,7 +30,10 @@ def blur(
     frame, noise, k = basis.frame, epsilon(x) / 2 * length(x), len(excess)
     stretch = jnp.broadcast_to(space.stretch, len(space.rows))
     gains = frame.by_slot(jnp.where(jnp.arange(len(stretch)) < k, stretch, 0))
-    slot = jnp.maximum(worst(gains**2 * total(frame.matrix**2)), 0)
+    curved, squares = frame.rows >= k, total(frame.matrix**2)
+    if k < len(stretch):
+        gains = jnp.where(largest(jnp.where(curved, squares, 0)) > _SHARE**2 * squares, 0, gains)
+    slot = jnp.maximum(worst(gains**2 * squares), 0)
     held = noise * entry(gains, slot) * length(space.step(0 * x, entry(frame.matrix, slot)))
     row = worst(jnp.where(outside, excess + noise, 0))
 
@@ -36,7 +43,8 @@ def blur(
         r, least = normal.r, normal.noise()
         partial = -largest(jnp.where(r > least, (basis.floors - basis.multipliers) / r, -jnp.inf))
         full = (entry(excess, place) + noise) * entry(stretch, place) / normal.zz
-        t = jnp.where(normal.zz > least**2, jnp.minimum(full, partial), 0)
+        flat = ~jnp.any(curved & (jnp.abs(r) > _SHARE))
+        t = jnp.where(flat & (normal.zz > least**2), jnp.minimum(full, partial), 0)
         return jnp.maximum(held, t * length(space.step(0 * x, normal.z)))
 
     return rarely(row >= 0, entering, held)
