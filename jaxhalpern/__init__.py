@@ -5,11 +5,12 @@ from jaxhalpern._cvxpy import from_cvxpy
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.record import Recording, record
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._front.solve import project, solve
+from jaxhalpern._front.solve import minimize, project, solve
 from jaxhalpern.layers import ProjectionLayer, keep_params_in, load_leaves
 from jaxhalpern.methods._dykstra import Dykstra
 from jaxhalpern.methods._exact import Newton
 from jaxhalpern.methods._halpern import Halpern
+from jaxhalpern.methods._interior import InteriorPoint
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.operators._classical import CRM, MAP, Cimmino
 from jaxhalpern.operators._polyhedral import A3PM, ThreePM
@@ -19,7 +20,7 @@ from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._block import Block
 from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
-from jaxhalpern.sets._exponential import ExponentialCone
+from jaxhalpern.sets._exponential import ExponentialCone, PowerCone
 from jaxhalpern.sets._image import Image
 from jaxhalpern.sets._linear import Affine, Halfspace, Polyhedron
 from jaxhalpern.sets._preimage import Preimage
@@ -48,11 +49,13 @@ __all__ = [
     "Halpern",
     "Harmonic",
     "Image",
+    "InteriorPoint",
     "L1Ball",
     "Newton",
     "PSDCone",
     "Polyhedron",
     "Power",
+    "PowerCone",
     "Preimage",
     "ProjectionLayer",
     "Recording",
@@ -67,6 +70,7 @@ __all__ = [
     "from_cvxpy",
     "keep_params_in",
     "load_leaves",
+    "minimize",
     "project",
     "projections",
     "rates",

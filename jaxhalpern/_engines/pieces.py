@@ -119,6 +119,37 @@ class Capped(Target):
         return self.cap[None]
 
 
+class Spring(Target):
+    """½·`rate` times the squared distance to a set. Two springs in a row add their compliances."""
+
+    set: Target
+    rate: Float[Array, " #k"]
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.set.separable
+
+    def _share(self, stiffness: Array) -> Array:
+        finite = self.rate < jnp.inf
+        rate = jnp.where(finite, self.rate, 0)
+        return jnp.where(finite, rate / (rate + stiffness), 1)
+
+    def force(self, z: Array, stiffness: Array) -> Array:
+        return self._share(stiffness) * self.set.force(z, stiffness)
+
+    @property
+    def is_cost(self) -> bool:
+        return True
+
+    def limit(self) -> Array:
+        return jnp.atleast_1d(self.rate)
+
+
+def soft_interval(bounds: Bounds, penalty: Float[Array, " k"], squared: bool) -> Target:
+    """With a cost for each entry."""
+    return Spring(Interval(bounds), penalty) if squared else Interval(bounds, penalty)
+
+
 class Level(eqx.Module):
     """The constraints function(z, *arguments) ≤ 0."""
 

@@ -54,7 +54,6 @@ class Problem(eqx.Module):
     n: int = eqx.field(static=True)
     equations: int = eqx.field(static=True, default=0)
     slack: Float[Array, " k+m"] | None = None  # by how much each limit has given way
-    ignored: Bool[Array, " n"] | None = None  # the coordinates that the distance leaves out
 
     @property
     def k(self) -> int:
@@ -76,10 +75,6 @@ class Problem(eqx.Module):
         zeros, slack = jnp.zeros(self.m, self.dtype), 0 if self.slack is None else self.slack
         lower, upper = joined(self.rows.lower, zeros - jnp.inf), joined(self.rows.upper, zeros)
         return Bounds(lower - slack, upper + slack)
-
-    def counted(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Without the ignored entries."""
-        return vector if self.ignored is None else jnp.where(self.ignored, 0, vector)
 
     def clip(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """The nearest point within the bounds."""

@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     """The sets have no point in common."""
     INVALID_INPUT = 4
     """The anchor, a set's parameter or a setting has a value that is not allowed."""
+    UNBOUNDED = 5
+    """In `minimize`: there is a feasible point, and a ray along which the objective falls."""
 
 
 RUNNING = Status.MAX_STEPS
@@ -132,7 +134,7 @@ def limits_for(
     return Limits(rtol, atol, max_steps, *constants)
 
 
-def default_limits(dtype: jnp.dtype, max_steps: int) -> Limits:
+def default_limits(dtype: jnp.dtype, max_steps: int, coarsest: jnp.dtype | None = None) -> Limits:
     """The default tolerance of the exact methods."""
     rtol, atol = np.asarray([default_rtol(dtype), 0], dtype)
-    return jax.tree.map(jnp.asarray, limits_for(dtype, rtol, atol, np.int32(max_steps)))
+    return jax.tree.map(jnp.asarray, limits_for(dtype, rtol, atol, np.int32(max_steps), coarsest))

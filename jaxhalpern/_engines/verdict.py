@@ -69,7 +69,7 @@ def measure(
 ) -> Errors:
     """The errors of a point within the bounds. Each residual may be as large as its `allowance`."""
     x, eps, push = at.x, epsilon(y), problem.push(at, y)
-    imbalance, bounds = problem.counted(x - anchor) + push, problem.bounds
+    imbalance, bounds = x - anchor + push, problem.bounds
     if bounds is not None:
         imbalance = jnp.where(x == bounds.lower, jnp.minimum(imbalance, 0), imbalance)
         imbalance = jnp.where(x == bounds.upper, jnp.maximum(imbalance, 0), imbalance)

@@ -6,6 +6,7 @@ which is what needs the digits, is a job in the dtype of the forward pass.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -81,9 +82,14 @@ def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> 
         task = task._replace(method=None, limits=default_limits(task.data_dtype, DEFAULT_STEPS))
         found = forward(*constant((task, x)), None, Wanted(report=False))
 
-    def value(sets: Any, metric: Array | None, x: Array) -> Array:
-        given = auxiliary.extended(task._replace(sets=sets, metric=metric), x, None)
-        return _differentiable(*opaque(given[:2]), found, good, in_sets)
+    def value(sets: Any, metric: Any, x: Array) -> Array:
+        given, x, _ = opaque(auxiliary.extended(task._replace(sets=sets, metric=metric), x, None))
+        values, tasks = found[0].value, given.settled()
+        first, second = (
+            functools.partial(_differentiable, each, x, values, optimum, good, in_sets)
+            for each, optimum in zip(tasks, found[1], strict=True)
+        )
+        return first() if tasks[1] is None else auxiliary.by_weights(given, second, first)
 
     in_sets = bool(jax.tree.leaves(changes[:2]))
     _, tangent = eqx.filter_jvp(value, (task.sets, task.metric, x), changes)
@@ -92,7 +98,7 @@ def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> 
 
 
 def _differentiable(
-    task: Task, x: Array, found: tuple[Solution, Any], good: Array, in_sets: bool
+    task: Task, x: Array, values: Array, optima: Any, good: Array, in_sets: bool
 ) -> Array:
     """Something whose derivative is that of the value."""
     if x.size == 0:
@@ -100,18 +106,16 @@ def _differentiable(
     # A failed anchor takes the data of a good one, on which the rule is sure to be finite.
     data = replace_failed((task.sets, task.metric, constant(task.smoothing)), jnp.any(good))
     task, dtype = task._replace(sets=data[0], metric=data[1], smoothing=data[2]), task.data_dtype
-    change = (
-        None
-        if task.metric is None
-        else differentiable_change(task.metric.astype(dtype), task.dtype)
-    )
+    change, ignored = None, constant(task.ignored())
+    if task.changes_coordinates:
+        change = differentiable_change(task.positive_metric(dtype), task.dtype)
     (method, sets), known = task.choice(dtype, change), constant(task)
     exact, footprint = method._differentiator(sets), method._footprint(sets)
-    smoothed = None if task.smoothing is None else smoothing.differentiator(known, sets)
+    smoothed = None if task.smoothing is None else smoothing.differentiator(task)
 
     def attach(item: tuple[Array, Array, Any]) -> Array:
-        x, value, optimum = item
-        x = x if known.ignored is None else jnp.where(known.ignored, value, x)
+        given, value, optimum = item
+        x = given if ignored is None or change is None else jnp.where(ignored, value, given)
         anchor = x if change is None else mapped(change.forward, x)
         anchor = stopped(anchor, constant(sets.bounds()))
         if in_sets and isinstance(method, Exact):
@@ -120,11 +124,12 @@ def _differentiable(
             Partial(_solve, known, footprint, constant(x), optimum, flag) for flag in (False, True)
         )
         u = exact(anchor, optimum[0], inverse if method._symmetric else (inverse, transposed))
-        if smoothed is not None:
-            u = jnp.where(jnp.asarray(known.smoothing) > 0, smoothed(anchor, constant(x), value), u)
-        return u if change is None else mapped(change.back, u)
+        u = u if change is None else mapped(change.back, u)
+        if smoothed is None:
+            return u
+        return jnp.where(jnp.asarray(known.smoothing) > 0, smoothed(given, value), u)
 
-    items = x.astype(dtype), found[0].value.astype(dtype), found[1]
+    items = x.astype(dtype), values.astype(dtype), optima
     items = jax.vmap(replace_failed)(*merge_axes((items, good), x.shape[:-1]))
     if method._chunks_derivative:
         values = in_chunks(attach, items, good.size)
@@ -155,8 +160,6 @@ def _respond(run: Run, item: tuple[Array, Any, Any], transposed: bool) -> Any:
     anchor, _ = run.anchor(x)
     solves = solver.method._inverse(solver.problem, anchor, in_one_part(optimum, anchor.dtype))
     solve = solves[transposed] if isinstance(solves, tuple) else solves
-    if solver.sets.ignored is not None and not solver.method._ignores_entries:
-        solve = auxiliary.without_small_weights(solve, solver.sets.ignored, run.limits.rounding)
     right = opaque(right) if on_accelerator() else right  # XLA would reduce its zeros for minutes
     return cast(solve(cast(right, anchor.dtype)), run.dtype)
 

@@ -3,6 +3,9 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._front import auxiliary
@@ -51,8 +54,26 @@ def _forward(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tup
 
 
 def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
+    """The optimum is a pair: that of the task, and that of the one for weights of 0."""
     task, x, init = opaque(auxiliary.extended(task, x, init))
-    return computed_in(task.dtype, _in_chunks, task, x, init, wanted)
+    first, second = task.settled()
+
+    def solved(task: Task, init: Solution | None) -> tuple[Solution, Any]:
+        return computed_in(task.dtype, _in_chunks, task, x, init, wanted)
+
+    def blank(*arguments: Any) -> tuple[Solution, Any]:
+        return jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solved, *arguments))
+
+    def without_zeros() -> tuple[Solution, Any]:
+        solution, optimum = solved(first, init)
+        return solution, (optimum, None if second is None else blank(second, None)[1])
+
+    def with_zeros() -> tuple[Solution, Any]:
+        """A solution keeps its structure, so it has the blank warm start of the first task."""
+        (cold, nothing), (solution, optimum) = blank(first, init), solved(second, None)
+        return dataclasses.replace(solution, _memory=cold._memory), (nothing, optimum)
+
+    return without_zeros() if second is None else auxiliary.by_weights(task, with_zeros, without_zeros)
 
 
 def _in_chunks(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:

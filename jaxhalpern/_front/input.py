@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxhalpern._engines.status import DEFAULT_STEPS, limits_for
 from jaxhalpern._front.axes import flattened, point_shape, reshaped, warn_if_ambiguous
 from jaxhalpern._front.metric import checked_metric
+from jaxhalpern._front.quadratic import checked_quadratic
 from jaxhalpern._front.solution import Solution
 from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
@@ -33,9 +34,10 @@ def checked(
     compute_dtype: Any,
     metric: Any = None,
     smoothing: Any = 0,
+    minimises: bool = False,
 ) -> tuple[Task, Array, tuple[int, ...]]:
     """The task, the anchors with one axis for a point, and the shape that they had."""
-    x = as_points(x, "The anchor x")
+    x = as_points(x, "linear" if minimises else "The anchor x")
     shape, point = x.shape, point_shape(x.shape, axis)
     check_method(method)
     dtype = working_dtype(x)
@@ -56,31 +58,35 @@ def checked(
         _coarsest_dtype(dtype, sets),
         lifted(checked_sets(sets, x.shape[-1]), x.shape[-1]),
     )
-    n, units = x.shape[-1] + lifting.variables, lifting.units if lifting.variables else ()
-    if units and method is not None and not method._takes_metric:
+    n = x.shape[-1] + lifting.variables
+    if lifting.variables and method is not None and not method._takes_metric:
         raise TypeError(
             f"{type(method).__name__} cannot take auxiliary variables, such as those of an Image. "
             "The default, method=None, can."
         )
     sets = tuple(set._compilable(jax.ShapeDtypeStruct((n,), dtype)) for set in lifting.sets)
-    metric = checked_metric(metric, point)
-    dense = method is not None or (metric is not None and metric.ndim == 2)
-    layout = None if dense else layout_of(sets, n)
-    limits = limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest)
-    smoothing, compute_dtype = checked_smoothing(smoothing, dtype), checked_dtype(compute_dtype)
+    metric = checked_quadratic(metric, point, dtype) if minimises else checked_metric(metric, point)
     task = Task(
         sets,
         method,
-        limits,
-        layout,
-        smoothing,
+        limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest),
+        layout_of(sets, n, always=lifting.variables > 0),
+        checked_smoothing(smoothing, dtype),
         metric,
         (*x.shape[:-1], n),
         coarsest,
-        compute_dtype,
-        units,
+        checked_dtype(compute_dtype),
+        lifting.variables,
+        not minimises and _has_zeros(metric),
+        minimises,
     )
     return task, x, shape
+
+
+def _has_zeros(metric: Array | None) -> bool | None:
+    if metric is None or metric.ndim == 2:
+        return False
+    return bool(np.any(np.asarray(metric) == 0)) if is_concrete(metric) else None
 
 
 def _coarsest_dtype(anchors: jnp.dtype, sets: Any) -> jnp.dtype:
@@ -112,7 +118,7 @@ def check_method(method: Any) -> None:
     """Raise unless this is a method or None."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(
-            "method must be None, Newton(), RestartedHalpern(), Halpern(operator, schedule) "
+            "method must be None, Newton(), InteriorPoint(), RestartedHalpern(), Halpern(operator, schedule) "
             f"or Dykstra(), but is {method!r}. An operator goes inside Halpern(...)."
         )
 

@@ -85,11 +85,16 @@ class Metric(NamedTuple):
         return bounds.clip(x)
 
 
+def is_valid(metric: Array) -> Bool[Array, ""]:
+    """For checked weights, which may be 0, or a checked matrix."""
+    return ~any_fault(_faults(jnp, metric)) if metric.ndim == 1 else metric_of(metric).valid
+
+
 def metric_of(metric: Array) -> Metric:
     """For checked weights, or a checked matrix. It has no derivative."""
     valid = ~any_fault(_faults(jnp, metric))
     if metric.ndim == 1:
-        valid &= jnp.all(metric > 0)  # a small weight that stands for 0 may have underflowed
+        valid &= jnp.all(metric > 0)
         return Metric(_of_weights(jnp.where(valid, metric, 1)), valid)
     identity, L = jnp.eye(len(metric), dtype=metric.dtype), cholesky(metric / 2 + metric.T / 2)
     valid &= all_finite(L)

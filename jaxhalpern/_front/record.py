@@ -82,7 +82,7 @@ def record(
     if not whole or np.any(np.diff(chosen, prepend=0) < 0) or chosen[-1] >= 2**31:
         raise ValueError(f"record: at must be rising whole numbers below 2³¹, but is {at!r}.")
     task, x, *_ = checked(x, sets, method, 0, 0, chosen[-1], -1, compute_dtype)
-    if task.units:
+    if task.variables:
         raise TypeError("record cannot take auxiliary variables, such as an Image's. Use solve.")
     ticks = np.linspace(0, chosen[-1], 101 if progress else 0)
     pauses = np.sort(np.concatenate([chosen, ticks]).astype(np.int32))
@@ -96,7 +96,7 @@ def record(
 
 @compiled
 def _record(task: Task, x: Array, watch: _Watch, pauses: Array, kept: Array) -> Recording:
-    task, x, watch = constant((task.settled(), x, watch))
+    task, x, watch = constant((task.settled()[0], x, watch))
     x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
     return computed_in(task.dtype, _watched, task, x, watch, pauses, kept, x64)
 

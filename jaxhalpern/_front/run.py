@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, first_status, scale_of
-from jaxhalpern._front import auxiliary, masks
-from jaxhalpern._front.metric import Metric, mapped, metric_of
+from jaxhalpern._front import masks
+from jaxhalpern._front.metric import Metric, is_valid, mapped, metric_of
+from jaxhalpern._front.quadratic import quadratic_faults
 from jaxhalpern._front.solution import Solution, packed
 from jaxhalpern._front.solver import Solver
 from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
-from jaxhalpern._plumbing.numerics import epsilon
+from jaxhalpern._plumbing.numerics import all_finite, epsilon
 from jaxhalpern._plumbing.precision import cast, in_two_parts
 from jaxhalpern.sets._family import Family, family, fault_flags
 
@@ -34,9 +35,12 @@ class Run(NamedTuple):
     faults: list[Bool[Array, ""]]  # apart, so that a shared parameter is checked once
     dtype: Any  # of the results
     rounds_bounds: bool  # whether that dtype may be too narrow for the bounds
+    ignored: Bool[Array, " n"] | None
+    minimises: bool
 
     def anchor(self, given: Array) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
         """The anchor as the method takes it, and whether it and the task are valid."""
+        given = given if self.ignored is None else jnp.where(self.ignored, 0, given)
         return self.solver.checked(self._forward(given), self._is_valid())[:2]
 
     def _is_valid(self) -> Bool[Array, ""]:
@@ -51,13 +55,10 @@ class Run(NamedTuple):
         (given, init), solver, dtype = item, self.solver, self.sets.dtype
         if init is not None:
             init = cast(dataclasses.replace(init, value=self._forward(init.value)), dtype)
-        anchor, rest = self._forward(given), (self._is_valid(), solver.warm_start(init))
-        if solver.sets.ignored is None:
-            found, depth, usable = solver.solve(anchor, *rest)
-        else:
-            anchor, (found, depth, usable) = auxiliary.solve(
-                solver, solver.sets.ignored, anchor, *rest
-            )
+        given = given if self.ignored is None else jnp.where(self.ignored, 0, given)
+        anchor = self._forward(given)
+        valid = self._is_valid() & (all_finite(anchor) | (not self.minimises))
+        found, depth, usable = solver.solve(anchor, valid, solver.warm_start(init))
         anchor = masks.stopped(jnp.where(usable, anchor, 0), solver.bounds)
         anchor = masks.at_depth(anchor, solver.bounds, depth)
         optimum = solver.method._optimum(solver.problem, anchor, found.value, found._memory)
@@ -83,11 +84,12 @@ class Run(NamedTuple):
         status = first_status((coarse, Status.STALLED), otherwise=found.status)
         violation = jnp.where(usable, violation, jnp.nan).astype(self.dtype)
         value, memory = jnp.where(usable, value, given), cast(packed(found._memory), self.dtype)
+        value = jnp.where(status == Status.CONVERGED, value, jnp.nan) if self.minimises else value
         return Solution(value, status, found.steps, violation, memory)
 
     def _is_coarse(self, anchor: Array, x: Array, violation: Array) -> Array | bool:
         """Whether the method's coordinates, or its dtype, hid a miss of the user's tolerance."""
-        if self.metric is None and x.dtype.itemsize >= self.dtype.itemsize:
+        if self.minimises or (self.metric is None and x.dtype.itemsize >= self.dtype.itemsize):
             return False
         scale = scale_of(jnp.where(jnp.isfinite(anchor), anchor, x), x)
         tolerance, allowance = (
@@ -114,7 +116,7 @@ def _within(value: Array, bounds: Bounds) -> Array:
 def prepare(task: Task, warm: bool = False) -> Run:
     """Check the values, pick the method, and compute what the anchors share."""
     dtype, count = task.dtype, math.prod(task.shape[:-1])
-    metric = None if task.metric is None else metric_of(task.metric.astype(dtype))
+    metric = metric_of(task.positive_metric(dtype)) if task.changes_coordinates else None
     method, sets = task.choice(dtype, None if metric is None else metric.change)
     limits = cast(task.limits, dtype).or_steps(method._max_steps)
     faults = [
@@ -123,8 +125,11 @@ def prepare(task: Task, warm: bool = False) -> Run:
         any_fault(limits.faults()),
     ]
     if task.smoothing is not None:
-        _check_slacks(sets)
         faults.append(any_fault(smoothing_faults(task.smoothing)))
+    if task.minimises:
+        faults.append(any_fault(quadratic_faults(cast(task.metric, dtype), task.metric.dtype)))
+    elif task.metric is not None and metric is None:
+        faults.append(~is_valid(task.metric.astype(dtype)))
 
     method = cast(method, dtype)
     problem = method._prepare(sets, 0 if warm or is_symbolic_dim(count) else count)
@@ -137,17 +142,9 @@ def prepare(task: Task, warm: bool = False) -> Run:
         for x in jax.tree.leaves(task.sets)
         if hasattr(x, "dtype")
     )
-    return Run(solver, metric, sets, sets.bounds(), limits, faults, task.data_dtype, wider)
+    return Run(solver, metric, sets, sets.bounds(), limits, faults, task.data_dtype, wider, task.ignored(), task.minimises)
 
 
 def prepare_warm(task: Task) -> Run:
     """For warm starts, which gain nothing from work that speeds up a cold start."""
     return prepare(task, warm=True)
-
-
-def _check_slacks(sets: Family) -> None:
-    if others := sets.without_parts():
-        raise TypeError(
-            f"smoothing cannot take {others}: it needs sets that are made of linear constraints, "
-            "balls and ellipsoids. Leave it out, for the exact derivative."
-        )

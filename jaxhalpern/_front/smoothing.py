@@ -1,72 +1,69 @@
-"""The derivative with `smoothing`: a second solve, for the minimiser of the barrier problem."""
+"""The derivative with `smoothing`: that of a point of the general method's central path."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxhalpern._engines.dual import barrier
-from jaxhalpern._engines.dual.engine import DualMethods, footprints
-from jaxhalpern._engines.problem import Problem
+from jaxhalpern._engines.conic import derivative
 from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._front.run import Run, prepare
+from jaxhalpern._front import masks
 from jaxhalpern._front.task import Task
 from jaxhalpern._plumbing import jobs
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import epsilon, largest, magnitude
 from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part, in_two_parts
-from jaxhalpern.sets._family import Family
+from jaxhalpern.methods._interior import InteriorPoint, Prepared, objective_of
+
+_DEEPEST = -0.4  # a mask's depth, as a power of ε
 
 
-class _Barrier(NamedTuple):
-    run: Run
-    engine: DualMethods
-    problem: Problem
-    layers: list[Bounds]
+class _Path(NamedTuple):
+    prepared: Prepared
+    bounds: Bounds | None
     mu: Float[Array, ""]
+    dtype: Any  # of the results
 
 
-def differentiator(task: Task, sets: Family) -> Callable[[Array, Array, Array], Array]:
-    """The minimiser, from the anchor in the sets' coordinates, the user's, and its value."""
-    problem = sets.problem()
-    layers = barrier.layers_of(problem, sets.parts())
-    quick, factorised = footprints(eqx.filter_eval_shape(Family.problem, sets))
-    footprint = quick + min(factorised, (problem.k + problem.n) * problem.n)
+def differentiator(task: Task) -> Callable[[Array, Array], Array]:
+    """From an anchor and its value, the point of the path with its derivative."""
+    task, method = task.for_the_interior_point_method(), InteriorPoint()
+    sets, known = task.choice(task.data_dtype)[1], constant(task)
+    attach, footprint = method._differentiator(sets, exact=False), method._footprint(sets)
 
-    def minimiser(anchor: Array, x: Array, value: Array) -> Array:
-        centre = _job(_minimise, footprint, task, x, value)
-        inverse = Partial(_job, _respond, footprint, task, centre)
-        return barrier.differentiable(problem, layers, anchor, _positive(task), centre[0], inverse)
+    def on_path(anchor: Array, value: Array) -> Array:
+        found = _job(_central, footprint, known, constant(anchor), value)
+        return attach(anchor, found[0], Partial(_job, _respond, footprint, known, found))
 
-    return minimiser
+    return on_path
 
 
-def _positive(task: Task) -> Float[Array, ""]:
+def _job(function: Callable[[_Path, Any], Any], footprint: int, task: Task, *item: Any) -> Any:
+    job = jobs.Job(_prepare, function, footprint)
+    return computed_in(task.dtype, jobs.run, job, task, item, ())
+
+
+def _prepare(task: Task) -> _Path:
     """With a traced μ of 0 the result is not used."""
-    mu = jnp.asarray(task.smoothing)
-    return jnp.where(mu > 0, mu, 1)
+    sets, mu = task.choice(task.dtype)[1], jnp.asarray(task.smoothing, task.dtype)
+    prepared = InteriorPoint()._prepare(sets, 0, apart=True)
+    return _Path(prepared, sets.bounds(), jnp.where(mu > 0, mu, 1), task.data_dtype)
 
 
-def _job(function: Callable[[_Barrier, Any], Any], footprint: int, task: Task, *item: Any) -> Any:
-    return computed_in(
-        task.dtype, jobs.run, jobs.Job(_prepare, function, footprint), task, item, ()
-    )
+def _central(path: _Path, item: tuple[Array, Array]) -> Any:
+    (problem, proportions, _, limits, _), (anchor, value) = path.prepared, cast(item, path.mu.dtype)
+    if path.bounds is not None and problem.projects:
+        # A mask's multiplier would overflow. It holds its entry just as still from a lesser depth.
+        free = (value > path.bounds.lower) & (value < path.bounds.upper) & jnp.isfinite(anchor)
+        size = largest(jnp.where(free, jnp.abs(anchor - value), 0)) + magnitude(value) + path.mu**0.5
+        anchor = masks.at_depth(anchor, path.bounds, size * epsilon(size) ** _DEEPEST)
+    shared, near = (problem, proportions, limits, path.mu), jnp.pad(value, (0, problem.n - len(value)))
+    return in_two_parts(derivative.central(shared, objective_of(problem, anchor), near), path.dtype)
 
 
-def _prepare(task: Task) -> _Barrier:
-    run = prepare(task, warm=True)
-    sets = run.solver.sets
-    problem = sets.problem()
-    layers, mu = barrier.layers_of(problem, sets.parts()), _positive(task).astype(sets.dtype)
-    return _Barrier(run, DualMethods.prepare(problem, 0), problem, layers, mu)
-
-
-def _minimise(data: _Barrier, item: tuple[Array, Array]) -> Any:
-    anchor, value = (data.run.anchor(point)[0] for point in item)
-    return in_two_parts(barrier.minimise(*data[1:4], anchor, value, data.mu), data.run.dtype)
-
-
-def _respond(data: _Barrier, item: tuple[Any, Any]) -> Any:
-    centre, right = in_one_part(item[0], data.mu.dtype), cast(item[1], data.mu.dtype)
-    return cast(barrier.respond(*data[1:], centre, right), data.run.dtype)
+def _respond(path: _Path, item: tuple[Any, Any]) -> Any:
+    found, right = in_one_part(item[0], path.mu.dtype), cast(item[1], path.mu.dtype)
+    shared = path.prepared.problem, path.prepared.limits
+    return cast(derivative.respond_centrally(shared, found, right), path.dtype)

@@ -11,13 +11,17 @@ import jax.numpy as jnp
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.conic.assembly import Quadratic
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._front.metric import metric_of
 from jaxhalpern._plumbing.faults import Fault
-from jaxhalpern._plumbing.precision import having, keeps_float64, widest_dtype
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.precision import cast, having, keeps_float64, widest_dtype
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._choice import choose
 from jaxhalpern.methods._direct import Direct
+from jaxhalpern.methods._interior import InteriorPoint, check_fit, core_of
+from jaxhalpern.methods._primal import PrimalNewton
 from jaxhalpern.sets._base import AbstractSet, has_users_code
 from jaxhalpern.sets._compound import stack_lengths
 from jaxhalpern.sets._family import Family, family
@@ -33,12 +37,13 @@ class Task(NamedTuple):
     limits: Limits  # in the anchors' dtype, or in float32 if that is narrower
     layout: Layout | None
     smoothing: Float[Array, ""] | None
-    metric: Float[Array, "n *n"] | None
+    metric: Any  # or the matrix of `minimize`. It does not cover the auxiliary variables
     shape: tuple[int, ...]  # of the anchors
     coarsest: Any  # of the dtypes of the data
     dtype: Any  # to compute in; None until it is `settled`
-    units: tuple[Any, ...] = ()  # of the auxiliary variables, which are counted in `shape`
-    ignored: Bool[Array, " n"] | None = None  # the entries whose weight stands for 0
+    variables: int = 0  # the auxiliary ones, which are counted in `shape`
+    has_zeros: bool | None = False  # among the weights. None if those are traced
+    minimises: bool = False  # the anchors are linear costs
 
     @property
     def data_dtype(self) -> jnp.dtype:
@@ -50,20 +55,82 @@ class Task(NamedTuple):
         """Whether all is to be computed in float32."""
         return self.dtype is not None and self.dtype == jnp.float32
 
-    def choice(self, dtype: jnp.dtype, change: Change | None) -> tuple[AbstractMethod, Family]:
-        """The method, and the sets as it takes them."""
-        method, sets = choose(
-            self.method, self.sets, self.layout, self.shape, dtype, change, self.coarsest
-        )
-        return method, dataclasses.replace(sets, ignored=self.ignored)
+    @property
+    def changes_coordinates(self) -> bool:
+        """Whether the method sees the metric only as a change of coordinates."""
+        has_metric = self.metric is not None or self.variables > 0
+        return has_metric and not isinstance(self.method, InteriorPoint)
 
-    def settled(self) -> "Task":
-        """With the dtype to compute in: the user's, or else float64 where that can help."""
+    def ignored(self) -> Bool[Array, " n"] | None:
+        """The entries that the distance leaves out, unless there can be none."""
+        if self.minimises or (self.variables == 0 and self.has_zeros is False):
+            return None
+        zeros = jnp.zeros(self.shape[-1] - self.variables, bool)
+        zeros = self.metric == 0 if self.metric is not None and self.metric.ndim == 1 else zeros
+        return jnp.pad(zeros, (0, self.variables), constant_values=True)
+
+    def positive_metric(self, dtype: jnp.dtype) -> Array:
+        """For a change of coordinates. An ignored entry gets the least of the other weights."""
+        n, ignored = self.shape[-1] - self.variables, self.ignored()
+        metric = jnp.ones(n, dtype) if self.metric is None else self.metric.astype(dtype)
+        if ignored is None:
+            return metric
+        metric = jnp.pad(metric, (0, self.variables))
+        weights = constant(metric if metric.ndim == 1 else jnp.diagonal(metric))
+        least = jnp.min(weights, where=weights > 0, initial=jnp.inf)
+        least = jnp.where(ignored, jnp.where(least < jnp.inf, least, 1), 0)
+        return metric + (least if metric.ndim == 1 else jnp.diag(least))
+
+    def choice(self, dtype: jnp.dtype, change: Change | None = None) -> tuple[AbstractMethod, Family]:
+        """The method, and the sets as it takes them."""
+        if isinstance(self.method, InteriorPoint):
+            return self.method, self._conic_sets(dtype)
+        is_dense = change is not None and change.forward.A is not None
+        layout = None if is_dense or not isinstance(self.method, PrimalNewton | None) else self.layout
+        method, sets = choose(
+            self.method, self.sets, layout, self.shape, dtype, change, self.coarsest, self._core
+        )
+        return method, dataclasses.replace(sets, ignored=self.ignored())
+
+    def _conic_sets(self, dtype: jnp.dtype) -> Family:
+        sets = family(self.sets, self.shape, dtype, self.layout, coarsest=self.coarsest)
+        ones = jnp.ones(self.shape[-1] - self.variables, dtype)
+        matrix = ones if self.metric is None else cast(self.metric, dtype)
+        return dataclasses.replace(sets, quadratic=Quadratic(matrix, not self.minimises))
+
+    def _core(self) -> float:
+        return core_of(eqx.filter_eval_shape(Task._conic_sets, self, self.data_dtype))
+
+    def for_the_interior_point_method(self) -> "Task":
+        """Or an error that says why that cannot take it."""
+        check_fit(eqx.filter_eval_shape(Task._conic_sets, self, self.data_dtype))
+        return self._replace(method=InteriorPoint())
+
+    def settled(self) -> tuple["Task", "Task | None"]:
+        """With the dtype to compute in, and with the general method if that is to run.
+
+        The second task takes over if a weight is 0. There is none if the first can take that.
+        """
         self._check_stacks()
         dtype = self.dtype or widest_dtype()
         if jnp.dtype(dtype).itemsize > self.data_dtype.itemsize and not self._can_widen():
             dtype = self.data_dtype
-        return self._replace(dtype=jnp.dtype(dtype))
+        task = self._replace(dtype=jnp.dtype(dtype))
+        if self.smoothing is not None or self.minimises or isinstance(self.method, InteriorPoint):
+            general = task.for_the_interior_point_method()
+            if self.minimises or isinstance(self.method, InteriorPoint):
+                return general, None
+        if self.variables:
+            return task._general(), None
+        chosen = task.chosen()
+        if isinstance(chosen, InteriorPoint):
+            return task._replace(method=chosen), None
+        if self.has_zeros is False or chosen._ignores_entries:
+            return task, None
+        return task._replace(has_zeros=False), task._general()
+
+    def _general(self) -> "Task":
+        return self._replace(method=InteriorPoint() if self._core() < math.inf else PrimalNewton())
 
     def stacks_like_the_batch(self) -> Iterator[tuple[AbstractSet, Any]]:
         """The stacks that are as long as the first axis of the batch, with their marks."""
@@ -83,8 +150,8 @@ class Task(NamedTuple):
                 )
 
     def _can_widen(self) -> bool:
-        if self.metric is None and self.smoothing is None:
-            method, sets = self.choice(self.data_dtype, None)
+        if self.metric is None and self.smoothing is None and self.variables == 0:
+            method, sets = self.choice(self.data_dtype)
             if isinstance(method, Direct) and method._takes_any_anchor(sets):
                 return False  # nothing cancels in a clip, or in the simplex's threshold
         users = tuple(filter(has_users_code, self.sets))
@@ -96,8 +163,9 @@ class Task(NamedTuple):
 
     def _choice_as_computed(self) -> tuple[AbstractMethod, Family]:
         with having(self.dtype):
-            metric = None if self.metric is None else metric_of(self.metric.astype(self.dtype))
-            return self.choice(self.dtype, None if metric is None else metric.change)
+            if not self.changes_coordinates:
+                return self.choice(self.dtype)
+            return self.choice(self.dtype, metric_of(self.positive_metric(self.dtype)).change)
 
     def chosen(self) -> AbstractMethod:
         """The method that will run."""

@@ -14,10 +14,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
+from jaxhalpern._linalg.sparse.matrix import on_device
 from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import SHORT, dot, gathered, stored, take, total
@@ -25,6 +27,7 @@ from jaxhalpern._plumbing.platforms import has_kernels
 
 Result = TypeVar("Result")
 
+_WRITTEN_OUT = 4  # terms along a first axis
 _TILE = 32  # XLA's GPU product pads its sums to a divisor of this, and would do so in each trip
 
 
@@ -83,6 +86,40 @@ def sums_of(terms: Callable[..., tuple[Array, ...]], *arrays: Float[Array, "k *l
     # In a kernel a reduction would take one lane after another.
     zeros = jnp.zeros_like(jnp.stack(terms(*take(arrays, 0))))
     return scan(lambda sums, rows: (sums + jnp.stack(terms(*rows)), None), zeros, arrays)[0]
+
+
+def summed(x: Float[Array, "k ... lanes"]) -> Float[Array, "1 ... lanes"]:
+    """The sum along the first axis."""
+    if 0 < len(x) <= _WRITTEN_OUT:
+        return functools.reduce(operator.add, jnp.split(x, len(x)))
+    return jnp.sum(x, 0, keepdims=True)
+
+
+def highest(x: Float[Array, "k ... lanes"]) -> Float[Array, "1 ... lanes"]:
+    """The maximum along the first axis."""
+    if 0 < len(x) <= _WRITTEN_OUT:
+        return functools.reduce(jnp.maximum, jnp.split(x, len(x)))
+    return jnp.max(x, 0, keepdims=True, initial=-jnp.inf)
+
+
+def rows_at(x: Float[Array, "k ... lanes"], places: np.ndarray) -> Array:
+    """`x[places]`, for places that are known at trace time."""
+    if len(places) and np.array_equal(places, places[0] + np.arange(len(places))):
+        return x[places[0] : places[-1] + 1]
+    return gathered(x, on_device(places)) if len(places) else x[:0]
+
+
+def added(x: Float[Array, "k ... lanes"], places: np.ndarray, rows: Array) -> Array:
+    """With the rows added at those places. A place beyond the end is left out."""
+    if np.array_equal(places, np.arange(len(x))):
+        return x + rows
+    mode = "drop" if places.max(initial=0) >= len(x) else "promise_in_bounds"
+    return x.at[on_device(places)].add(rows, mode=mode, wrap_negative_indices=False) if len(places) else x
+
+
+def contracted(subscripts: str, a: Array, b: Array) -> Array:
+    """`jnp.einsum` at full precision. An operand may have one lane for all."""
+    return jnp.einsum(subscripts, a, b, precision=lax.Precision.HIGHEST)
 
 
 def matvec(

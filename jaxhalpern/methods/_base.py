@@ -33,7 +33,6 @@ class AbstractMethod(eqx.Module):
     _is_rough: ClassVar[bool] = False  # it ends far above rounding, and gives no derivative
     _takes_metric: ClassVar[bool] = False
     _ignores_entries: ClassVar[bool] = False  # it takes a weight of 0 by itself
-    _moves_anchor: ClassVar[bool] = False  # it runs the proximal point method on a small weight
     _chunks_derivative: ClassVar[bool] = False  # its differentiator may be mapped over any batch
     _symmetric: ClassVar[bool] = True  # the Jacobian of its optimality conditions is
 

@@ -1,6 +1,7 @@
 """The method that `method=None` stands for, from types, shapes and sparse patterns alone."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jaxhalpern._plumbing.arrays import MAX_ENTRIES
 from jaxhalpern.methods._base import AbstractMethod
 from jaxhalpern.methods._direct import Direct
 from jaxhalpern.methods._exact import DualNewton, LeastSquares, Newton, ScalarRoot, SecularEquation
+from jaxhalpern.methods._interior import InteriorPoint
 from jaxhalpern.methods._primal import PrimalNewton, problem_for
 from jaxhalpern.methods._restarted import RestartedHalpern
 from jaxhalpern.methods._semidefinite import SemidefiniteNewton, split
@@ -36,6 +38,7 @@ _INFLATION = 16
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
 # With weights a smaller one goes to the primal method, which is slower, but surer with wide ones.
 _LARGE_MATRIX = 48**2
+_CHEAP_CORE = 512
 _DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
 _SMALL_HESSIAN = 2**26  # operations to form and factorise it, which take a few milliseconds
 
@@ -51,6 +54,7 @@ def _rules() -> list[_Rule]:
     return [
         _Rule(True, _stays_sparse, DualNewton),
         _Rule(True, _is_semidefinite, SemidefiniteNewton),
+        _Rule(True, _suits_the_sparse_general, InteriorPoint),
         _Rule(True, _suits_the_sparse_primal, PrimalNewton),
         _Rule(False, lambda sets: _is_alone(sets, "equations"), LeastSquares),
         _Rule(False, lambda sets: _is_alone(sets, "ellipsoids"), SecularEquation),
@@ -58,9 +62,11 @@ def _rules() -> list[_Rule]:
         _Rule(False, _is_scalar, ScalarRoot),
         _Rule(False, _is_semidefinite, SemidefiniteNewton),
         _Rule(False, _suits_the_dual, DualNewton),
+        _Rule(False, _suits_the_general, InteriorPoint),
         _Rule(False, _suits_the_primal, PrimalNewton),
         _Rule(False, _suits_the_active_set, Newton),
         _Rule(False, lambda sets: sets.projects, RestartedHalpern),
+        _Rule(False, lambda sets: True, InteriorPoint),
         _Rule(False, lambda sets: True, PrimalNewton),
     ]
 
@@ -73,21 +79,31 @@ def choose(
     dtype: jnp.dtype,
     change: Change | None,
     coarsest: jnp.dtype,
+    core: Callable[[], float],
 ) -> tuple[AbstractMethod, Family]:
     """The method that will run, and the sets as it takes them.
 
-    That is the user's method, unless there is nothing for it to do.
+    That is the user's method, unless there is nothing for it to do. The interior-point method
+    needs other sets than these, which `core` stands for: it gives the order of their dense core.
     """
 
     @functools.cache
     def seen(sparse: bool) -> Family:
         return family(sets, anchor_shape, dtype, layout if sparse else None, change, coarsest)
 
+    def holds(rule: _Rule) -> bool:
+        if not rule.holds(seen(rule.sparse)):
+            return False
+        # Where the sets have projections, a large factor loses to `RestartedHalpern`.
+        most = _CHEAP_CORE if seen(rule.sparse).projects else math.inf
+        return rule.method is not InteriorPoint or core() < most
+
     if method is not None:
-        _check(method, seen(False), change)
-        return Direct() if _is_trivial(seen(False)) else method, seen(False)
+        given = seen(layout is not None)
+        _check(method, given, change)
+        return Direct() if _is_trivial(given) else method, given
     possible = (rule for rule in _rules() if layout is not None or not rule.sparse)
-    rule = next(rule for rule in possible if rule.holds(seen(rule.sparse)))
+    rule = next(rule for rule in possible if holds(rule))
     return rule.method(), seen(rule.sparse)
 
 
@@ -159,6 +175,20 @@ def _stays_sparse(sets: Family) -> bool:
         return True
     # The active-set method suits many rows, and a factorisation makes up for an unknown pattern.
     return entries > max(_DENSE_GAIN * stored, SMALL if k > 2 * n or matrix.pattern is None else 0)
+
+
+def _suits_the_general(sets: Family) -> bool:
+    """For sets without parts. Semidefinite cones are better projected onto, if they can be."""
+    if sets.counts is not None or _is_direct(sets):
+        return False
+    return not (sets.projects and sets.secures)
+
+
+def _suits_the_sparse_general(sets: Family) -> bool:
+    """Also for more balls than the dual method takes, beside a matrix that must stay sparse."""
+    if (counts := sets.counts) is None:
+        return _suits_the_general(sets)
+    return (counts.equations + counts.rows) * sets.n > max(_DENSE_GAIN * counts.entries, SMALL)
 
 
 def _suits_the_primal(sets: Family) -> bool:

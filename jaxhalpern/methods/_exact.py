@@ -1,6 +1,5 @@
 """The methods that put the sets into the standard form, and hand that to an engine."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -54,8 +53,7 @@ class Exact(AbstractMethod):
         return self._engine.max_steps
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Prepared:
-        ignored = sets.ignored if self._moves_anchor else None
-        problem = dataclasses.replace(sets.problem(), ignored=ignored)
+        problem = sets.problem()
         return _Prepared(
             problem, self._engine.prepare(problem, cold_anchors).for_data(sets.rounding)
         )
@@ -129,7 +127,6 @@ class DualNewton(Exact):
     """Bounds on many coordinates, or a sparse matrix."""
 
     _engine = DualMethods
-    _moves_anchor = True
 
 
 class ScalarRoot(Exact):

@@ -25,12 +25,7 @@ class Lifting(NamedTuple):
     """Sets on a point and its auxiliary variables, which come after its coordinates."""
 
     sets: tuple["AbstractSet", ...]
-    units: tuple[Any, ...] = ()  # for each variable, about how far a unit of it moves the point
-
-    @property
-    def variables(self) -> int:
-        """The number of auxiliary variables."""
-        return sum(map(len, self.units))
+    variables: int = 0
 
 
 class AbstractSet(eqx.Module):
@@ -86,7 +81,7 @@ class AbstractSet(eqx.Module):
         return self
 
     def _sites(self) -> tuple[Any, bool] | None:
-        """If this puts rows on chosen coordinates: those, if known, and whether for certain."""
+        """If this puts more than bounds on chosen coordinates: those, if known, and whether for certain."""
         return None
 
     def _distances(self, n: int) -> int | None:
@@ -119,6 +114,10 @@ def traced_alone(
 
 
 class _UsersForm(ClosedForm):
+    @property
+    def is_conic(self) -> bool:
+        return False
+
     def project(self, x: Array) -> Array:
         advice = "Make it a field of the set, or bind it with jax.tree_util.Partial."
         traced_alone(

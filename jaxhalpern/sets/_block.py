@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.maps import Map
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Piece
 from jaxhalpern._plumbing.arrays import as_array, as_points, at_once, is_concrete
 from jaxhalpern._plumbing.faults import Fault, raise_faults
 from jaxhalpern.sets._base import AbstractSet, Lifting
+from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._compound import one_set, stack_lengths
 from jaxhalpern.sets._form import Form
 from jaxhalpern.sets._linear import pairable
@@ -126,7 +128,7 @@ class Block(AbstractSet):
             own = n + np.arange(len(indices) * inner.variables, dtype=np.int32)
             places = list(jnp.concatenate([indices, own.reshape(len(indices), -1)], 1))
         sets = tuple(placed(set, row) for set in inner.sets for row in places)
-        return Lifting(sets, inner.units * len(places))
+        return Lifting(sets, inner.variables * len(places))
 
     def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
         inner = self.set._compilable(jax.ShapeDtypeStruct(self.indices.shape[-1:], x.dtype))
@@ -136,8 +138,10 @@ class Block(AbstractSet):
         return _Restricted(self.set._describe(len(self.indices)), self.indices)
 
     def _sites(self) -> tuple[Any, bool] | None:
-        if not self.set._has_rows:
-            return self.set._sites() and (None, False)
+        if isinstance(self.set, Box):
+            return None
+        if self.set._sites() is not None:
+            return None, False
         if is_concrete(self.indices):
             return np.asarray(self.indices), True
         hint = self._hint.indices
@@ -183,6 +187,10 @@ class _Restricted(Form):
     def is_soft(self) -> bool:
         return self.inner.is_soft
 
+    @property
+    def is_conic(self) -> bool:
+        return self.inner.is_conic
+
     def project(self, x: Array) -> Array:
         return x.at[self.indices].set(self.inner.project(x[self.indices]))
 
@@ -209,9 +217,15 @@ class _Restricted(Form):
     def pieces(self) -> list[Piece]:
         return [piece.behind(Map(indices=self.indices)) for piece in self.inner.pieces()]
 
-    def softened(self, penalty: Array) -> tuple[Piece, Array]:
-        piece, empty = self.inner.softened(penalty)
+    def softened(self, penalty: Array, squared: bool) -> tuple[Piece, Array]:
+        piece, empty = self.inner.softened(penalty, squared)
         return piece.behind(Map(indices=self.indices)), empty
+
+    def conic(self, x: Expression, model: Model) -> None:
+        self.inner.conic(x.chosen(self.indices), model)
+
+    def softly(self, x: Expression, model: Model, penalty: Array, squared: bool) -> None:
+        self.inner.softly(x.chosen(self.indices), model, penalty, squared)
 
     def local(self) -> tuple[Form, Array]:
         return self.inner, self.indices

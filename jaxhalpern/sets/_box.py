@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.parts import Parts
-from jaxhalpern._engines.pieces import Interval, Piece
+from jaxhalpern._engines.pieces import Piece, soft_interval
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern.projections import _linear
 from jaxhalpern.sets._base import BuiltInSet
-from jaxhalpern.sets._form import Form
+from jaxhalpern.sets._form import Form, softly_within
 
 
 class Box(BuiltInSet):
@@ -52,5 +53,8 @@ class _Clipping(Form):
     def parts(self) -> Parts:
         return Parts(bounds=self.bounds)
 
-    def softened(self, penalty: Array) -> tuple[Piece, Array]:
-        return Piece(Interval(self.bounds, penalty)), self.is_empty()
+    def softened(self, penalty: Array, squared: bool) -> tuple[Piece, Array]:
+        return Piece(soft_interval(self.bounds, penalty, squared)), self.is_empty()
+
+    def softly(self, x: Expression, model: Model, penalty: Array, squared: bool) -> None:
+        softly_within(x, model, self.bounds, 1, penalty, squared)

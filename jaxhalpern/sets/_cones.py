@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxhalpern._engines.conic.model import Expression, Model
+from jaxhalpern._engines.conic.symmetric import PositiveSemidefinite, triangle
 from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._plumbing.loops import rarely
 from jaxhalpern._plumbing.numerics import divide, norm, stored
@@ -37,6 +39,9 @@ class SecondOrderCone(BuiltInSet):
 
 
 class _IceCream(ClosedForm):
+    def conic(self, x: Expression, model: Model) -> None:
+        model.norm_below(x[:-1], x[-1:] * self.set.slope)
+
     def _geometry(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """The normal and the ray of the nearest boundary; z − P(z), as a share of z[:-1] and a
         last entry; and whether P(z) is on the boundary, but not the apex.
@@ -102,6 +107,14 @@ class Semidefinite(ClosedForm):
         Z = z.reshape(2 * [_cones.matrix_order(len(z), "PSDCone")])
         below = self.set.min_eigenvalue * jnp.eye(len(Z), dtype=z.dtype) - Z
         return stiffness * (((Z - Z.T) / 2).ravel() - _cones.psd_cone(below.ravel()))
+
+    def conic(self, x: Expression, model: Model) -> None:
+        order, floor = _cones.matrix_order(len(x), "PSDCone"), self.set.min_eigenvalue
+        rows, columns, factors = triangle(order)
+        below, above = rows * order + columns, columns * order + rows
+        model.within(x[below[rows > columns]] - x[above[rows > columns]], 0, 0, equal=True)
+        entries = x[below] * factors.astype(floor.dtype) - floor * (rows == columns).astype(floor.dtype)
+        model.require(PositiveSemidefinite, entries)
 
     def secured(self, x: Array) -> Array:
         floor = self.set.min_eigenvalue.astype(x.dtype)

@@ -81,6 +81,7 @@ class Family(eqx.Module):
     dtype: jnp.dtype = eqx.field(static=True)
     coarsest: jnp.dtype = eqx.field(static=True)  # of the user's numbers
     sites: tuple[Sites, ...] | None = eqx.field(static=True, default=None)  # if it stays sparse
+    quadratic: Any = None  # for a method that takes the objective as it is
     ignored: Bool[Array, " n"] | None = None  # the coordinates that the distance leaves out
 
     def __len__(self) -> int:

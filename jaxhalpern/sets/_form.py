@@ -7,8 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhalpern._engines.conic.model import Expression, Model, stacked
 from jaxhalpern._engines.parts import Parts
-from jaxhalpern._engines.pieces import Capped, Piece, Target, row_pieces
+from jaxhalpern._engines.pieces import Capped, Piece, Spring, Target, row_pieces
+from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Status
 from jaxhalpern._plumbing.numerics import norm
 
@@ -37,6 +39,11 @@ class Form(Target):
     def is_soft(self) -> bool:
         """Whether it is only a cost."""
         return False
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether it has a conic form."""
+        return True
 
     @abc.abstractmethod
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -74,13 +81,47 @@ class Form(Target):
         parts = self.parts()
         return [Piece(self)] if parts is None or parts.quadric is not None else row_pieces(parts)
 
-    def softened(self, penalty: Array) -> tuple[Piece, Bool[Array, ""]]:
-        """The cost `penalty` times the distance, and whether that is infinite everywhere."""
-        return Piece(Capped(self, penalty)), self.is_empty()
+    def softened(self, penalty: Array, squared: bool) -> tuple[Piece, Bool[Array, ""]]:
+        """The cost of the distance, and whether that is infinite everywhere."""
+        return Piece((Spring if squared else Capped)(self, penalty)), self.is_empty()
+
+    def conic(self, x: Expression, model: Model) -> None:
+        """Add to the model that `x` lies in the set."""
+        parts = self.parts()
+        assert parts is not None
+        model.parts(x, parts)
+
+    def softly(self, x: Expression, model: Model, penalty: Array, squared: bool) -> None:
+        """Add the cost of `x` instead. A shift of its own takes `x` into the set."""
+        gives, cost = giving(penalty)
+        shift = model.variables(len(x), quadratic=cost if squared else 0)
+        self.conic(x * (penalty > 0).astype(cost.dtype) - shift * gives, model)
+        if not squared:
+            model.norm_below(shift, model.variables(1, cost))
 
     def local(self) -> tuple["Form", Int[Array, " k"] | None]:
         """The set on the coordinates that it constrains, and those (None for all)."""
         return self, None
+
+
+def giving(penalty: Array) -> tuple[Array, Array]:
+    """1 where a soft set gives way and else 0, and its cost. That is 1 where it has no effect."""
+    finite = penalty < jnp.inf
+    return finite.astype(penalty.dtype), jnp.where(finite & (penalty > 0), penalty, 1)
+
+
+def softly_within(x: Expression, model: Model, limits: Bounds, lengths: Any, penalty: Array, squared: bool) -> None:
+    """`Form.softly` for limits on each entry. A distance is an excess over one of the `lengths`."""
+    gives, cost = giving(penalty)
+    if squared:
+        shift = model.variables(len(x), quadratic=cost)
+    else:
+        up, down = model.variables(len(x), cost), model.variables(len(x), cost)
+        model.within(stacked([up, down]), 0)
+        shift = up - down
+    counts = (penalty > 0) & ((lengths > 0) | (penalty == jnp.inf))
+    lower, upper = jnp.where(counts, limits.lower, -jnp.inf), jnp.where(counts, limits.upper, jnp.inf)
+    model.within(x - shift * (gives * lengths), lower, upper)
 
 
 class WithoutProjection(Form):

@@ -4,20 +4,13 @@ from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
 from jaxhalpern._plumbing.arrays import Parameter, leading_shapes
-from jaxhalpern._plumbing.numerics import divide, magnitude, norm
 from jaxhalpern.sets._base import AbstractSet, Lifting
 from jaxhalpern.sets._compound import Compound
 from jaxhalpern.sets._family import as_sets, checked_sets
 from jaxhalpern.sets._lifting import behind, lifted
-from jaxhalpern.sets._linear import Affine, Polyhedron
-from jaxhalpern.sets._sparse import SparseMatrix
 
 
 def _refuse(name: str) -> NoReturn:
@@ -25,26 +18,6 @@ def _refuse(name: str) -> NoReturn:
         f"{name} has auxiliary variables, and no projection of its own. Pass it to project or "
         "solve with the default method, alone or in a Block, a Preimage or an Image."
     )
-
-
-def _units(sets: tuple[AbstractSet, ...], n: int, count: int) -> Any:
-    """About how far a unit of each variable moves the point, from the rows that they share.
-
-    A variable that shares no row with the point goes by those that do, and else has the unit 1.
-    """
-    given = [lax.stop_gradient(set.A) for set in sets if isinstance(set, Affine | Polyhedron)]
-    if not given:
-        return np.ones(count, np.float32)
-    matrices = [entrywise(jnp.abs, A.matrix() if isinstance(A, SparseMatrix) else A) for A in given]
-    inverse = jnp.asarray(np.arange(n + count) < n, given[0].dtype)  # 0 while it is unknown
-    for _ in range(2):
-        others = own = jnp.zeros_like(inverse)
-        for A in matrices:
-            known = times(A, inverse)
-            others += transposed_times(entrywise(jnp.sign, A), known)
-            own += transposed_times(A, jnp.sign(known))
-        inverse = jnp.where(inverse > 0, inverse, divide(others, own))
-    return 1 / jnp.where(inverse > 0, inverse, 1)[n:]
 
 
 class Shadow(AbstractSet):
@@ -68,8 +41,7 @@ class Shadow(AbstractSet):
                 "For a matrix variable, pass axis=(-2, -1)."
             )
         inner = lifted(checked_sets(self.sets, n + self.count), n + self.count)
-        units = (_units(self.sets, n, self.count),) if self.count else ()
-        return inner._replace(units=(*units, *inner.units))
+        return inner._replace(variables=self.count + inner.variables)
 
     def _each(self, function: Callable[[AbstractSet], Any]) -> Self:
         return eqx.tree_at(lambda self: self.sets, self, tuple(map(function, self.sets)))
@@ -123,7 +95,7 @@ class Image(Compound):
         _refuse(self._name)
 
     def _lifted(self, n: int) -> Lifting:
-        A, k = lax.stop_gradient(self.A), self.A.shape[-1]
+        A, k = self.A, self.A.shape[-1]
         if any(leading_shapes("Image", self._parameters, self._arrays(), (n,)).values()) or k == 0:
             raise ValueError(
                 f"Image: A has shape {A.shape} and b {self.b.shape}, but they need the shapes "
@@ -137,6 +109,4 @@ class Image(Compound):
                 raise ValueError(
                     f"Image: A of shape {A.shape} passes {k} coordinates on to {error}"
                 ) from None
-        lengths = A.matrix().transposed().lengths() if isinstance(A, SparseMatrix) else norm(A, 0)
-        units = jnp.where(lengths > 0, lengths, magnitude(lengths))
-        return behind(inner, n, self.A, self.b, units, image=True)
+        return behind(inner, n, self.A, self.b, image=True)

@@ -13,6 +13,8 @@ from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._sparse import FEW_COLUMNS, is_sparse
 
 _FEW_BLOCKS = 8  # fewer are no pattern worth compiling for
+FEW_PICKED = 2**16
+"""Entries of a dense matrix that picks the blocks' coordinates, up to which that is cheap."""
 
 
 class Layout(eqx.Module):
@@ -30,19 +32,21 @@ class Layout(eqx.Module):
         return Sites(Indices(np.concatenate(each)), all(site.certain for site in sites))
 
 
-def layout_of(sets: Sequence[AbstractSet], n: int) -> Layout | None:
-    """The layout, if the sets have a sparse matrix or many blocks of rows."""
+def layout_of(sets: Sequence[AbstractSet], n: int, always: bool = False) -> Layout | None:
+    """The layout, if the sets have a sparse matrix, many blocks, or a long one."""
     if n <= FEW_COLUMNS:
         return None
     found = [set._sites() for set in sets]
-    blocks = sum(_blocks(set) for set, sites in zip(sets, found, strict=True) if sites)
-    if blocks < _FEW_BLOCKS and not any(map(is_sparse, jax.tree.leaves(sets, is_sparse))):
+    shapes = [_indices(set) for set, sites in zip(sets, found, strict=True) if sites]
+    many = sum(math.prod(shape[:-1]) for shape in shapes) >= _FEW_BLOCKS
+    long = any(math.prod(shape) * n > FEW_PICKED for shape in shapes)
+    if not (always or many or long or any(map(is_sparse, jax.tree.leaves(sets, is_sparse)))):
         return None
     pairs = (sites or (None, False) for sites in found)
     return Layout(tuple(Sites(None if at is None else Indices(at), sure) for at, sure in pairs))
 
 
-def _blocks(set: AbstractSet) -> int:
-    """The length of its longest stack of indices."""
+def _indices(set: AbstractSet) -> tuple[int, ...]:
+    """The shape of its longest stack of indices."""
     leaves = jax.tree.leaves(eqx.filter(set, eqx.is_array))
-    return max(math.prod(x.shape[:-1]) for x in leaves if x.dtype.kind == "i")
+    return max((x.shape for x in leaves if x.dtype.kind == "i"), key=lambda shape: (shape[:-1], shape))

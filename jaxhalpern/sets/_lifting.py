@@ -1,7 +1,6 @@
 """Sets that need auxiliary variables, as plain sets on a longer point."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -26,17 +25,16 @@ def joined(liftings: Sequence[Lifting], n: int) -> Lifting:
         places = np.r_[:n, start : start + lifting.variables]
         sets += (set if len(places) == total else placed(set, places) for set in lifting.sets)
         start += lifting.variables
-    return Lifting(tuple(sets), tuple(units for lifting in liftings for units in lifting.units))
+    return Lifting(tuple(sets), total - n)
 
 
 def behind(
-    inner: Lifting, n: int, A: Array | SparseMatrix, b: Array, units: Any, image: bool
+    inner: Lifting, n: int, A: Array | SparseMatrix, b: Array, image: bool
 ) -> Lifting:
     """New variables z in `inner`, with x = A z + b for an `image`, and else z = A x + b."""
-    x, z = np.arange(n), n + np.arange(len(units))
+    x, z = np.arange(n), n + np.arange(A.shape[image])
     with at_once():
         equations = Affine(beside_identity(A), -b)
     sets = [placed(set, n + np.arange(len(z) + inner.variables)) for set in inner.sets]
-    return Lifting(
-        (*sets, placed(equations, np.r_[z, x] if image else np.r_[x, z])), (units, *inner.units)
-    )
+    sets.append(placed(equations, np.r_[z, x] if image else np.r_[x, z]))
+    return Lifting(tuple(sets), len(z) + inner.variables)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.active_set.sqp import ActiveSet
+from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.maps import linear
 from jaxhalpern._engines.parts import Parts
-from jaxhalpern._engines.pieces import Interval, Piece
+from jaxhalpern._engines.pieces import Piece, soft_interval
 from jaxhalpern._engines.projector import Projector, projector
 from jaxhalpern._engines.rows import Bounds, Rows, contradictory, rows_of
 from jaxhalpern._engines.single.equations import Equations
@@ -21,7 +22,7 @@ from jaxhalpern._plumbing.numerics import argmax, divide, sqrt
 from jaxhalpern.projections import _linear
 from jaxhalpern.projections._checked import unless
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
-from jaxhalpern.sets._form import Form
+from jaxhalpern.sets._form import Form, softly_within
 from jaxhalpern.sets._sparse import SparseMatrix, densified, is_sparse
 
 
@@ -166,15 +167,23 @@ class _RowForm(Form):
     def parts(self) -> Parts:
         return Parts(rows=self.rows)
 
-    def softened(self, penalty: Array) -> tuple[Piece, Array]:
+    def _lengths(self) -> Array:
+        """They are 1 or 0, but their derivative is not 0."""
+        A = self.rows.A
+        squares = A.with_values(A.values**2) if isinstance(A, Sparse) else A**2
+        return sqrt(times(squares, jnp.ones(A.shape[1], A.dtype)))
+
+    def softly(self, x: Expression, model: Model, penalty: Array, squared: bool) -> None:
+        limits = Bounds(*self.rows[1:])
+        softly_within(x.mapped(self.rows.A), model, limits, self._lengths(), penalty, squared)
+
+    def softened(self, penalty: Array, squared: bool) -> tuple[Piece, Array]:
         A, lower, upper = self.rows
         penalty = jnp.broadcast_to(penalty, len(A))
-        # The lengths are 1 or 0, but their derivative is not 0.
-        squares = A.with_values(A.values**2) if isinstance(A, Sparse) else A**2
-        lengths, hard = sqrt(times(squares, jnp.ones(A.shape[1], A.dtype))), penalty == jnp.inf
-        caps = jnp.where(hard, jnp.inf, divide(jnp.where(hard, 0, penalty), lengths))
+        lengths, hard = self._lengths(), penalty == jnp.inf
+        caps = jnp.where(hard, jnp.inf, divide(jnp.where(hard, 0, penalty), lengths ** (1 + squared)))
         bounds = Bounds(jnp.where(caps > 0, lower, -jnp.inf), jnp.where(caps > 0, upper, jnp.inf))
-        return Piece(Interval(bounds, caps), linear(A)), contradictory(Rows(A, *bounds))
+        return Piece(soft_interval(bounds, caps, squared), linear(A)), contradictory(Rows(A, *bounds))
 
 
 class _SparseRows(_RowForm):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.maps import Map, linear
 from jaxhalpern._engines.parts import Parts, widen
 from jaxhalpern._engines.pieces import Piece
@@ -23,6 +24,10 @@ class Mapped(WithoutProjection):
     @property
     def is_soft(self) -> bool:
         return self.inner.is_soft
+
+    @property
+    def is_conic(self) -> bool:
+        return self.inner.is_conic
 
     def _normal(self, x: Array) -> tuple[Array, Array]:
         """The inner set's cut, as a normal in x, and its length unless that is only rounding."""
@@ -57,6 +62,9 @@ class Mapped(WithoutProjection):
         if parts is not None and parts.quadric is None:
             return super().pieces()
         return [piece.behind(self.map) for piece in self.inner.pieces()]
+
+    def conic(self, x: Expression, model: Model) -> None:
+        self.inner.conic(x.mapped(self.map.A) + self.map.b, model)
 
     def parts(self) -> Parts | None:
         parts = self.inner.parts()

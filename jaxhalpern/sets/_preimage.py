@@ -84,7 +84,7 @@ class Preimage(Compound):
         for i in np.ndindex(stack):
             with at_once():
                 A, b = (x[i] if leading[name] else x for name, x in self._arrays().items())
-            members.append(behind(inner, n, A, b, np.ones(k, np.float32), image=False))
+            members.append(behind(inner, n, A, b, image=False))
         return joined(members, n)
 
     def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:

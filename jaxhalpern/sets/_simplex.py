@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhalpern._engines.conic.model import Expression, Model, stacked
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._engines.rows import Bounds, rows_of
@@ -72,6 +73,12 @@ class L1Ball(BuiltInSet):
 
 
 class _Thresholded(ClosedForm):
+    def conic(self, x: Expression, model: Model) -> None:
+        offset, sizes = x - (0 if self.set.center is None else self.set.center), model.variables(len(x))
+        least = jnp.where(self.set.radius < jnp.inf, 0, -jnp.inf)
+        model.within(stacked([sizes - offset, sizes + offset]), least)
+        model.within(sizes.sum(), -jnp.inf, self.set.radius)
+
     def _excess(self, z: Array) -> tuple[Array, Array]:
         """z − P(z), and the signs of P(z) − center, which are NaN inside the ball."""
         offset, radius = z - (0 if self.set.center is None else self.set.center), self.set.radius

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.pieces import Piece
 from jaxhalpern._plumbing.arrays import Parameter, at_once
 from jaxhalpern._plumbing.faults import Fault
@@ -26,14 +28,17 @@ class Soft(Compound):
             a `Box` has a distance of its own.
         penalty: A number that is at least 0, or one for each distance. Where it is infinite,
             the set is hard.
+        squared: Whether the cost is ½·penalty·distance² instead. It is compiled in.
     """
 
     penalty: Float[Array, "..."]
+    squared: bool = eqx.field(static=True, default=False)
 
     _parameters = {"penalty": Parameter("", infinite=True, nonnegative=True)}  # noqa: RUF012
 
-    def __init__(self, set: AbstractSet, penalty: Any) -> None:
+    def __init__(self, set: AbstractSet, penalty: Any, squared: bool = False) -> None:
         self._hold(set, penalty)
+        self.squared = bool(squared)
 
     def project(self, x: Array) -> Array:
         """This is no set to project onto: use `jaxhalpern.project`."""
@@ -80,16 +85,21 @@ class Soft(Compound):
             )
         each = self.set._distances(n)
         penalty = self.penalty.reshape(()) if each is None else jnp.broadcast_to(self.penalty, each)
-        return _Softened(self._name, inner, penalty)
+        return _Softened(self._name, inner, penalty, self.squared)
 
 
 class _Softened(WithoutProjection):
     inner: Form
     penalty: Float[Array, "..."]
+    squared: bool = eqx.field(static=True)
 
     @property
     def is_soft(self) -> bool:
         return True
+
+    @property
+    def is_conic(self) -> bool:
+        return self.inner.is_conic
 
     def cut(self, x: Array) -> Array:
         return self.inner.cut(x)
@@ -98,7 +108,14 @@ class _Softened(WithoutProjection):
         return self.inner.distance(x)
 
     def is_empty(self) -> Bool[Array, ""]:
-        return self.inner.softened(self.penalty)[1]
+        return self.inner.softened(self.penalty, self.squared)[1]
 
     def pieces(self) -> list[Piece]:
-        return [self.inner.softened(self.penalty)[0]]
+        return [self.inner.softened(self.penalty, self.squared)[0]]
+
+    def conic(self, x: Expression, model: Model) -> None:
+        self.inner.softly(x, model, self.penalty, self.squared)
+
+    def local(self) -> tuple[Form, Array | None]:
+        inner, indices = self.inner.local()
+        return _Softened(self.name, inner, self.penalty, self.squared), indices

@@ -67,6 +67,10 @@ def _parameter(value: Any) -> Any:
 class _Levels(WithoutProjection):
     level: Level
 
+    @property
+    def is_conic(self) -> bool:
+        return False
+
     def _linearised(self, x: Array) -> tuple[Float[Array, " p"], Float[Array, "p n"]]:
         """Each constraint's excess, and its gradient where that is positive."""
         advice = "Pass it to Sublevel as a parameter."

@@ -159,7 +159,7 @@ def _progress(
     # The derivative needs the right side of small entries too, which the tolerance may cover.
     settled &= unsure <= eps**0.8 * scale
     if problem.m:
-        imbalance = problem.counted(x - qp.anchor) + problem.push(at, point.y)
+        imbalance = x - qp.anchor + problem.push(at, point.y)
         imbalance = length(jnp.where(on_bound | qp.fixed[: len(x)], 0, imbalance))
         moved = jnp.maximum(moved, imbalance - ROUNDINGS * eps * forces)
     done = settled & (residual <= small) & (moved <= tolerance)

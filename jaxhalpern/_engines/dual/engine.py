@@ -61,8 +61,6 @@ class DualMethods(Engine):
     def run(
         self, problem: Problem, anchor: Array, limits: Limits, start: Answer, again: Array
     ) -> Answer:
-        if problem.ignored is not None:  # the dual function needs a strictly convex objective
-            again |= jnp.any(problem.ignored)
         skipped = jnp.where(again & is_live(limits, start), jnp.int32(Status.STALLED), start.status)
         found = newton.run(
             dual_of(problem, self.lifted, anchor), anchor, limits, start._replace(status=skipped)

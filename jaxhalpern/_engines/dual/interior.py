@@ -8,8 +8,6 @@ from a start that need not meet any equation. Eliminating s, z and v leaves the 
 The objective's Hessian is I, so that system tends to the one of the answer's face, and is never
 worse conditioned. The method therefore goes on to rounding, and needs no crossover. It scales the
 system to a unit diagonal at each step, which does the work of equilibrating the rows and columns.
-
-An ignored coordinate keeps its 1 in the Hessian but has no gradient, which is a proximal term too.
 """
 
 import functools
@@ -160,7 +158,7 @@ class Programme(NamedTuple):
         linear = lifted.linearised(problem, at, positive, resistance[:n], diagonal)
         solve = stepper(lifted.normal, lifted.matrix, linear.system, regularisation)
 
-        gradient = joined(problem.counted(v[:n] - anchor) + problem.push(at, y), -y[e:])
+        gradient = joined(v[:n] - anchor + problem.push(at, y), -y[e:])
         residual, compliance = (
             self.residual(point, at),
             jnp.where(compliance < jnp.inf, compliance, 0),

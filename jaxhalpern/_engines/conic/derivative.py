@@ -1,0 +1,219 @@
+"""The derivative of the general method's answer, or of a point of its central path.
+
+The unknowns are x, and a vector v that gives both the slacks s and the multipliers z. At the answer
+they are those of `finish.py`: s = Π(v) and z = Π(v) − v. On the central path z = v and
+s = μ·shadow(v). Either way the conditions are that the objective's gradient is Aᵀz, and A x + b = s.
+A solve with their Jacobian, or with its transpose, is one with the symmetric system
+
+    P·dx − Aᵀdz = f,   A·dx − ds = g,
+
+where ds and dz change together as v does. That is `system.py`'s, but for its regularisation, which
+refinement removes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxhalpern._engines.conic import finish, interior
+from jaxhalpern._engines.conic.cones import Intervals
+from jaxhalpern._engines.conic.interior import Flags
+from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
+from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures, length_of, scaled
+from jaxhalpern._engines.conic.stages import Progress, programme_of
+from jaxhalpern._engines.conic.system import Solve, grams_of
+from jaxhalpern._engines.status import Limits
+from jaxhalpern._linalg.lanes import across_lanes, highest
+from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.numerics import divide, epsilon, select
+
+_MOST_ROUNDS, _MOST_STEPS = 40, 100
+_TIGHT = 0.8  # the power of ε within which a constraint without a multiplier counts as active
+_ROOM = 0.375  # the power of ε, times √μ, by which the central path's limits give way
+
+Pair = tuple[Point, Slack]
+
+
+class Optimum(NamedTuple):
+    """What the derivative needs. x is in the problem's own units, and s and z are in these."""
+
+    x: Point
+    s: Slack
+    z: Slack
+    mu: Number  # 0 at the answer
+    columns: Point
+    rows: Slack
+    energy: Number
+
+    def scaled(self, problem: Problem, grams: Any = None) -> Scaled:
+        """The problem in those units."""
+        return Scaled(problem, grams, *self[-3:])
+
+
+@across_lanes
+def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress) -> Optimum:
+    """For an answer. The second array has the `proportions`."""
+    (problem, proportions), x = shared, found.x
+    columns = jnp.maximum(found.length * proportions, jnp.abs(x - objective.center))
+    _, _, _, rows, energy = scaled(problem, [], objective, columns)
+    sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
+    s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
+    return Optimum(x, s, found.z * rows / energy, 0 * energy, columns, rows, energy)
+
+
+@across_lanes
+def central(shared: tuple[Problem, Point, Limits, Array], objective: Objective, x: Point) -> Optimum:
+    """The point of the central path at μ, which is the last array. `x` is near it.
+
+    The limits give way a little, and the variables have a ridge, so that the path exists.
+    """
+    problem, proportions, limits, mu = shared
+    limits, mu, eps = Limits(*(limit[None] for limit in limits)), mu[None], epsilon(x)
+    around = Objective(x, problem.gradient(objective, x) - problem.costs)
+    if problem.projects:
+        length = jnp.sqrt(divide(mu, highest(curvatures(problem)))) + 0 * x[:1]
+    else:
+        length = length_of(problem, objective, proportions)
+    units = scaled(problem, grams_of(problem), around, length * proportions)
+    units = units._replace(energy=mu + 0 * length)
+    programme, floor = programme_of(units, around, problem.offsets, limits), jnp.ones_like(length)
+    sizes = problem.pooled(problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
+    room = eps**_ROOM + jnp.maximum(limits.allowance, 64 * eps) * sizes
+    programme = programme._replace(
+        b=programme.b + room * problem.unit(),
+        compliance=jnp.where(problem.equations(), finish.compliance_for(limits.rounding), 0 * room),
+        floor=floor,
+        fixed_tau=floor > 0,
+    )
+
+    def is_done(state: interior.State) -> Flags:
+        return (state.left.mu <= 2 * floor) & (state.change <= eps**0.75)
+
+    most = jnp.full(floor.shape, _MOST_STEPS, jnp.int32)
+    at = interior.run(programme, programme.start(), most, is_done).at
+    return Optimum(x + units.columns * at.x, at.s, at.z, floor, *units[-3:])
+
+
+class _Round(NamedTuple):
+    solution: Pair
+    change: Pair
+    ds: Slack
+    running: Flags
+    rounds: Int[Array, "1 lanes"]
+
+
+def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: Pair) -> Pair:
+    """Solve by iterative refinement. `settle` gives the nearest ds and dz that go together.
+
+    Where the right side moves dependent rows apart, or pushes a variable that is not unique, each
+    round adds the same change. Those are taken back, which leaves the solution of least squares.
+    """
+    unit = jnp.maximum(*(highest(jnp.abs(part)) for part in right))
+    (f, g), eps = (divide(part, unit) for part in right), epsilon(unit)
+
+    def improve(last: _Round) -> _Round:
+        (dx, dz), moved = last.solution, scaled.times(last.solution[0]) - g
+        ds, dz = settle(moved, dz)
+        change = solve(f - scaled.hessian(dx) + scaled.transposed_times(dz), ds - moved)
+        solution = dx + change[0], dz + change[1]
+        change = change[0], solution[1] - last.solution[1]
+        sizes = [highest(jnp.abs(part)) for part in (*solution, *change)]
+        turns = [highest(jnp.abs(new - old)) for new, old in zip(change, last.change, strict=True)]
+        left = jnp.maximum(jnp.minimum(sizes[2], turns[0]) / (1 + sizes[0]), jnp.minimum(sizes[3], turns[1]) / (1 + sizes[1]))
+        import os
+        if os.environ.get("SHOW"):
+            jax.debug.print("refine {a:.1e} {b:.1e} change {c:.1e} {d:.1e} turns {e:.1e} {f:.1e}", a=sizes[0][0,0], b=sizes[1][0,0], c=sizes[2][0,0], d=sizes[3][0,0], e=turns[0][0,0], f=turns[1][0,0])
+        running = (left > eps**0.6) & (last.rounds < _MOST_ROUNDS)
+        return select(last.running, _Round(solution, change, ds, running, last.rounds + 1), last)
+
+    zeros = 0 * f, 0 * g
+    start = _Round(zeros, zeros, zeros[1], unit > 0, jnp.zeros(unit.shape, jnp.int32))
+    solution, change, _, _, rounds = repeat(lambda last: jnp.any(last.running), improve, start)
+    dx, dz = (unit * (total - rounds.astype(f.dtype) * last) for total, last in zip(solution, change, strict=True))
+    return dx, dz
+
+
+@across_lanes
+def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
+    """Solve the symmetric system at an answer."""
+    problem, limits = shared
+    units, jacobians = found.scaled(problem, grams_of(problem)), problem.linearised(found.s - found.z)[1]
+
+    def settle(ds: Slack, dz: Slack) -> Pair:
+        kept = problem.map(lambda cone, J, dv: cone.times(J, dv), jacobians, ds - dz)
+        return kept, kept - (ds - dz)
+
+    return _refined(units, finish.solver(units, jacobians, limits.rounding[None]), settle, right)
+
+
+@across_lanes
+def respond_centrally(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
+    """Solve it on the central path, where only the equations are regularised."""
+    (problem, limits), equations = shared, shared[0].equations()
+    units = found.scaled(problem, grams_of(problem))
+    compliance = jnp.where(equations, finish.compliance_for(limits.rounding[None]), 0 * found.s)
+    scalings = problem.each(lambda cone, *pair: cone.scaling(*pair), found.s, found.z, compliance)
+    solve = units.solver([scaling.D for scaling in scalings], jnp.full_like(found.x, interior.ridge_for(found.x)))
+    return _refined(units, solve, lambda ds, dz: (jnp.where(equations, 0, ds), dz), right)
+
+
+def differentiable(problem: Problem, objective: Objective, found: Optimum, solve: Linear, exact: bool) -> Point:
+    """x with its derivative. All have one lane, but for `solve`, which acts as `respond` does."""
+    equations, inverse = (_at_answer, _answers_inverse) if exact else (_on_path, _paths_inverse)
+    root = 0 * found.x, found.s - found.z if exact else found.z
+    change, _ = implicit(equations, inverse, root, (problem, objective, found, solve))
+    return found.x + found.columns * change
+
+
+def _conditions(data: Any, change: Point, s: Slack, z: Slack) -> Pair:
+    """Of equal limits, the point follows the one that holds it back."""
+    problem, objective, found, _ = data
+    x, z = found.x + found.columns * change, found.z + (z - constant(z))
+
+    def offsets(cone: Any, b: Array, z: Array) -> Array:
+        return jnp.where(cone.fixed & (z < 0), -b[::-1], b) if isinstance(cone, Intervals) else b
+
+    b, gradient = problem.map(offsets, problem.offsets, found.z), problem.gradient(objective, x)
+    dual = gradient * (found.columns / found.energy) - found.scaled(problem).transposed_times(z)
+    return dual, (problem.times(x) + b) / found.rows - s
+
+
+def _at_answer(root: Pair, data: Any) -> Pair:
+    s = data[0].map(lambda cone, v: cone.project(v), root[1])
+    dual, primal = _conditions(data, root[0], s, s - root[1])
+    return dual, primal
+
+
+def _on_path(root: Pair, data: Any) -> Pair:
+    problem, _, found, _ = data
+    present = (problem.pooled(jnp.abs(problem.unit())) > 0) | problem.equations()
+    z = jnp.where(present, root[1], 0)
+    dual, primal = _conditions(data, root[0], found.mu * problem.map(lambda cone, z: cone.shadow(z), z), z)
+    return dual, jnp.where(present, -primal, root[1])
+
+
+def _symmetric(solve: Linear, f: Point, g: Slack) -> Pair:
+    return jax.tree.map(lambda part: part[:, None], solve((f[:, 0], g[:, 0])))
+
+
+def _answers_inverse(_: Pair, data: Any) -> tuple[Linear, Linear]:
+    problem, _, found, solve = data
+    units = found.scaled(problem)
+
+    def plain(right: Pair) -> Pair:
+        dx, dz = _symmetric(solve, *right)
+        return dx, units.times(dx) - right[1] - dz
+
+    def transposed(right: Pair) -> Pair:
+        dx, dz = _symmetric(solve, right[0] + units.transposed_times(right[1]), right[1])
+        return dx, -dz - right[1]
+
+    return plain, transposed
+
+
+def _paths_inverse(_: Pair, data: Any) -> Linear:
+    return lambda right: _symmetric(data[-1], right[0], -right[1])

@@ -1,0 +1,167 @@
+"""The interior-point method of Goulart and Chen (2024), on their homogeneous embedding:
+
+    P x + qτ − Aᵀz = 0,   A x + bτ + C z = s,   κ + q·x + b·z + (xᵀP x + zᵀC z)/τ = 0,
+
+with s in the cones, z in their duals, τ, κ ≥ 0, and s·z + τκ = 0. If τ > 0 then x/τ is the answer.
+Otherwise z proves that the sets do not meet, or x is a ray along which the objective falls.
+
+It departs from that paper in two ways. Each equation gives way like a stiff spring, by the small
+compliance C, so that dependent equations do no harm. And a step is written as a multiple of the
+iterate plus a rest, so that the change of τ comes from residuals alone, where nothing cancels.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxhalpern._engines.conic.cones import Scaling
+from jaxhalpern._engines.conic.problem import Point, Slack
+from jaxhalpern._engines.conic.scaling import Number, Scaled
+from jaxhalpern._linalg.lanes import highest, summed
+from jaxhalpern._plumbing.loops import repeat, scan
+from jaxhalpern._plumbing.numerics import epsilon, select, stored
+
+Flags = Bool[Array, "1 lanes"]
+
+_FRACTION = 0.99  # of the way to the boundary
+_SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
+_STUCK = 1e-6  # a step length
+
+
+def ridge_for(like: Array) -> float:
+    """The regularisation of a variable, and the least of an equation, in their units."""
+    import os
+    return epsilon(like) ** float(os.environ.get("RIDGE", 0.7))
+
+
+class Iterate(NamedTuple):
+    """x counts from the center."""
+
+    x: Point
+    s: Slack
+    z: Slack
+    tau: Number
+    kappa: Number
+
+
+class Residuals(NamedTuple):
+    """Of the first two equations, and s·z + τκ over its degree."""
+
+    dual: Point
+    primal: Slack
+    mu: Number
+    push: Point  # Aᵀz
+    curving: Point  # P x
+
+
+class Programme(NamedTuple):
+    """What stays the same during a run. With a positive `floor`, τ is 1 and μ stops there."""
+
+    scaled: Scaled
+    share: Number  # of P, which is 1 or 0
+    q: Point
+    b: Slack
+    compliance: Slack
+    floor: Number
+    fixed_tau: Flags
+
+    def start(self) -> Iterate:
+        """On the central path, and as deep in each cone as its offset is large."""
+        unit, depth = self.scaled.problem.unit(), self.scaled.problem.pooled(jnp.abs(self.b))
+        depth, mu = jnp.maximum(depth, 1), jnp.maximum(highest(jnp.abs(self.q)), 1)
+        return Iterate(0 * self.q, depth * unit, mu / depth * unit, 1 + 0 * mu, mu)
+
+    def degree(self) -> Number:
+        """Of the barrier, with τ's."""
+        return summed(self.scaled.problem.unit() ** 2) + 1
+
+    def residuals(self, at: Iterate) -> Residuals:
+        """At an iterate."""
+        x, s, z, tau, kappa = at
+        push, curving = self.scaled.transposed_times(z), self.share * self.scaled.hessian(x)
+        primal = self.scaled.times(x) + self.b * tau + self.compliance * z - s
+        # Where τ is fixed, the ridge is a part of the problem, so that the central path exists.
+        dual = curving + self.q * tau - push + jnp.where(self.fixed_tau, self.ridge(at) * x, 0)
+        mu = (summed(s * z) + tau * kappa) / self.degree()
+        return Residuals(stored(dual), stored(primal), mu, push, curving)
+
+    def ridge(self, at: Iterate) -> Point:
+        """It is relative to a variable's size, and so lets that grow by a factor in each step."""
+        return ridge_for(at.x) / jnp.where(self.fixed_tau, 1, jnp.maximum((at.x / at.tau) ** 2, 1))
+
+    def scalings(self, at: Iterate) -> list[Scaling]:
+        """Of each cone."""
+        return self.scaled.problem.each(lambda cone, *pair: cone.scaling(*pair), at.s, at.z, self.compliance)
+
+    def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
+        """Mehrotra's predictor and corrector (1992): the direction, and the step length."""
+        (x, s, z, tau, kappa), problem, scalings = at, self.scaled.problem, self.scalings(at)
+        solve = self.scaled.solver([scaling.D for scaling in scalings], self.ridge(at))
+        shadow, gap = problem.map(lambda _, scaling: scaling.shadow, scalings), left.mu * self.degree()
+        inequalities = problem.pooled(jnp.abs(problem.unit())) > 0
+
+        def along_residuals(dx: Point, dz: Slack) -> Number:
+            return summed(left.dual * dx) + summed(left.primal * dz)
+
+        # This, and the iterate itself, make up the step for a relative change of τ.
+        rest_x, rest_z = solve(-left.dual, -left.primal - 2 * s)
+        resistance = gap - along_residuals(rest_x, rest_z)
+
+        def direction(last: tuple[Iterate, Number], corrects: Array) -> tuple[tuple[Iterate, Number], None]:
+            (_, ds, dz, dtau, dkappa), reach = last
+            sigma = jnp.where(corrects, (1 - reach) ** 3, 0)
+            target = jnp.maximum(sigma * left.mu, self.floor)
+            bend = jnp.where((reach > _SHORT) & (target > self.floor), 1, 0 * reach)
+            share = jnp.where(self.fixed_tau, 1, 1 - sigma)
+            second = problem.map(lambda _, scaling, *pair: scaling.correction(*pair), scalings, ds, dz)
+            excess = stored(s - target * shadow + jnp.where(bend > 0, second, 0))
+            over = tau * kappa - target + bend * dtau * dkappa
+            dx, dz = solve(-share * left.dual, -share * left.primal - excess)
+            growth = (share * gap - over - summed(z * excess) + along_residuals(dx, dz)) / resistance
+            growth = jnp.where(self.fixed_tau, 0, growth)
+            dx, dz, dtau = dx + growth * (x + rest_x), dz + growth * (z + rest_z), growth * tau
+            ds = stored(jnp.where(inequalities, self.scaled.times(dx) + self.b * dtau + share * left.primal, 0))
+            dz = stored(jnp.where(inequalities | problem.equations(), dz, 0))
+            change = Iterate(dx, ds, dz, dtau, -over / tau - kappa * growth)
+            each = problem.map(lambda _, scaling, *pair: scaling.shrinking(*pair), scalings, ds, dz)
+            shrinking = jnp.maximum(highest(each), jnp.maximum(-growth, -change.kappa / kappa))
+            fraction = jnp.where(corrects, _FRACTION, 1).astype(x.dtype)
+            return (change, fraction / jnp.maximum(shrinking, fraction)), None
+
+        nothing = jax.tree.map(jnp.zeros_like, at), jnp.zeros_like(tau)
+        return scan(direction, nothing, jnp.array([False, True]))[0]
+
+
+class State(NamedTuple):
+    """Within a run."""
+
+    at: Iterate
+    left: Residuals
+    change: Number  # the last step's, relative to the slacks and the multipliers
+    running: Flags
+    steps: Int[Array, "1 lanes"]
+
+
+def run(
+    programme: Programme, start: Iterate, most: Int[Array, "1 lanes"], is_done: Callable[[State], Flags]
+) -> State:
+    """Step until a lane `is_done`, is stuck, or has taken the `most` steps."""
+
+    def step(old: State) -> State:
+        change, t = programme.step(old.at, old.left)
+        at = jax.tree.map(lambda value, change: value + t * change, old.at, change)
+        left = programme.residuals(at)
+        moved = jnp.abs(summed(change.s * change.z)) + 0
+        new = State(at, left, moved / left.mu + (1 - t), old.running, old.steps + 1)
+        moves = old.running & (t > _STUCK) & jnp.isfinite(left.mu + summed(left.dual))
+        import os
+        if os.environ.get("SHOW"):
+            jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.abs(left.primal)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])
+        new = select(moves, new, old)
+        return new._replace(running=moves & (new.steps < most) & ~is_done(new))
+
+    first = State(start, programme.residuals(start), jnp.inf + start.tau, most > 0, 0 * most)
+    return repeat(lambda state: jnp.any(state.running), step, first)

@@ -1,0 +1,117 @@
+"""The units in which the general method starts, regularises and measures.
+
+Newton's steps do not depend on units, so the matrices stay as they are, and the anchors share them.
+A variable's unit is how far it is from the center, or is likely to be. A row's unit is how much
+such changes move it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhalpern._engines.conic import system
+from jaxhalpern._engines.conic.cones import Cone, Operator
+from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
+from jaxhalpern._linalg.lanes import added, highest
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import divide, stored
+
+Number = Float[Array, "1 lanes"]
+
+_SWEEPS = 4
+
+
+def curvatures(problem: Problem) -> Point:
+    """The diagonal of P, where it counts."""
+    diagonal, P = problem.diagonal, problem.quadratic
+    if P is not None:
+        rows, columns = P.places()
+        values = P.values.reshape(-1, P.values.shape[-1])[rows == columns]
+        lanes = max(diagonal.shape[1], values.shape[1])
+        diagonal = added(jnp.broadcast_to(diagonal, (len(diagonal), lanes)), rows[rows == columns], values)
+    return jnp.where(problem.counted, diagonal, 0)
+
+
+def proportions(problem: Problem) -> Point:
+    """The variables' units, but for a common length.
+
+    Those of a projection's coordinates follow from their weights. Any other variable takes the
+    least unit at which it weighs as much in its rows as those do that are known so far.
+    """
+    weights = curvatures(problem) if problem.projects else problem.counted.astype(problem.costs.dtype)
+    present = problem.pooled(jnp.abs(problem.unit())) + problem.equations().astype(weights.dtype) > 0
+
+    def sweep(units: Point, _: None) -> tuple[Point, None]:
+        known = jnp.where(present, problem.pooled(problem.row_sums(units, jnp.square)), 0)
+        inverses = problem.column_sums(divide(1, jnp.sqrt(known)), jnp.square)
+        return jnp.where(units > 0, units, divide(1, jnp.sqrt(inverses))), None
+
+    units = jnp.sqrt(divide(highest(weights), weights))
+    units = scan(sweep, units + 0 * sweep(units, None)[0][:1], None, _SWEEPS)[0]
+    return jnp.where(units > 0, units, 1)
+
+
+def length_of(problem: Problem, objective: Objective, units: Point) -> Number:
+    """The common length: how far the center lies outside the constraints, in these units."""
+    s = problem.times(objective.center) + problem.offsets
+    present = problem.pooled(jnp.abs(problem.unit())) + problem.equations().astype(s.dtype) > 0
+    gains = jnp.sqrt(problem.pooled(problem.row_sums(units, jnp.square)))
+    distances = jnp.where(present, divide(problem.pooled(jnp.abs(s)), gains), 0)
+    inside = problem.map(lambda cone, s: jnp.broadcast_to(cone.contains(s), s.shape), s)
+    length = highest(jnp.where(inside, 0, distances))
+    nearest = -highest(jnp.where(distances > 0, -distances, -jnp.inf))
+    nearest = jnp.where(nearest < jnp.inf, nearest, 1)
+    if not problem.projects:
+        return jnp.maximum(length, nearest)
+    return jnp.where(length > 0, length, nearest)
+
+
+class Scaled(NamedTuple):
+    """The problem for x/columns, s/rows and z·rows/energy."""
+
+    problem: Problem
+    grams: list[Array | None]
+    columns: Point
+    rows: Slack
+    energy: Number
+
+    def times(self, x: Point) -> Slack:
+        """A x."""
+        return self.problem.times(self.columns * x) / self.rows
+
+    def transposed_times(self, z: Slack) -> Point:
+        """Aᵀz."""
+        return self.columns * self.problem.transposed_times(z / self.rows)
+
+    def hessian(self, x: Point) -> Point:
+        """P x."""
+        return self.columns / self.energy * self.problem.hessian(self.columns * x)
+
+    def solver(self, operators: list[Operator], ridge: Array) -> system.Solve:
+        """That of `system.py`."""
+        problem, _, columns, rows, energy = self
+        weights = problem.each(lambda *each: system.weights_of(*each, energy), operators, rows)
+        solve = system.solver(problem, self.grams, weights, ridge * energy / columns / columns)
+
+        def in_units(f: Point, g: Slack) -> tuple[Point, Slack]:
+            dx, dz = solve(f * energy / columns, g * rows)
+            return stored(dx / columns), stored(dz * rows / energy)
+
+        return in_units
+
+
+def scaled(problem: Problem, grams: list[Array | None], objective: Objective, columns: Point) -> Scaled:
+    """For these units of the variables."""
+
+    def units(cone: Cone, gains: Array, sizes: Array) -> Array:
+        shape = cone.balance(sizes)
+        unit, size = cone.pooled(gains / shape), cone.pooled(sizes / shape)
+        return shape * jnp.where(unit > 0, unit, jnp.where(size > 0, size, 1))
+
+    gains = jnp.sqrt(problem.row_sums(columns, jnp.square))
+    sizes = gains + problem.row_sums(objective.center, jnp.abs) + jnp.abs(problem.offsets)
+    energy = highest(columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear)))
+    soft = highest(columns * jnp.maximum(problem.diagonal * columns, problem.costs))
+    energy = jnp.where(energy > 0, energy, jnp.where(soft > 0, soft, 1))
+    return Scaled(problem, grams, columns, stored(problem.map(units, gains, sizes)), energy)
