@@ -56,7 +56,7 @@ def _flags(P: Array | Sparse, given: jnp.dtype) -> tuple[Any, ...]:
     if not isinstance(P, Sparse) and P.ndim == 1:
         return ~all_finite(P), jnp.array(False), jnp.any(P < 0)
     P = entrywise(lambda x: x.astype(working_dtype(x)), P)
-    probe = np.random.default_rng(0).uniform(1, 2, len(P)).astype(P.dtype)
+    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, len(P)), P.dtype)
     terms = times(entrywise(jnp.abs, P), probe)
     lopsided = jnp.abs(times(P, probe) - transposed_times(P, probe)) > _LOPSIDED * jnp.max(terms)
     P = P if isinstance(P, Sparse) else in_full(P)
