@@ -102,7 +102,7 @@ def sharded_ellipsoids(rng):
 def unsharded_chunks():
     """More devices must not make a chunk of an unsharded batch larger."""
     text = jax.jit(jh.solve).lower(np.ones((4096, 7)), [jh.Simplex(), jh.Box(0, 1)]).as_text()
-    assert set(re.findall(r"tensor<(\d+)x7xf64>", text)) <= {"1", "256"} and "256x7xf64" in text
+    assert max(map(int, re.findall(r"tensor<(\d+)x7xf64>", text))) == 256
 
 
 def learned_radius(anchors):

@@ -85,7 +85,7 @@ def test_a_second_derivative_through_scan_is_right_or_refused():
 
     expected = hessian(lambda x, radius: radius * x / jnp.linalg.norm(x))
     refused = pytest.raises(NotImplementedError, match=r"through lax\.scan")
-    old = jax.__version_info__ < (0, 11)
+    old = jax.__version_info__ < (0, 12)
     with refused if old else contextlib.nullcontext():
         close(hessian(lambda x, radius: jh.project(x, jh.Ball(0, radius))), expected)
 

@@ -43,7 +43,7 @@ def constant(tree: Root) -> Root:
 def only_by_rule(result: Root, inputs: Any) -> Root:
     """`result`, but an error if it is differentiated in `inputs` without a custom rule.
 
-    On differentiating a `lax.scan`, JAX 0.10 drops the `custom_jvp` rules in its body, so
+    On differentiating a `lax.scan`, JAX before 0.12 drops the `custom_jvp` rules in its body, so
     that a second derivative would be silently wrong. It keeps a `custom_vjp`.
     """
     return _tripwire(result, jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array)))
@@ -56,7 +56,7 @@ def _tripwire(result: Any, inputs: list[Any]) -> Any:
 
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "JAX has dropped the derivative rule of a projection, as JAX 0.10 does for a second "
+        "JAX has dropped the derivative rule of a projection, as it does before 0.12 for a second "
         "derivative through lax.scan. Upgrade JAX, or write that loop in Python."
     )
 
