@@ -159,7 +159,7 @@ class BuiltInSet(AbstractSet):
         leading_shapes(self._name, self._parameters, flat._arrays())
         # A traced parameter does not excuse the concrete ones beside it.
         known = [
-            np.asarray(x) if is_concrete(x) else np.zeros((1,) * x.ndim)
+            np.asarray(x) if is_concrete(x) else np.full((1,) * x.ndim, 0.5)
             for x in map(numbers_of, flat._arrays().values())
         ]
         raise_faults(self._name, self._with(known)._faults(np))

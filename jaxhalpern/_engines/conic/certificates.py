@@ -30,9 +30,14 @@ def emptiness(programme: Programme, offsets: Slack, state: State, limits: Limits
     return gap > lost, gap > lost + 2 * jnp.maximum(limits.allowance, ROUNDINGS * epsilon(z)) * size
 
 
-def is_ray(programme: Programme, state: State) -> Flags:
+def is_ray(programme: Programme, state: State, limits: Limits) -> Flags:
     """Whether the objective falls along x, which neither P nor a cone stops before a horizon."""
     at, left = state.at, state.left
     outside = left.primal - programme.b * at.tau - programme.compliance * at.z
-    lost = horizon(jnp.maximum(highest(jnp.abs(outside)), highest(jnp.abs(left.curving))))
-    return -summed(programme.q * at.x) > lost * jnp.maximum(highest(jnp.abs(programme.q)), 1)
+    lost = horizon(highest(jnp.where(programme.scaled.problem.present(), jnp.abs(outside), 0)))
+    size, fall = highest(jnp.abs(at.x)), -summed(programme.q * at.x)
+    _, _, columns, _, energy = programme.scaled
+    x = jnp.abs(at.x) * columns
+    terms = summed(x * programme.scaled.problem.entrywise(jnp.abs).hessian(x)) / energy
+    rise = summed(at.x * left.curving) - ROUNDINGS * limits.rounding * terms
+    return (fall > lost * jnp.maximum(highest(jnp.abs(programme.q)), 1)) & (fall * size > horizon(rise))

@@ -147,7 +147,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
         kept = problem.map(lambda cone, J, dv: cone.times(J, dv), jacobians, ds - dz)
         return kept, kept - (ds - dz)
 
-    return _refined(units, finish.solver(units, jacobians, limits.rounding[None]), settle, right)
+    return _refined(units, finish.solver(units, jacobians, finish.compliance_for(limits.rounding[None]), interior.ridge_for(found.s)), settle, right)
 
 
 @across_lanes
@@ -178,8 +178,10 @@ def _conditions(data: Any, change: Point, s: Slack, z: Slack) -> Pair:
         return jnp.where(cone.fixed & (z < 0), -b[::-1], b) if isinstance(cone, Intervals) else b
 
     b, gradient = problem.map(offsets, problem.offsets, found.z), problem.gradient(objective, x)
-    dual = gradient * (found.columns / found.energy) - found.scaled(problem).transposed_times(z)
-    return dual, (problem.times(x) + b) / found.rows - s
+    shape = problem.map(lambda cone, units: cone.balance(units), found.rows)  # it follows the cone
+    rows = found.rows * (shape / constant(shape))
+    dual = (gradient / found.energy - problem.transposed_times(z / rows)) * found.columns
+    return dual, (problem.times(x) + b) / rows - s
 
 
 def _at_answer(root: Pair, data: Any) -> Pair:
@@ -190,7 +192,7 @@ def _at_answer(root: Pair, data: Any) -> Pair:
 
 def _on_path(root: Pair, data: Any) -> Pair:
     problem, _, found, _ = data
-    present = (problem.pooled(jnp.abs(problem.unit())) > 0) | problem.equations()
+    present = problem.present()
     z = jnp.where(present, root[1], 0)
     dual, primal = _conditions(data, root[0], found.mu * problem.map(lambda cone, z: cone.shadow(z), z), z)
     return dual, jnp.where(present, -primal, root[1])

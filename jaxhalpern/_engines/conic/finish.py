@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic.cones import Operator
-from jaxhalpern._engines.conic.interior import Flags, ridge_for
+from jaxhalpern._engines.conic.interior import E, Flags, ridge_for
 from jaxhalpern._engines.conic.problem import Objective, Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.conic.system import Solve
@@ -33,11 +33,10 @@ def compliance_for(rounding: Array) -> Array:
     return jnp.maximum(rounding / 10, ridge_for(rounding))
 
 
-def solver(scaled: Scaled, jacobians: list[Operator], rounding: Array) -> Solve:
+def solver(scaled: Scaled, jacobians: list[Operator], delta: Number, ridge: Number | float) -> Solve:
     """For Newton's step."""
-    delta = compliance_for(rounding)[None]
-    weights = [J.mapped(lambda slope: (1 - slope) / (slope + delta)) for J in jacobians]
-    return scaled.solver(weights, jnp.full_like(scaled.columns, ridge_for(rounding)))
+    weights = [J.mapped(lambda slope: (1 - slope) / (slope + delta[None])) for J in jacobians]
+    return scaled.solver(weights, ridge + 0 * scaled.columns)
 
 
 class Judged(NamedTuple):
@@ -88,9 +87,11 @@ class Finish(NamedTuple):
             running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
             def advanced() -> tuple[Point, Slack, Number]:
-                dx, dz = solver(self.scaled, jacobians, self.limits.rounding)(-dual, -primal)
-                x = old.x + columns * dx
-                return x, self.slack(x) - (z + dz), norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
+                delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), compliance_for(self.limits.rounding))
+                ridge = jnp.maximum(E("FR", 1) * new.error, ridge_for(x))
+                dx, dz = solver(self.scaled, jacobians, delta, ridge)(-dual, -primal)
+                y = old.x + columns * dx
+                return y, self.slack(y) - (z + dz), norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
 
             moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:3])
             return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))

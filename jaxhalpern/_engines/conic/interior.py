@@ -21,14 +21,20 @@ from jaxhalpern._engines.conic.cones import Scaling
 from jaxhalpern._engines.conic.problem import Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.loops import repeat, scan
+from jaxhalpern._plumbing.loops import cond, repeat
 from jaxhalpern._plumbing.numerics import epsilon, select, stored
 
 Flags = Bool[Array, "1 lanes"]
 
 _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
+_INEXACT, _MOST_SOLVES = float(__import__("os").environ.get("INEX",1e-2)), 5
 _STUCK = 1e-6  # a step length
+
+
+def E(name, default):
+    import os
+    return float(os.environ.get(name, default))
 
 
 def ridge_for(like: Array) -> float:
@@ -57,6 +63,15 @@ class Residuals(NamedTuple):
     curving: Point  # P x
 
 
+class _Direction(NamedTuple):
+    change: Iterate
+    reach: Number
+    share: Number  # of the residuals, which it removes
+    error: Point  # in the dual equation
+    due: Flags
+    count: Int[Array, ""]  # of the solves so far
+
+
 class Programme(NamedTuple):
     """What stays the same during a run. With a positive `floor`, τ is 1 and μ stops there."""
 
@@ -80,13 +95,17 @@ class Programme(NamedTuple):
 
     def residuals(self, at: Iterate) -> Residuals:
         """At an iterate."""
-        x, s, z, tau, kappa = at
-        push, curving = self.scaled.transposed_times(z), self.share * self.scaled.hessian(x)
+        (x, s, z, tau, kappa), (dual, push, curving) = at, self._dual(at, at)
         primal = self.scaled.times(x) + self.b * tau + self.compliance * z - s
-        # Where τ is fixed, the ridge is a part of the problem, so that the central path exists.
-        dual = curving + self.q * tau - push + jnp.where(self.fixed_tau, self.ridge(at) * x, 0)
+        primal = jnp.where(self.scaled.problem.present(), primal, 0)
         mu = (summed(s * z) + tau * kappa) / self.degree()
         return Residuals(stored(dual), stored(primal), mu, push, curving)
+
+    def _dual(self, at: Iterate, of: Iterate) -> tuple[Point, Point, Point]:
+        """Where τ is fixed, the ridge is a part of the problem, so that the central path exists."""
+        push, curving = self.scaled.transposed_times(of.z), self.share * self.scaled.hessian(of.x)
+        ridge = jnp.where(self.fixed_tau, self.ridge(at) * of.x, 0)
+        return curving + self.q * of.tau - push + ridge, push, curving
 
     def ridge(self, at: Iterate) -> Point:
         """It is relative to a variable's size, and so lets that grow by a factor in each step."""
@@ -94,14 +113,19 @@ class Programme(NamedTuple):
 
     def scalings(self, at: Iterate) -> list[Scaling]:
         """Of each cone."""
-        return self.scaled.problem.each(lambda cone, *pair: cone.scaling(*pair), at.s, at.z, self.compliance)
+        proximal = E("DELTA",1e-8) / jnp.maximum(jnp.abs(at.z) / at.tau, 1)
+        return self.scaled.problem.each(lambda cone, *pair: cone.scaling(*pair), at.s, at.z, self.compliance + proximal)
 
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
-        """Mehrotra's predictor and corrector (1992): the direction, and the step length."""
-        (x, s, z, tau, kappa), problem, scalings = at, self.scaled.problem, self.scalings(at)
-        solve = self.scaled.solver([scaling.D for scaling in scalings], self.ridge(at))
-        shadow, gap = problem.map(lambda _, scaling: scaling.shadow, scalings), left.mu * self.degree()
-        inequalities = problem.pooled(jnp.abs(problem.unit())) > 0
+        """Mehrotra's predictor and corrector (1992): the direction, and the step length.
+
+        The corrector is refined while its error would hold up the dual residual.
+        """
+        (x, s, z, tau, kappa), scaled, scalings = at, self.scaled, self.scalings(at)
+        problem, gap = scaled.problem, left.mu * self.degree()
+        solve = scaled.solver([scaling.D for scaling in scalings], self.ridge(at), self.share)
+        shadow = problem.map(lambda _, scaling: scaling.shadow, scalings)
+        tolerance = _INEXACT * jnp.maximum(highest(jnp.abs(left.dual)), E("MU",1)*left.mu)
 
         def along_residuals(dx: Point, dz: Slack) -> Number:
             return summed(left.dual * dx) + summed(left.primal * dz)
@@ -110,29 +134,47 @@ class Programme(NamedTuple):
         rest_x, rest_z = solve(-left.dual, -left.primal - 2 * s)
         resistance = gap - along_residuals(rest_x, rest_z)
 
-        def direction(last: tuple[Iterate, Number], corrects: Array) -> tuple[tuple[Iterate, Number], None]:
-            (_, ds, dz, dtau, dkappa), reach = last
-            sigma = jnp.where(corrects, (1 - reach) ** 3, 0)
+        def aimed(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
+            """What is known of the direction, the share of the residuals that it removes, the
+            right sides of its system, and that of the equation for τ."""
+            (_, ds, dz, dtau, dkappa), reach = last[:2]
+            sigma = jnp.where(last.count > 0, (1 - reach) ** 3, 0)
             target = jnp.maximum(sigma * left.mu, self.floor)
-            bend = jnp.where((reach > _SHORT) & (target > self.floor), 1, 0 * reach)
+            bends = (reach > _SHORT) & (target > self.floor)
             share = jnp.where(self.fixed_tau, 1, 1 - sigma)
-            second = problem.map(lambda _, scaling, *pair: scaling.correction(*pair), scalings, ds, dz)
-            excess = stored(s - target * shadow + jnp.where(bend > 0, second, 0))
-            over = tau * kappa - target + bend * dtau * dkappa
-            dx, dz = solve(-share * left.dual, -share * left.primal - excess)
-            growth = (share * gap - over - summed(z * excess) + along_residuals(dx, dz)) / resistance
-            growth = jnp.where(self.fixed_tau, 0, growth)
-            dx, dz, dtau = dx + growth * (x + rest_x), dz + growth * (z + rest_z), growth * tau
-            ds = stored(jnp.where(inequalities, self.scaled.times(dx) + self.b * dtau + share * left.primal, 0))
-            dz = stored(jnp.where(inequalities | problem.equations(), dz, 0))
-            change = Iterate(dx, ds, dz, dtau, -over / tau - kappa * growth)
-            each = problem.map(lambda _, scaling, *pair: scaling.shrinking(*pair), scalings, ds, dz)
-            shrinking = jnp.maximum(highest(each), jnp.maximum(-growth, -change.kappa / kappa))
-            fraction = jnp.where(corrects, _FRACTION, 1).astype(x.dtype)
-            return (change, fraction / jnp.maximum(shrinking, fraction)), None
+            second = problem.map(lambda _, of, *pair: of.correction(*pair), scalings, ds, dz)
+            excess = stored(s - target * shadow + jnp.where(bends, second, 0))
+            over = tau * kappa - target + jnp.where(bends, dtau * dkappa, 0)
+            known = nothing._replace(kappa=-over / tau)
+            force = share * gap - over - summed(z * excess)
+            return known, share, -share * left.dual, -share * left.primal - excess, force
 
-        nothing = jax.tree.map(jnp.zeros_like, at), jnp.zeros_like(tau)
-        return scan(direction, nothing, jnp.array([False, True]))[0]
+        def refining(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
+            return last.change, last.share, -last.error, 0 * s, 0 * tau
+
+        def improved(last: _Direction) -> _Direction:
+            known, share, f, g, force = cond(last.count < 2, lambda: aimed(last), lambda: refining(last))
+            dx, dz = solve(f, g)
+            growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
+            dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
+            dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
+            ds = scaled.times(dx) + self.b * dtau + share * left.primal
+            ds = stored(jnp.where(problem.inequalities(), ds, 0))
+            change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
+            each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
+            shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
+            fraction = jnp.where(last.count > 0, _FRACTION, 1).astype(x.dtype)
+            error = self._dual(at, change)[0] + share * left.dual
+            size, before = highest(jnp.abs(error)), highest(jnp.abs(last.error))
+            before = jnp.where(last.count < 2, jnp.inf, before)
+            due = (last.count < 1) | ((size > tolerance) & (size < before / 2))
+            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, error, due, 0)
+            kept = select(last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1])
+            return _Direction(*kept, last.count + 1)
+
+        nothing = jax.tree.map(jnp.zeros_like, at)
+        start = _Direction(nothing, 0 * tau, 0 * tau, 0 * x, tau > 0, jnp.int32(0))
+        return repeat(lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start)[:2]
 
 
 class State(NamedTuple):
@@ -159,7 +201,7 @@ def run(
         moves = old.running & (t > _STUCK) & jnp.isfinite(left.mu + summed(left.dual))
         import os
         if os.environ.get("SHOW"):
-            jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.abs(left.primal)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])
+            jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.where(programme.compliance+jnp.abs(programme.scaled.problem.unit())>0,jnp.abs(left.primal),0)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])
         new = select(moves, new, old)
         return new._replace(running=moves & (new.steps < most) & ~is_done(new))
 

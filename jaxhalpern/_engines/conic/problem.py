@@ -115,6 +115,14 @@ class Problem(eqx.Module):
         """The entries that must be 0."""
         return self.map(lambda cone, b: cone.equations(b), self.offsets)
 
+    def inequalities(self) -> Bool[Array, "m lanes"]:
+        """The entries that have a barrier."""
+        return self.pooled(jnp.abs(self.unit())) > 0
+
+    def present(self) -> Bool[Array, "m lanes"]:
+        """All entries but those of infinite limits."""
+        return self.inequalities() | self.equations()
+
     def pooled(self, sizes: Slack) -> Slack:
         """For each entry, the largest size within its constraint."""
         return self.map(lambda cone, sizes: cone.pooled(sizes), sizes)

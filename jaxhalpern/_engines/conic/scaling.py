@@ -40,7 +40,7 @@ def proportions(problem: Problem) -> Point:
     least unit at which it weighs as much in its rows as those do that are known so far.
     """
     weights = curvatures(problem) if problem.projects else problem.counted.astype(problem.costs.dtype)
-    present = problem.pooled(jnp.abs(problem.unit())) + problem.equations().astype(weights.dtype) > 0
+    present = problem.present()
 
     def sweep(units: Point, _: None) -> tuple[Point, None]:
         known = jnp.where(present, problem.pooled(problem.row_sums(units, jnp.square)), 0)
@@ -55,7 +55,7 @@ def proportions(problem: Problem) -> Point:
 def length_of(problem: Problem, objective: Objective, units: Point) -> Number:
     """The common length: how far the center lies outside the constraints, in these units."""
     s = problem.times(objective.center) + problem.offsets
-    present = problem.pooled(jnp.abs(problem.unit())) + problem.equations().astype(s.dtype) > 0
+    present = problem.present()
     gains = jnp.sqrt(problem.pooled(problem.row_sums(units, jnp.square)))
     distances = jnp.where(present, divide(problem.pooled(jnp.abs(s)), gains), 0)
     inside = problem.map(lambda cone, s: jnp.broadcast_to(cone.contains(s), s.shape), s)
@@ -88,11 +88,11 @@ class Scaled(NamedTuple):
         """P x."""
         return self.columns / self.energy * self.problem.hessian(self.columns * x)
 
-    def solver(self, operators: list[Operator], ridge: Array) -> system.Solve:
-        """That of `system.py`."""
+    def solver(self, operators: list[Operator], ridge: Array, share: Array | int = 1) -> system.Solve:
+        """That of `system.py`, with this `share` of P."""
         problem, _, columns, rows, energy = self
         weights = problem.each(lambda *each: system.weights_of(*each, energy), operators, rows)
-        solve = system.solver(problem, self.grams, weights, ridge * energy / columns / columns)
+        solve = system.solver(problem, self.grams, weights, ridge * energy / columns / columns, share)
 
         def in_units(f: Point, g: Slack) -> tuple[Point, Slack]:
             dx, dz = solve(f * energy / columns, g * rows)

@@ -120,7 +120,7 @@ def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Prog
                 lambda: certificates.emptiness(programme, problem.offsets, state, limits),
                 lambda: (no, no),
             )
-            ray = no if problem.projects else certificates.is_ray(programme, state)
+            ray = no if problem.projects else certificates.is_ray(programme, state, limits)
             return bare & misses, bare & empty, ray & (stage == Stage.AFRESH)
 
         def is_suspect(at: Iterate) -> Flags:

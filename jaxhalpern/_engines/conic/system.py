@@ -119,9 +119,9 @@ def _condensed(cone: Cone, A: Array, weights: Weights, grams: Array | None) -> A
 
 
 @jax.jit
-def _factorised(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point) -> ldl.Factor:
-    values, parts = problem.matrices[0].values, [problem.diagonal + ridge]
-    parts += [] if problem.quadratic is None else [problem.quadratic.values]
+def _factorised(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array) -> ldl.Factor:
+    values, parts = problem.matrices[0].values, [share * problem.diagonal + ridge]
+    parts += [] if problem.quadratic is None else [share * flattened([problem.quadratic.values])]
     for cone, own, (entries, frame, derived) in zip(problem.cones, _sparse_rows(problem), weights, strict=False):
         if entries is not None:
             parts += [-1 / cone.joined(entries, entries)[0], values[own.entries]]
@@ -164,6 +164,6 @@ def _weighted(cone: Cone, weights: Weights, u: Array) -> Array:
     return product if weights.entries is None else product + weights.entries * u
 
 
-def solver(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point) -> Solve:
+def solver(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array | int) -> Solve:
     """Factorise, and return the function from f and g to dx and dz."""
-    return functools.partial(_solved, problem, weights, _factorised(problem, grams, weights, ridge))
+    return functools.partial(_solved, problem, weights, _factorised(problem, grams, weights, ridge, share))
