@@ -67,7 +67,8 @@ class _Direction(NamedTuple):
     change: Iterate
     reach: Number
     share: Number  # of the residuals, which it removes
-    error: Point  # in the dual equation
+    error: tuple[Point, Slack]  # in the dual equation, and in the rows that are equations
+    size: Number  # of that, over what is allowed
     due: Flags
     count: Int[Array, ""]  # of the solves so far
 
@@ -95,37 +96,42 @@ class Programme(NamedTuple):
 
     def residuals(self, at: Iterate) -> Residuals:
         """At an iterate."""
-        (x, s, z, tau, kappa), (dual, push, curving) = at, self._dual(at, at)
+        (x, s, z, tau, kappa), (dual, push, curving) = at, self._dual(at)
         primal = self.scaled.times(x) + self.b * tau + self.compliance * z - s
         primal = jnp.where(self.scaled.problem.present(), primal, 0)
         mu = (summed(s * z) + tau * kappa) / self.degree()
         return Residuals(stored(dual), stored(primal), mu, push, curving)
 
-    def _dual(self, at: Iterate, of: Iterate) -> tuple[Point, Point, Point]:
+    def _dual(self, of: Iterate) -> tuple[Point, Point, Point]:
         """Where τ is fixed, the ridge is a part of the problem, so that the central path exists."""
         push, curving = self.scaled.transposed_times(of.z), self.share * self.scaled.hessian(of.x)
-        ridge = jnp.where(self.fixed_tau, self.ridge(at) * of.x, 0)
+        ridge = jnp.where(self.fixed_tau, ridge_for(of.x) * of.x, 0)
         return curving + self.q * of.tau - push + ridge, push, curving
 
-    def ridge(self, at: Iterate) -> Point:
-        """It is relative to a variable's size, and so lets that grow by a factor in each step."""
-        return ridge_for(at.x) / jnp.where(self.fixed_tau, 1, jnp.maximum((at.x / at.tau) ** 2, 1))
+    def regularisations(self, at: Iterate) -> tuple[Point, Slack]:
+        """The proximal terms of a step, for the variables and the equations.
 
-    def scalings(self, at: Iterate) -> list[Scaling]:
-        """Of each cone."""
-        proximal = E("DELTA",1e-8) / jnp.maximum(jnp.abs(at.z) / at.tau, 1)
-        return self.scaled.problem.each(lambda cone, *pair: cone.scaling(*pair), at.s, at.z, self.compliance + proximal)
+        Rounding adds ε over either one to the other, so each is √ε in the iterate's own scale.
+        """
+        (problem, _, columns, rows, _), root = self.scaled, E("DELTA", 1e-8)
+        x, z = jnp.abs(at.x), jnp.abs(at.z)
+        least = jnp.maximum(at.tau, jnp.minimum(highest(x), highest(z)))
+        forces = columns * problem.column_sums(z / rows, jnp.abs)
+        terms = problem.row_sums(x * columns, jnp.abs) / rows
+        ridge, delta = (root * (a + least) / (b + least) for a, b in ((forces, x), (terms, z)))
+        return jnp.where(self.fixed_tau, ridge_for(x), ridge), self.compliance + delta
 
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
         """Mehrotra's predictor and corrector (1992): the direction, and the step length.
 
         The corrector is refined while its error would hold up the dual residual.
         """
-        (x, s, z, tau, kappa), scaled, scalings = at, self.scaled, self.scalings(at)
+        (x, s, z, tau, kappa), scaled, (ridge, delta) = at, self.scaled, self.regularisations(at)
         problem, gap = scaled.problem, left.mu * self.degree()
-        solve = scaled.solver([scaling.D for scaling in scalings], self.ridge(at), self.share)
+        scalings = problem.each(lambda cone, *pair: cone.scaling(*pair), s, z, delta)
+        solve = scaled.solver([scaling.D for scaling in scalings], ridge, self.share)
         shadow = problem.map(lambda _, scaling: scaling.shadow, scalings)
-        tolerance = _INEXACT * jnp.maximum(highest(jnp.abs(left.dual)), E("MU",1)*left.mu)
+        allowed = [_INEXACT * jnp.maximum(highest(jnp.abs(r)), left.mu) for r in left[:2]]
 
         def along_residuals(dx: Point, dz: Slack) -> Number:
             return summed(left.dual * dx) + summed(left.primal * dz)
@@ -150,7 +156,7 @@ class Programme(NamedTuple):
             return known, share, -share * left.dual, -share * left.primal - excess, force
 
         def refining(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
-            return last.change, last.share, -last.error, 0 * s, 0 * tau
+            return last.change, last.share, -last.error[0], -last.error[1], 0 * tau
 
         def improved(last: _Direction) -> _Direction:
             known, share, f, g, force = cond(last.count < 2, lambda: aimed(last), lambda: refining(last))
@@ -158,22 +164,22 @@ class Programme(NamedTuple):
             growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
             dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
             dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
-            ds = scaled.times(dx) + self.b * dtau + share * left.primal
-            ds = stored(jnp.where(problem.inequalities(), ds, 0))
+            moved = scaled.times(dx) + self.b * dtau + share * left.primal
+            ds = stored(jnp.where(problem.inequalities(), moved, 0))
             change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
             each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
             shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
             fraction = jnp.where(last.count > 0, _FRACTION, 1).astype(x.dtype)
-            error = self._dual(at, change)[0] + share * left.dual
-            size, before = highest(jnp.abs(error)), highest(jnp.abs(last.error))
-            before = jnp.where(last.count < 2, jnp.inf, before)
-            due = (last.count < 1) | ((size > tolerance) & (size < before / 2))
-            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, error, due, 0)
+            error = self._dual(change)[0] + share * left.dual, jnp.where(problem.equations(), moved + self.compliance * dz, 0)
+            size = jnp.maximum(*(highest(jnp.abs(e)) / most for e, most in zip(error, allowed)))
+            before = jnp.where(last.count < 2, jnp.inf, last.size)
+            due = (last.count < 1) | ((size > 1) & (size < before / 2))
+            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, error, size, due, 0)
             kept = select(last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1])
             return _Direction(*kept, last.count + 1)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
-        start = _Direction(nothing, 0 * tau, 0 * tau, 0 * x, tau > 0, jnp.int32(0))
+        start = _Direction(nothing, 0 * tau, 0 * tau, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0))
         return repeat(lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start)[:2]
 
 

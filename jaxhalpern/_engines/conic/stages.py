@@ -103,7 +103,7 @@ def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Prog
             share=jnp.where(bare, 0, first.share),
             q=jnp.where(bare, 0, first.q),
             b=first.b + 2 * slack * problem.unit(),
-            compliance=jnp.where(problem.equations(), jnp.maximum(first.compliance, slack / 10), 0),
+            compliance=jnp.where(problem.equations() & ~bare, jnp.maximum(first.compliance, slack / 10), 0),
         )
         cold = programme.start()
         goal = jnp.where((stage == Stage.FIRST) | relaxed, eps**_NEAR, eps**_LAST + 0 * length)
