@@ -80,7 +80,7 @@ def central(shared: tuple[Problem, Point, Limits, Array], objective: Objective, 
         length = length_of(problem, objective, proportions)
     units = scaled(problem, grams_of(problem), around, length * proportions)
     units = units._replace(energy=mu + 0 * length)
-    programme, floor = programme_of(units, around, problem.offsets, limits), jnp.ones_like(length)
+    programme, floor = programme_of(units, around, limits), jnp.ones_like(length)
     sizes = problem.pooled(problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
     room = eps**_ROOM + jnp.maximum(limits.allowance, 64 * eps) * sizes
     programme = programme._replace(

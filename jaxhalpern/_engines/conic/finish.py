@@ -33,19 +33,31 @@ def compliance_for(rounding: Array) -> Array:
     return jnp.maximum(rounding / 10, ridge_for(rounding))
 
 
-def solver(scaled: Scaled, jacobians: list[Operator], delta: Number, ridge: Number | float) -> Solve:
+def solver(
+    scaled: Scaled, jacobians: list[Operator], delta: Number, ridge: Number | float, share: Array | int = 1
+) -> Solve:
     """For Newton's step."""
     weights = [J.mapped(lambda slope: (1 - slope) / (slope + delta[None])) for J in jacobians]
-    return scaled.solver(weights, ridge + 0 * scaled.columns)
+    return scaled.solver(weights, ridge + 0 * scaled.columns, share)
+
+
+class Triple(NamedTuple):
+    """A point, its slacks and its multipliers, in the problem's own units."""
+
+    x: Point
+    s: Slack
+    z: Slack
 
 
 class Judged(NamedTuple):
-    """A point and its multipliers, in the problem's own units."""
+    """The residuals are in the scaled units."""
 
-    x: Point
-    z: Slack
+    at: Triple
     error: Number  # the largest residual, over the size of its terms
     good: Flags
+    exact: Flags  # the residuals are down to their rounding, or as good as that
+    dual: Point
+    primal: Slack
 
 
 class _State(NamedTuple):
@@ -59,87 +71,89 @@ class _State(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """The problem with these `offsets`."""
+    """The problem with these `offsets`. A `bare` one has no P."""
 
     scaled: Scaled
     objective: Objective
     offsets: Slack
     limits: Limits
+    homogeneous: Flags  # it has no offsets and no costs, and so no size of its own
+    bare: Flags
 
-    def slack(self, x: Point) -> Slack:
-        """A x + b, in its units."""
-        return (self.scaled.problem.times(x) + self.offsets) / self.scaled.rows
-
-    def run(self, x: Point, z: Slack, due: Flags, most: Array) -> tuple[Judged, Array]:
-        """The best point that it finds from these, and the steps, of which it takes the `most`."""
-        problem, _, columns, rows, energy = self.scaled
+    def run(self, start: Triple, most: Int[Array, "1 lanes"]) -> tuple[Judged, Array]:
+        """The best point that it finds, and the steps. It takes the `most`, and is off below 0."""
+        (problem, _, columns, rows, energy), x = self.scaled, start.x
+        share, least = (~self.bare).astype(x.dtype), compliance_for(self.limits.rounding)
 
         def step(old: _State) -> _State:
             s, jacobians = problem.linearised(old.v)
-            z = s - old.v
-            dual = problem.gradient(self.objective, old.x) * columns / energy
-            dual, primal = dual - self.scaled.transposed_times(z), self.slack(old.x) - s
-            new, exact = self._judged(old, z, dual, primal)
-            better = old.running & jnp.where(new.good == old.best.good, new.error < old.best.error, new.good)
-            idle = jnp.where(new.error < old.best.error / 2, 0, old.idle + 1)
-            best = select(better, new, old.best)
-            running = old.running & ~(best.good & (exact | (idle > 0))) & (idle < _PATIENCE)
+            new, best = self.judged(Triple(old.x, s * rows, (s - old.v) * energy / rows), old.moved), old.best
+            better = old.running & jnp.where(new.good == best.good, new.error < best.error, new.good)
+            idle = jnp.where(new.error < best.error / 2, 0, old.idle + 1)
+            best = Judged(*select(better, new[:4], best[:4]), None, None)
+            running = old.running & ~(best.good & (new.exact | (idle > 0))) & (idle < _PATIENCE)
             running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
             def advanced() -> tuple[Point, Slack, Number]:
-                delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), compliance_for(self.limits.rounding))
+                delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), least)
                 ridge = jnp.maximum(E("FR", 1) * new.error, ridge_for(x))
-                dx, dz = solver(self.scaled, jacobians, delta, ridge)(-dual, -primal)
+                dx, dz = solver(self.scaled, jacobians, delta, ridge, share)(-new.dual, -new.primal)
+                moved = norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
                 y = old.x + columns * dx
-                return y, self.slack(y) - (z + dz), norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
+                return y, (problem.times(y) + self.offsets) / rows - (s - old.v + dz), moved
 
             moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:3])
             return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))
 
-        never, zero = jnp.inf + 0 * energy, jnp.zeros(energy.shape, jnp.int32)
-        first = Judged(x, z, never, zero > 0)
-        start = _State(x, self.slack(x) - z * rows / energy, never, first, zero, due, zero)
-        end = repeat(lambda state: jnp.any(state.running), step, start)
+        never, zero = jnp.inf + 0 * energy, jnp.zeros_like(most)
+        v, first = start.s / rows - start.z * rows / energy, Judged(start, never, zero > 0, zero > 0, None, None)
+        end = repeat(lambda state: jnp.any(state.running), step, _State(x, v, never, first, zero, most >= 0, zero))
         return end.best, end.steps
 
-    def _judged(self, at: _State, z: Slack, dual: Point, primal: Slack) -> tuple[Judged, Flags]:
-        """Also whether the residuals are down to their rounding, or as good as that.
+    def judged(self, at: Triple, moved: Number | float = jnp.inf) -> Judged:
+        """The verdict, for s and z in their cones, after a step that `moved` the point this far.
 
-        The pair is the exact answer of a problem whose data has moved by the residuals. That is
+        The triple is the exact answer of a problem whose data has moved by the residuals. That is
         enough for a minimiser. But a projection is to be near in distance, and a corner can be
         sharper than any step has shown. So its residuals must be as small as rounding allows. The
         last step, and multipliers that cancel, then tell how far even that moves the answer.
         """
         (problem, _, columns, rows, energy), (center, linear), x = self.scaled, self.objective, at.x
-        limits, eps, counted = self.limits, epsilon(x), problem.counted
+        limits, eps, counted, z = self.limits, epsilon(x), problem.counted, at.z * rows / energy
+        gradient = jnp.where(self.bare, 0, problem.gradient(self.objective, x))
+        dual = (gradient - problem.transposed_times(at.z)) * columns / energy
+        primal = jnp.where(problem.present(), problem.times(x) + self.offsets - at.s, 0) / rows
+
         extent = jnp.where(counted, jnp.maximum(jnp.abs(x), jnp.abs(center)), 0)
         floor = highest(extent / columns) if problem.projects else 1 + 0 * energy
+        floor = jnp.where(self.homogeneous, jnp.maximum(floor, highest(jnp.abs(z))), floor)
         floor = jnp.where(floor > 0, floor, 1)
         terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
         sizes = problem.pooled(terms + floor) + (problem.pooled(jnp.abs(z)) - jnp.abs(z))
         forces = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center)) + jnp.abs(linear)
-        forces = columns * ((forces + problem.costs) / energy + problem.column_sums(z / rows, jnp.abs))
+        forces = columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
         shifted, pushed = highest(jnp.abs(primal) / sizes), highest(jnp.abs(dual) / (forces + floor))
         error, cost = jnp.maximum(shifted, pushed), summed(jnp.abs(z * primal))
-        exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 100)
+        exact = error <= jnp.where(self.homogeneous, eps, jnp.maximum(ROUNDINGS * eps, limits.default**2 / 100))
         if problem.projects:
             scale = jnp.maximum(*(norm(jnp.where(counted, v, 0), 0)[None] for v in (x, center)))
-            tolerance = limits.usual(scale)
+            tolerance, unit = limits.usual(scale), divide(scale, norm(extent / columns, 0)[None])
             pull = norm(jnp.where(counted, (x - center) / columns, 0), 0)[None]
             net = jnp.maximum(pull, floor) + norm(problem.costs * columns / energy, 0)[None]
-            shift = divide(cost + eps * summed(jnp.abs(z) * terms) / 4, net) * divide(scale, norm(extent / columns, 0)[None])
-            noise = eps * norm(jnp.where(counted, forces, 0), 0)[None] * divide(scale, norm(extent / columns, 0)[None])
+            shift = divide(cost + eps * summed(jnp.abs(z) * terms) / 4, net) * unit
+            noise = eps * norm(jnp.where(counted, forces, 0), 0)[None] * unit
             stable = jnp.abs(primal) <= 2 * limits.allowance * problem.pooled(terms) + ROUNDINGS**2 * eps * sizes
             good = (jnp.all(stable, 0, keepdims=True) & (pushed <= jnp.maximum(ROUNDINGS**2 * eps, limits.default / 1e3))) | exact
-            good &= (at.moved <= tolerance) & (jnp.maximum(shift, noise) <= ALLOWED * tolerance)
+            good &= (moved <= tolerance) & (jnp.maximum(shift, noise) <= ALLOWED * tolerance)
         else:
             rtol = limits.usual(jnp.ones_like(error))
-            gap = cost + summed(jnp.abs(x / columns * dual))
+            gap = cost + summed(jnp.abs(x / columns * dual)) + jnp.abs(summed(at.s * at.z)) / energy
             good = (error <= rtol) & (gap <= rtol * (1 + summed(jnp.abs(x / columns) * forces)))
             shift = noise = gap
+        good = jnp.where(self.homogeneous, exact, good)
         import os
 
         import jax
         if os.environ.get("SHOW"):
-            jax.debug.print("finish primal {a:.1e} dual {b:.1e} moved {m:.1e} shift {s:.1e} noise {n:.1e} good {g} z {z:.1e}", a=shifted[0,0], b=pushed[0,0], m=at.moved[0,0], s=shift[0,0], n=noise[0,0], g=good[0,0], z=highest(jnp.abs(z))[0,0])
-        return Judged(x, z * energy / rows, error, good), exact
+            jax.debug.print("finish primal {a:.1e} dual {b:.1e} moved {m:.1e} shift {s:.1e} noise {n:.1e} good {g} z {z:.1e} x {x:.1e}", a=shifted[0,0], b=pushed[0,0], m=jnp.ravel(moved)[0], s=shift[0,0], n=noise[0,0], g=good[0,0], z=highest(jnp.abs(z))[0,0], x=highest(jnp.abs(x/columns))[0,0])
+        return Judged(at, error, good, exact, dual, primal)

@@ -1,16 +1,20 @@
 """From a start to a status. Each stage is a run of the interior-point method, and then the finish.
 
-Most anchors end with the first. All stages share one loop, so that each method is compiled once.
+A run heads either for an answer or for τ = 0. In the second case the finish solves the conditions
+without offsets and costs, which makes a certificate exact.
+
+Most anchors end with the first stage. All share one loop, so that each method is compiled once.
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic import certificates, interior
-from jaxhalpern._engines.conic.finish import Finish, compliance_for
+from jaxhalpern._engines.conic.finish import Finish, Triple, compliance_for
 from jaxhalpern._engines.conic.interior import Flags, Iterate, Programme
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled, length_of, scaled
@@ -21,24 +25,23 @@ from jaxhalpern._plumbing.loops import anywhere, cond, repeat
 from jaxhalpern._plumbing.numerics import epsilon, select
 
 _MOST_STEPS = 70  # of one run
-_NEAR, _LAST = 0.55, 1.0  # the powers of ε to which μ falls in the first run, and in the others
-_SUSPECT = -0.7  # the power of ε by which κ/τ has grown, where there seems to be no answer
+_NEAR = 0.55  # the power of ε to which μ falls in the first run. In the others it falls to ε
+_SUSPECT = -0.5  # the power of ε by which κ/τ has grown, where there seems to be no answer
 
 
 class Stage(enum.IntEnum):
-    """The run that comes next."""
+    """A run of the interior-point method."""
 
-    WARM = 0  # none yet: the finish is tried from the warm start
+    WARM = 0  # none: the finish starts from the warm start
     FIRST = 1
     DEEPER = 2  # it goes on, as the finish has failed
     FEASIBILITY = 3  # without the objective, which would blur a proof of emptiness
     AFRESH = 4  # the sets meet, so the answer is far out, or there is a ray
     RELAXED = 5  # the sets miss each other by their rounding, and give way by that
-    NONE = 6
 
 
 class Progress(NamedTuple):
-    """A run, as its caller sees it. A length of 0 marks a cold start."""
+    """A solve, as its caller sees it. A length of 0 marks a cold start."""
 
     x: Point
     z: Slack
@@ -50,16 +53,29 @@ class Progress(NamedTuple):
 class _State(NamedTuple):
     progress: Progress
     at: Iterate  # in the problem's own units
-    offsets: Slack
     stage: Int[Array, "1 lanes"]
-    finishes: Flags
 
 
-def programme_of(scaled: Scaled, objective: Objective, offsets: Slack, limits: Limits) -> Programme:
+class _Setting(NamedTuple):
+    problem: Problem
+    grams: list[Array | None]
+    objective: Objective
+    limits: Limits
+    columns: Point  # the least units of the variables
+
+    def scaled(self, x: Point) -> Scaled:
+        columns = jnp.maximum(self.columns, jnp.abs(x - self.objective.center))
+        return scaled(self.problem, self.grams, self.objective, columns)
+
+    def is_live(self, progress: Progress) -> Flags:
+        return (progress.status == RUNNING) & (progress.steps < self.limits.max_steps)
+
+
+def programme_of(scaled: Scaled, objective: Objective, limits: Limits) -> Programme:
     """That of the first run."""
     problem, _, columns, rows, energy = scaled
     q = (objective.linear + problem.costs) * columns / energy
-    b = (problem.times(objective.center) + offsets) / rows
+    b = (problem.times(objective.center) + problem.offsets) / rows
     compliance = compliance_for(limits.rounding) / jnp.maximum(highest(jnp.abs(q)), 1)
     compliance = jnp.where(problem.equations(), compliance, 0)
     return Programme(scaled, 1 + 0 * energy, q, b, compliance, 0 * energy, energy < 0)
@@ -72,88 +88,95 @@ def _in_units(at: Iterate, scaled: Scaled, power: int) -> Iterate:
     return Iterate(*(value * factor**power for value, factor in zip(at, factors, strict=True)))
 
 
+class _Descent(NamedTuple):
+    at: Iterate
+    offsets: Slack
+    diverges: Flags
+    steps: Int[Array, "1 lanes"]
+
+
+def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
+    """The stage's run."""
+    (problem, _, objective, limits, _), stage, eps = setting, old.stage, epsilon(old.at.x)
+    first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
+    room = problem.pooled(problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets))
+    room = jnp.where(stage == Stage.RELAXED, limits.allowance * room / units.rows, 0)
+    compliance = jnp.maximum(first.compliance, room / 10)
+    programme = first._replace(
+        share=jnp.where(bare, 0, first.share),
+        q=jnp.where(bare, 0, first.q),
+        b=first.b + 2 * room * problem.unit(),
+        compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
+    )
+    cold = programme.start()
+    goal = jnp.where((stage == Stage.FIRST) | (stage == Stage.RELAXED), eps**_NEAR, eps + 0 * cold.tau)
+    growth = jnp.where(stage >= Stage.AFRESH, 1 / eps, eps**_SUSPECT + 0 * cold.tau)
+
+    def is_done(state: interior.State) -> Flags:
+        at, left = state.at, state.left
+        near = left.mu <= goal * jnp.maximum(summed(at.x * left.curving), at.tau**2)
+        return near | (at.kappa > growth * cold.kappa * at.tau)
+
+    most = jnp.where(due, jnp.minimum(limits.max_steps - old.progress.steps, _MOST_STEPS), 0)
+    start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), cold)
+    at, *_, steps = interior.run(programme, start, most, is_done)
+    given = programme.b - first.b + programme.compliance * at.z / at.tau
+    offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
+    diverges = due & (at.kappa > cold.kappa * at.tau)
+    return _Descent(_in_units(at, units, 1), offsets, diverges, steps)
+
+
+def _proceeded(setting: _Setting, old: _State) -> _State:
+    """One stage."""
+    (problem, _, objective, limits, _), (x, z, length, _, steps), stage = setting, *old[::2]
+    live, warm, bare = setting.is_live(old.progress), stage == Stage.WARM, stage == Stage.FEASIBILITY
+    units = setting.scaled(x)
+    at, offsets, diverges, taken = _descended(setting, units, old, live & ~warm)
+    usable = live & ~(warm | bare | diverges)
+    x, z = select(usable, (objective.center + at.x / at.tau, at.z / at.tau), (x, z))
+    units = setting.scaled(x)
+
+    nothing = Objective(0 * x, -problem.costs + 0 * x), 0 * offsets
+    finish = Finish(units, *select(diverges, nothing, (objective, offsets)), limits, diverges, bare)
+    certifies = diverges & (stage >= Stage.FEASIBILITY)
+    start = select(diverges, at[:3], (x, problem.times(x) + offsets, z))
+    most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
+    found, more = finish.run(Triple(*start), most)
+    if not problem.projects:  # any minimiser will do, so the iterate itself may be good enough
+        iterate = finish.judged(Triple(x, at.s / at.tau, z))._replace(dual=None, primal=None)
+        found = select(usable & (stage > Stage.FIRST) & ~found.good, iterate, found)
+
+    def proofs() -> tuple[Flags, Flags, Flags]:
+        misses, empty = certificates.emptiness(units, found.at.z, limits)
+        ray = no if problem.projects else certificates.is_ray(units, objective, *found.at[:2], limits)
+        return certifies & bare & misses, certifies & bare & empty, certifies & ~bare & ray
+
+    no, solved = jnp.zeros_like(live), found.good & ~diverges & (most >= 0)
+    misses, empty, ray = cond(anywhere(jnp.any(certifies)), proofs, lambda: (no, no, no))
+    status = first_status(
+        (solved, Status.CONVERGED),
+        (empty, Status.INFEASIBLE),
+        (ray, Status.UNBOUNDED),
+        ((stage >= Stage.AFRESH) & (steps + taken + more < limits.max_steps), Status.STALLED),
+    )
+    following = first_status(
+        (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
+        (misses, Stage.RELAXED),
+        otherwise=stage + 1,
+    )
+    x, z = select(solved, found.at[::2], select(warm, (objective.center, 0 * z), (x, z)))
+    new = _State(Progress(x, z, length, status, steps + taken + more), at, following)
+    return select(live, new, old)
+
+
 @across_lanes
 def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Progress) -> Progress:
     """Go on from `start` if that is `RUNNING`. The second array has the `proportions`."""
-    (problem, proportions, limits), center, eps = shared, objective.center, epsilon(start.x)
-    limits = Limits(*(limit[None] for limit in limits))
-    grams, length = grams_of(problem), length_of(problem, objective, proportions)
-
-    def proceed(old: _State) -> _State:
-        (x, z, _, status, steps), stage = old.progress, old.stage
-        live = (status == RUNNING) & (steps < limits.max_steps)
-        columns = jnp.maximum(length * proportions, jnp.abs(x - center))
-        units = scaled(problem, grams, objective, columns)
-        finish, due = Finish(units, objective, old.offsets, limits), live & old.finishes
-        found, taken = finish.run(x, z, due, limits.max_steps - steps)
-        solved, steps = due & found.good, steps + taken
-        status = first_status((solved, Status.CONVERGED), (live & (stage == Stage.NONE), Status.STALLED), otherwise=status)
-        x, z = select(solved, found[:2], select(live & (stage == Stage.WARM), (center, 0 * z), (x, z)))
-        stage = jnp.where(stage == Stage.WARM, jnp.int32(Stage.FIRST), stage)
-        new = _State(Progress(x, z, length, status, steps), old.at, old.offsets, stage, live & False)
-        due = live & (status == RUNNING) & (old.stage != Stage.WARM)
-        return cond(anywhere(jnp.any(due)), lambda: select(due, descended(new, units, due), new), lambda: new)
-
-    def descended(old: _State, units: Scaled, due: Flags) -> _State:
-        stage, progress, first = old.stage, old.progress, programme_of(units, objective, old.offsets, limits)
-        bare, relaxed = stage == Stage.FEASIBILITY, stage == Stage.RELAXED
-        slack = limits.allowance * problem.pooled(problem.row_sums(progress.x, jnp.abs) + jnp.abs(old.offsets))
-        slack = jnp.where(relaxed, slack / units.rows, 0)
-        programme = first._replace(
-            share=jnp.where(bare, 0, first.share),
-            q=jnp.where(bare, 0, first.q),
-            b=first.b + 2 * slack * problem.unit(),
-            compliance=jnp.where(problem.equations() & ~bare, jnp.maximum(first.compliance, slack / 10), 0),
-        )
-        cold = programme.start()
-        goal = jnp.where((stage == Stage.FIRST) | relaxed, eps**_NEAR, eps**_LAST + 0 * length)
-
-        def is_near(state: interior.State) -> Flags:
-            at, left = state.at, state.left
-            size = jnp.maximum(summed(at.x * left.curving), at.tau**2)
-            return left.mu <= goal * size
-
-        def outcomes(state: interior.State) -> tuple[Flags, Flags, Flags]:
-            no = jnp.zeros_like(due)
-            misses, empty = cond(
-                anywhere(jnp.any(bare & state.running)),
-                lambda: certificates.emptiness(programme, problem.offsets, state, limits),
-                lambda: (no, no),
-            )
-            ray = no if problem.projects else certificates.is_ray(programme, state, limits)
-            return bare & misses, bare & empty, ray & (stage == Stage.AFRESH)
-
-        def is_suspect(at: Iterate) -> Flags:
-            return at.kappa > eps**_SUSPECT * cold.kappa * at.tau
-
-        def is_done(state: interior.State) -> Flags:
-            _, empty, ray = outcomes(state)
-            return is_near(state) | empty | ray | (is_suspect(state.at) & (stage <= Stage.DEEPER))
-
-        most = jnp.where(due, jnp.minimum(limits.max_steps - progress.steps, _MOST_STEPS), 0)
-        start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), cold)
-        end = interior.run(programme, start, most, is_done)
-        (misses, empty, ray), at = outcomes(end._replace(running=due)), _in_units(end.at, units, 1)
-        usable = ~bare & (end.at.kappa < end.at.tau * cold.kappa)
-        following = first_status(
-            ((stage == Stage.FIRST) & usable, Stage.DEEPER),
-            (stage <= Stage.DEEPER, Stage.FEASIBILITY),
-            (bare & misses, Stage.RELAXED),
-            (bare, Stage.AFRESH),
-            otherwise=Stage.NONE,
-        )
-        status = first_status((empty, Status.INFEASIBLE), (ray, Status.UNBOUNDED))
-        x, z = select(usable, (center + at.x / at.tau, at.z / at.tau), progress[:2])
-        given = programme.b - first.b + programme.compliance * end.at.z / end.at.tau
-        offsets = old.offsets + jnp.where(relaxed, given * units.rows, 0)
-        return _State(Progress(x, z, length, status, progress.steps + end.steps), at, offsets, following, usable)
-
-    warm, zero = start.length > 0, 0 * length
+    (problem, proportions, limits), warm = shared, start.length > 0
+    limits, length = Limits(*(x[None] for x in limits)), length_of(problem, objective, proportions)
+    setting = _Setting(problem, grams_of(problem), objective, limits, length * proportions)
+    start = start._replace(x=jnp.where(warm, start.x, objective.center), length=length)
     stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    start = start._replace(x=jnp.where(warm, start.x, center))
-    state = _State(start, Iterate(start.x, start.z, start.z, zero, zero), problem.offsets + zero, stage, warm)
-
-    def is_live(state: _State) -> Array:
-        return jnp.any((state.progress.status == RUNNING) & (state.progress.steps < limits.max_steps))
-
-    return repeat(is_live, proceed, state).progress
+    state = _State(start, Iterate(start.x, start.z, start.z, length, length), stage)
+    proceed = functools.partial(_proceeded, setting)
+    return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress
