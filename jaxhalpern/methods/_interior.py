@@ -19,10 +19,12 @@ from jaxhalpern._engines.status import Limits, Status, default_limits, first_sta
 from jaxhalpern._linalg.sparse.elimination import TooLargeError
 from jaxhalpern._plumbing.context import on_accelerator
 from jaxhalpern._plumbing.implicit import Linear, constant
+from jaxhalpern._plumbing.numerics import epsilon
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._conic import conic_form, rests_on_hints, without_conic_form
 from jaxhalpern.sets._family import Family
 
+_SNAP = 0.75  # the power of ε within which a bound with a multiplier is met exactly
 _HELD = 16  # vectors that a step holds at once
 
 
@@ -99,10 +101,14 @@ class InteriorPoint(AbstractMethod):
         return memory._replace(multipliers=factor * memory.multipliers)
 
     def _onto_bounds(self, problem: Prepared, state: _State, bounds: Bounds) -> Array:
-        """The bounds are the first rows."""
-        n, rows = problem.coordinates, problem.problem.cones[0].shape[1]
-        below, above = (state.memory.multipliers[start : start + n] > 0 for start in (0, rows))
-        return jnp.where(below, bounds.lower, jnp.where(above, bounds.upper, bounds.clip(state.value)))
+        """The bounds are the first rows. A minimiser's multipliers may all be slightly positive."""
+        n, rows, x = problem.coordinates, problem.problem.cones[0].shape[1], bounds.clip(state.value)
+        share = jnp.maximum(epsilon(x) ** _SNAP, 4 * problem.limits.allowance)
+        near = share * (state.memory.length * problem.proportions[:n] + jnp.abs(x))
+        for start, bound in zip((0, rows), bounds, strict=True):
+            holds = state.memory.multipliers[start : start + n] > 0
+            x = jnp.where(holds & (jnp.abs(x - bound) <= near), bound, x)
+        return x
 
     def _violation(self, sets: Family, state: _State, x: Array) -> Array:
         return 0 * state.memory.length

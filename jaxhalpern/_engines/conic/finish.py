@@ -131,7 +131,7 @@ class Finish(NamedTuple):
         terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
         sizes = problem.pooled(terms + floor) + (problem.pooled(jnp.abs(z)) - jnp.abs(z))
         forces = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center)) + jnp.abs(linear)
-        forces = columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
+        own, forces = forces + problem.costs, columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
         shifted, pushed = highest(jnp.abs(primal) / sizes), highest(jnp.abs(dual) / (forces + floor))
         error, cost = jnp.maximum(shifted, pushed), summed(jnp.abs(z * primal))
         exact = error <= jnp.where(self.homogeneous, eps, jnp.maximum(ROUNDINGS * eps, limits.default**2 / 100))
@@ -147,8 +147,8 @@ class Finish(NamedTuple):
             good &= (moved <= tolerance) & (jnp.maximum(shift, noise) <= ALLOWED * tolerance)
         else:
             rtol = limits.usual(jnp.ones_like(error))
-            gap = cost + summed(jnp.abs(x / columns * dual)) + jnp.abs(summed(at.s * at.z)) / energy
-            good = (error <= rtol) & (gap <= rtol * (1 + summed(jnp.abs(x / columns) * forces)))
+            gap = jnp.abs(summed(z * primal) + summed(x / columns * dual) + summed(at.s * at.z) / energy)
+            good = (error <= rtol) & (gap <= rtol * (1 + summed(jnp.abs(x) * own) / energy))
             shift = noise = gap
         good = jnp.where(self.homogeneous, exact, good)
         import os

@@ -189,6 +189,8 @@ class State(NamedTuple):
     at: Iterate
     left: Residuals
     change: Number  # the last step's, relative to the slacks and the multipliers
+    mark: Number  # μ/τ², when it last fell to a tenth
+    idle: Int[Array, "1 lanes"]  # the steps since then
     running: Flags
     steps: Int[Array, "1 lanes"]
 
@@ -202,8 +204,9 @@ def run(
         change, t = programme.step(old.at, old.left)
         at = jax.tree.map(lambda value, change: value + t * change, old.at, change)
         left = programme.residuals(at)
-        moved = jnp.abs(summed(change.s * change.z)) + 0
-        new = State(at, left, moved / left.mu + (1 - t), old.running, old.steps + 1)
+        moved, mu = jnp.abs(summed(change.s * change.z)) / left.mu + (1 - t), left.mu / at.tau**2
+        mark = select(mu < old.mark / 10, (mu, 0 * old.idle), (old.mark, old.idle + 1))
+        new = State(at, left, moved, *mark, old.running, old.steps + 1)
         moves = old.running & (t > _STUCK) & jnp.isfinite(left.mu + summed(left.dual))
         import os
         if os.environ.get("SHOW"):
@@ -211,5 +214,6 @@ def run(
         new = select(moves, new, old)
         return new._replace(running=moves & (new.steps < most) & ~is_done(new))
 
-    first = State(start, programme.residuals(start), jnp.inf + start.tau, most > 0, 0 * most)
+    never = jnp.inf + start.tau
+    first = State(start, programme.residuals(start), never, never, 0 * most, most > 0, 0 * most)
     return repeat(lambda state: jnp.any(state.running), step, first)

@@ -53,7 +53,10 @@ def proportions(problem: Problem) -> Point:
 
 
 def length_of(problem: Problem, objective: Objective, units: Point) -> Number:
-    """The common length: how far the center lies outside the constraints, in these units."""
+    """The common length: how far the center lies outside the constraints, in these units.
+
+    Else it is how far the center can go before it meets one, or before the objective turns up.
+    """
     s = problem.times(objective.center) + problem.offsets
     present = problem.present()
     gains = jnp.sqrt(problem.pooled(problem.row_sums(units, jnp.square)))
@@ -61,10 +64,9 @@ def length_of(problem: Problem, objective: Objective, units: Point) -> Number:
     inside = problem.map(lambda cone, s: jnp.broadcast_to(cone.contains(s), s.shape), s)
     length = highest(jnp.where(inside, 0, distances))
     nearest = -highest(jnp.where(distances > 0, -distances, -jnp.inf))
-    nearest = jnp.where(nearest < jnp.inf, nearest, 1)
-    if not problem.projects:
-        return jnp.maximum(length, nearest)
-    return jnp.where(length > 0, length, nearest)
+    free = highest(divide(jnp.abs(objective.linear), curvatures(problem) * units))
+    nearest = jnp.minimum(nearest, jnp.where(free > 0, free, jnp.inf))
+    return jnp.where(length > 0, length, jnp.where(nearest < jnp.inf, nearest, 1))
 
 
 class Scaled(NamedTuple):

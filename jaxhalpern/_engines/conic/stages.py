@@ -26,7 +26,8 @@ from jaxhalpern._plumbing.numerics import epsilon, select
 
 _MOST_STEPS = 70  # of one run
 _NEAR = 0.55  # the power of ε to which μ falls in the first run. In the others it falls to ε
-_SUSPECT = -0.5  # the power of ε by which κ/τ has grown, where there seems to be no answer
+_SUSPECT, _BEYOND = -0.55, -0.75  # the powers of ε to which x/τ or z/τ may grow, at first and at last
+_PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may be the cause
 
 
 class Stage(enum.IntEnum):
@@ -110,19 +111,24 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     )
     cold = programme.start()
     goal = jnp.where((stage == Stage.FIRST) | (stage == Stage.RELAXED), eps**_NEAR, eps + 0 * cold.tau)
-    growth = jnp.where(stage >= Stage.AFRESH, 1 / eps, eps**_SUSPECT + 0 * cold.tau)
+    growth = jnp.where(stage >= Stage.AFRESH, eps**_BEYOND, eps**_SUSPECT + 0 * cold.tau)
+
+    def is_suspect(at: Iterate) -> Flags:
+        return jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z)) / cold.kappa) > growth * at.tau
 
     def is_done(state: interior.State) -> Flags:
         at, left = state.at, state.left
-        near = left.mu <= goal * jnp.maximum(summed(at.x * left.curving), at.tau**2)
-        return near | (at.kappa > growth * cold.kappa * at.tau)
+        mu = left.mu / jnp.maximum(summed(at.x * left.curving), at.tau**2)
+        return (mu <= goal) | is_suspect(at) | ((mu <= eps**_NEAR) & (state.idle > _PATIENCE))
 
     most = jnp.where(due, jnp.minimum(limits.max_steps - old.progress.steps, _MOST_STEPS), 0)
     start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), cold)
     at, *_, steps = interior.run(programme, start, most, is_done)
     given = programme.b - first.b + programme.compliance * at.z / at.tau
     offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
-    diverges = due & (at.kappa > cold.kappa * at.tau)
+    diverges = due & (is_suspect(at) | (at.kappa > cold.kappa * at.tau))
+    size = jnp.where(diverges, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
+    at = Iterate(*(value / size for value in at))
     return _Descent(_in_units(at, units, 1), offsets, diverges, steps)
 
 
@@ -133,7 +139,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     units = setting.scaled(x)
     at, offsets, diverges, taken = _descended(setting, units, old, live & ~warm)
     usable = live & ~(warm | bare | diverges)
-    x, z = select(usable, (objective.center + at.x / at.tau, at.z / at.tau), (x, z))
+    x, z = select(usable, (objective.center + at.x, at.z), (x, z))
     units = setting.scaled(x)
 
     nothing = Objective(0 * x, -problem.costs + 0 * x), 0 * offsets
@@ -143,7 +149,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
     found, more = finish.run(Triple(*start), most)
     if not problem.projects:  # any minimiser will do, so the iterate itself may be good enough
-        iterate = finish.judged(Triple(x, at.s / at.tau, z))._replace(dual=None, primal=None)
+        iterate = finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None)
         found = select(usable & (stage > Stage.FIRST) & ~found.good, iterate, found)
 
     def proofs() -> tuple[Flags, Flags, Flags]:
