@@ -4,25 +4,24 @@ import jax.numpy as jnp
 
 from jaxhalpern._engines.conic.interior import Flags
 from jaxhalpern._engines.conic.problem import Objective, Point, Slack
-from jaxhalpern._engines.conic.scaling import Scaled
+from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.numerics import epsilon, horizon
 
 
-def emptiness(scaled: Scaled, z: Slack, limits: Limits) -> tuple[Flags, Flags]:
+def is_empty(scaled: Scaled, z: Slack, limits: Limits) -> Flags:
     """Whether z proves that the sets miss each other, and by more than the rounding of their data.
 
     By Farkas' lemma any feasible x has z·b + (Aᵀz)·x ≥ 0. A sum in Aᵀz counts as 0 if the rounding
     of its terms explains it. The others must keep x beyond a horizon.
     """
-    problem, least = scaled.problem, ROUNDINGS * epsilon(z)
+    problem = scaled.problem
     push, terms = jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs)
-    push = jnp.where(push > jnp.maximum(limits.rounding, least) * terms, push, 0)
+    push = jnp.where(push > _rounding(limits) * terms, push, 0)
     lost, products = horizon(highest(scaled.columns * push)), z * problem.offsets
-    gap, size = -summed(products) - lost, summed(jnp.abs(products))
-    return gap > 0, gap > jnp.maximum(limits.allowance, least) * size
+    return -summed(products) > lost + 2 * limits.allowance * summed(jnp.abs(products))
 
 
 def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Limits) -> Flags:
@@ -31,10 +30,15 @@ def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Lim
     The slack s lies in the cones. Again, a sum counts as 0 if the rounding of its terms explains it.
     """
     problem, _, columns, rows, energy = scaled
-    rounding, costs = jnp.maximum(limits.rounding, ROUNDINGS * epsilon(x)), objective.linear + problem.costs
+    rounding, costs = _rounding(limits), objective.linear + problem.costs
     outside = jnp.where(problem.present(), jnp.abs(problem.times(x) - s), 0)
     outside = jnp.where(outside > rounding * problem.pooled(problem.row_sums(x, jnp.abs)), outside, 0)
     bent = jnp.abs(problem.hessian(x))
     bent = jnp.where(bent > rounding * problem.entrywise(jnp.abs).hessian(jnp.abs(x)), bent, 0)
     lost = horizon(jnp.maximum(highest(outside / rows) * energy, highest(bent * columns)))
     return -summed(costs * x) > lost + rounding * summed(jnp.abs(costs * x))
+
+
+def _rounding(limits: Limits) -> Number:
+    """Of the data, or else of a computed sum."""
+    return jnp.maximum(4 * limits.rounding, ROUNDINGS * epsilon(limits.rounding))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxhalpern._engines.conic.cones import Operator
+from jaxhalpern._engines.conic.cones import Cone, Intervals, Operator
 from jaxhalpern._engines.conic.interior import E, Flags, ridge_for
 from jaxhalpern._engines.conic.problem import Objective, Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
@@ -34,11 +34,15 @@ def compliance_for(rounding: Array) -> Array:
 
 
 def solver(
-    scaled: Scaled, jacobians: list[Operator], delta: Number, ridge: Number | float, share: Array | int = 1
+    scaled: Scaled, jacobians: list[Operator], delta: Slack, ridge: Number | float, share: Array | int = 1
 ) -> Solve:
     """For Newton's step."""
-    weights = [J.mapped(lambda slope: (1 - slope) / (slope + delta[None])) for J in jacobians]
-    return scaled.solver(weights, ridge + 0 * scaled.columns, share)
+
+    def weight(cone: Cone, J: Operator, delta: Array) -> Operator:
+        delta = delta if isinstance(cone, Intervals) else delta[:1]
+        return J.mapped(lambda slope: (1 - slope) / (slope + delta[: len(slope)]))
+
+    return scaled.solver(scaled.problem.each(weight, jacobians, delta), ridge + 0 * scaled.columns, share)
 
 
 class Triple(NamedTuple):
@@ -83,7 +87,8 @@ class Finish(NamedTuple):
     def run(self, start: Triple, most: Int[Array, "1 lanes"]) -> tuple[Judged, Array]:
         """The best point that it finds, and the steps. It takes the `most`, and is off below 0."""
         (problem, _, columns, rows, energy), x = self.scaled, start.x
-        share, least = (~self.bare).astype(x.dtype), compliance_for(self.limits.rounding)
+        share, dependent = (~self.bare).astype(x.dtype), problem.equations() | self.homogeneous
+        least = jnp.maximum(jnp.where(dependent, self.limits.rounding / 10, 0), E("FLOOR", 1e-14))
 
         def step(old: _State) -> _State:
             s, jacobians = problem.linearised(old.v)
@@ -110,7 +115,7 @@ class Finish(NamedTuple):
         end = repeat(lambda state: jnp.any(state.running), step, _State(x, v, never, first, zero, most >= 0, zero))
         return end.best, end.steps
 
-    def judged(self, at: Triple, moved: Number | float = jnp.inf) -> Judged:
+    def judged(self, at: Triple, moved: Number | None = None) -> Judged:
         """The verdict, for s and z in their cones, after a step that `moved` the point this far.
 
         The triple is the exact answer of a problem whose data has moved by the residuals. That is
@@ -126,15 +131,15 @@ class Finish(NamedTuple):
 
         extent = jnp.where(counted, jnp.maximum(jnp.abs(x), jnp.abs(center)), 0)
         floor = highest(extent / columns) if problem.projects else 1 + 0 * energy
-        floor = jnp.where(self.homogeneous, jnp.maximum(floor, highest(jnp.abs(z))), floor)
-        floor = jnp.where(floor > 0, floor, 1)
+        floor = jnp.where((floor > 0) & ~self.homogeneous, floor, 1)
         terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
         sizes = problem.pooled(terms + floor) + (problem.pooled(jnp.abs(z)) - jnp.abs(z))
         forces = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center)) + jnp.abs(linear)
         own, forces = forces + problem.costs, columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
         shifted, pushed = highest(jnp.abs(primal) / sizes), highest(jnp.abs(dual) / (forces + floor))
         error, cost = jnp.maximum(shifted, pushed), summed(jnp.abs(z * primal))
-        exact = error <= jnp.where(self.homogeneous, eps, jnp.maximum(ROUNDINGS * eps, limits.default**2 / 100))
+        exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 1e4)
+        slackness = jnp.abs(summed(at.s * at.z)) / energy
         if problem.projects:
             scale = jnp.maximum(*(norm(jnp.where(counted, v, 0), 0)[None] for v in (x, center)))
             tolerance, unit = limits.usual(scale), divide(scale, norm(extent / columns, 0)[None])
@@ -142,18 +147,21 @@ class Finish(NamedTuple):
             net = jnp.maximum(pull, floor) + norm(problem.costs * columns / energy, 0)[None]
             shift = divide(cost + eps * summed(jnp.abs(z) * terms) / 4, net) * unit
             noise = eps * norm(jnp.where(counted, forces, 0), 0)[None] * unit
-            stable = jnp.abs(primal) <= 2 * limits.allowance * problem.pooled(terms) + ROUNDINGS**2 * eps * sizes
+            stable = jnp.abs(primal) <= jnp.where(problem.equations(), 2 * limits.allowance * terms, 0) + ROUNDINGS**2 * eps * sizes
+            moved = jnp.sqrt(2 * slackness) * unit / ALLOWED if moved is None else moved
             good = (jnp.all(stable, 0, keepdims=True) & (pushed <= jnp.maximum(ROUNDINGS**2 * eps, limits.default / 1e3))) | exact
             good &= (moved <= tolerance) & (jnp.maximum(shift, noise) <= ALLOWED * tolerance)
         else:
             rtol = limits.usual(jnp.ones_like(error))
-            gap = jnp.abs(summed(z * primal) + summed(x / columns * dual) + summed(at.s * at.z) / energy)
+            gap = jnp.abs(summed(z * primal) + summed(x / columns * dual) + slackness)
             good = (error <= rtol) & (gap <= rtol * (1 + summed(jnp.abs(x) * own) / energy))
             shift = noise = gap
-        good = jnp.where(self.homogeneous, exact, good)
+        certain = jnp.all(jnp.abs(dual) <= 2 * limits.rounding * forces + eps, 0, keepdims=True)
+        certain &= jnp.all(jnp.abs(primal) <= 2 * limits.rounding * problem.pooled(terms) + eps, 0, keepdims=True)
+        good, exact = select(self.homogeneous, (certain, certain), (good, exact))
         import os
 
         import jax
         if os.environ.get("SHOW"):
-            jax.debug.print("finish primal {a:.1e} dual {b:.1e} moved {m:.1e} shift {s:.1e} noise {n:.1e} good {g} z {z:.1e} x {x:.1e}", a=shifted[0,0], b=pushed[0,0], m=jnp.ravel(moved)[0], s=shift[0,0], n=noise[0,0], g=good[0,0], z=highest(jnp.abs(z))[0,0], x=highest(jnp.abs(x/columns))[0,0])
+            jax.debug.print("finish primal {a:.1e} dual {b:.1e} moved {m:.1e} shift {s:.1e} noise {n:.1e} good {g} z {z:.1e} x {x:.1e}", a=shifted[0,0], b=pushed[0,0], m=0. if moved is None else moved[0,0], s=shift[0,0], n=noise[0,0], g=good[0,0], z=highest(jnp.abs(z))[0,0], x=highest(jnp.abs(x/columns))[0,0])
         return Judged(at, error, good, exact, dual, primal)

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Int
 from jaxhalpern._engines.conic.cones import Scaling
 from jaxhalpern._engines.conic.problem import Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
+from jaxhalpern._engines.conic.system import exposed
 from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.loops import cond, repeat
 from jaxhalpern._plumbing.numerics import epsilon, select, stored
@@ -29,6 +30,7 @@ Flags = Bool[Array, "1 lanes"]
 _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
 _INEXACT, _MOST_SOLVES = float(__import__("os").environ.get("INEX",1e-2)), 5
+_WORSE = 100  # times the dual residual: rounding has spoilt the step
 _STUCK = 1e-6  # a step length
 
 
@@ -111,14 +113,19 @@ class Programme(NamedTuple):
     def regularisations(self, at: Iterate) -> tuple[Point, Slack]:
         """The proximal terms of a step, for the variables and the equations.
 
-        Rounding adds ε over either one to the other, so each is √ε in the iterate's own scale.
+        Both are relative to the iterate's own scale. If one serves as a pivot, rounding adds ε over
+        it to its neighbours. Unless those have a curvature, the best it can then be is √ε.
         """
-        (problem, _, columns, rows, _), root = self.scaled, E("DELTA", 1e-8)
+        (problem, _, columns, rows, _), eps = self.scaled, epsilon(at.x)
         x, z = jnp.abs(at.x), jnp.abs(at.z)
         least = jnp.maximum(at.tau, jnp.minimum(highest(x), highest(z)))
         forces = columns * problem.column_sums(z / rows, jnp.abs)
         terms = problem.row_sums(x * columns, jnp.abs) / rows
-        ridge, delta = (root * (a + least) / (b + least) for a, b in ((forces, x), (terms, z)))
+        curved = jnp.all(problem.counted, 0, keepdims=True) & (self.share > 0) & problem.projects
+        ridge, delta = (
+            jnp.where(is_pivot & ~curved, eps**0.5, E("SMALL", 1e-12)) * (a + least) / (b + least)
+            for is_pivot, a, b in zip(exposed(problem), (forces, terms), (x, z), strict=True)
+        )
         return jnp.where(self.fixed_tau, ridge_for(x), ridge), self.compliance + delta
 
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
@@ -207,7 +214,8 @@ def run(
         moved, mu = jnp.abs(summed(change.s * change.z)) / left.mu + (1 - t), left.mu / at.tau**2
         mark = select(mu < old.mark / 10, (mu, 0 * old.idle), (old.mark, old.idle + 1))
         new = State(at, left, moved, *mark, old.running, old.steps + 1)
-        moves = old.running & (t > _STUCK) & jnp.isfinite(left.mu + summed(left.dual))
+        error, before = (highest(jnp.abs(each.dual)) for each in (left, old.left))
+        moves = old.running & (t > _STUCK) & (error + left.mu < _WORSE * (before + old.left.mu) + E("WF",1e-12))
         import os
         if os.environ.get("SHOW"):
             jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.where(programme.compliance+jnp.abs(programme.scaled.problem.unit())>0,jnp.abs(left.primal),0)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])

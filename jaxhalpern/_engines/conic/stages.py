@@ -27,6 +27,7 @@ from jaxhalpern._plumbing.numerics import epsilon, select
 _MOST_STEPS = 70  # of one run
 _NEAR = 0.55  # the power of ε to which μ falls in the first run. In the others it falls to ε
 _SUSPECT, _BEYOND = -0.55, -0.75  # the powers of ε to which x/τ or z/τ may grow, at first and at last
+_ACCIDENT = 32  # roundings of the multipliers' forces: if those move the point, the sets only touch
 _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may be the cause
 
 
@@ -37,8 +38,8 @@ class Stage(enum.IntEnum):
     FIRST = 1
     DEEPER = 2  # it goes on, as the finish has failed
     FEASIBILITY = 3  # without the objective, which would blur a proof of emptiness
-    AFRESH = 4  # the sets meet, so the answer is far out, or there is a ray
-    RELAXED = 5  # the sets miss each other by their rounding, and give way by that
+    RELAXED = 4  # the sets give way by their rounding, as they may only touch
+    AFRESH = 5  # the answer is far out, or in a sharp corner
 
 
 class Progress(NamedTuple):
@@ -55,6 +56,8 @@ class _State(NamedTuple):
     progress: Progress
     at: Iterate  # in the problem's own units
     stage: Int[Array, "1 lanes"]
+    diverged: Flags  # in an earlier stage
+    feasible: Flags
 
 
 class _Setting(NamedTuple):
@@ -110,11 +113,13 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
     )
     cold = programme.start()
-    goal = jnp.where((stage == Stage.FIRST) | (stage == Stage.RELAXED), eps**_NEAR, eps + 0 * cold.tau)
+    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, eps + 0 * cold.tau)
     growth = jnp.where(stage >= Stage.AFRESH, eps**_BEYOND, eps**_SUSPECT + 0 * cold.tau)
 
     def is_suspect(at: Iterate) -> Flags:
-        return jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z)) / cold.kappa) > growth * at.tau
+        x, z = jnp.maximum(highest(jnp.abs(at.x)), at.tau), highest(jnp.abs(at.z)) / cold.kappa
+        accident = (stage <= Stage.DEEPER) & (_ACCIDENT * limits.rounding * z > x)
+        return accident | (jnp.maximum(x, z) > growth * at.tau)
 
     def is_done(state: interior.State) -> Flags:
         at, left = state.at, state.left
@@ -134,7 +139,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
 
 def _proceeded(setting: _Setting, old: _State) -> _State:
     """One stage."""
-    (problem, _, objective, limits, _), (x, z, length, _, steps), stage = setting, *old[::2]
+    (problem, _, objective, limits, _), (x, z, length, _, steps), stage = setting, old.progress, old.stage
     live, warm, bare = setting.is_live(old.progress), stage == Stage.WARM, stage == Stage.FEASIBILITY
     units = setting.scaled(x)
     at, offsets, diverges, taken = _descended(setting, units, old, live & ~warm)
@@ -148,30 +153,31 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     start = select(diverges, at[:3], (x, problem.times(x) + offsets, z))
     most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
     found, more = finish.run(Triple(*start), most)
-    if not problem.projects:  # any minimiser will do, so the iterate itself may be good enough
-        iterate = finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None)
-        found = select(usable & (stage > Stage.FIRST) & ~found.good, iterate, found)
+    fails = usable & (stage > Stage.FIRST) & ~found.good  # the iterate itself may be good enough
+    iterate = lambda: finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None)
+    found = cond(anywhere(jnp.any(fails)), lambda: select(fails, iterate(), found), lambda: found)
 
-    def proofs() -> tuple[Flags, Flags, Flags]:
-        misses, empty = certificates.emptiness(units, found.at.z, limits)
+    def proofs() -> tuple[Flags, Flags]:
+        empty = certifies & bare & certificates.is_empty(units, found.at.z, limits)
         ray = no if problem.projects else certificates.is_ray(units, objective, *found.at[:2], limits)
-        return certifies & bare & misses, certifies & bare & empty, certifies & ~bare & ray
+        return empty, certifies & old.feasible & ray
 
-    no, solved = jnp.zeros_like(live), found.good & ~diverges & (most >= 0)
-    misses, empty, ray = cond(anywhere(jnp.any(certifies)), proofs, lambda: (no, no, no))
+    # To first order, the room that the sets were given has moved the answer by this share.
+    scale = jnp.maximum(*(jnp.abs(jnp.where(problem.counted, v, 0)) for v in (x, objective.center)))
+    work = summed(scale * jnp.abs(problem.gradient(objective, x)) + jnp.abs(problem.costs * x)) + units.energy
+    shift = summed(jnp.abs(found.at.z * (offsets - problem.offsets))) / work
+    allowed = jnp.maximum(limits.usual(1 + 0 * shift), jnp.where(old.diverged, 4 * jnp.sqrt(limits.allowance), 0))
+    no, solved = jnp.zeros_like(live), found.good & ~diverges & (most >= 0) & (shift <= allowed)
+    empty, ray = cond(anywhere(jnp.any(certifies)), proofs, lambda: (no, no))
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
         (ray, Status.UNBOUNDED),
-        ((stage >= Stage.AFRESH) & (steps + taken + more < limits.max_steps), Status.STALLED),
+        ((stage == Stage.AFRESH) & (steps + taken + more < limits.max_steps), Status.STALLED),
     )
-    following = first_status(
-        (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
-        (misses, Stage.RELAXED),
-        otherwise=stage + 1,
-    )
+    following = first_status((diverges & (stage == Stage.FIRST), Stage.FEASIBILITY), otherwise=stage + 1)
     x, z = select(solved, found.at[::2], select(warm, (objective.center, 0 * z), (x, z)))
-    new = _State(Progress(x, z, length, status, steps + taken + more), at, following)
+    new = _State(Progress(x, z, length, status, steps + taken + more), at, following, old.diverged | diverges, old.feasible | (bare & ~diverges))
     return select(live, new, old)
 
 
@@ -183,6 +189,6 @@ def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Prog
     setting = _Setting(problem, grams_of(problem), objective, limits, length * proportions)
     start = start._replace(x=jnp.where(warm, start.x, objective.center), length=length)
     stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    state = _State(start, Iterate(start.x, start.z, start.z, length, length), stage)
+    state = _State(start, Iterate(start.x, start.z, start.z, length, length), stage, warm & False, warm & False)
     proceed = functools.partial(_proceeded, setting)
     return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress

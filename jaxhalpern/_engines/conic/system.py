@@ -167,3 +167,9 @@ def _weighted(cone: Cone, weights: Weights, u: Array) -> Array:
 def solver(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array | int) -> Solve:
     """Factorise, and return the function from f and g to dx and dz."""
     return functools.partial(_solved, problem, weights, _factorised(problem, grams, weights, ridge, share))
+
+
+def exposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The variables and the linear rows whose own diagonal entry serves as a pivot."""
+    flags, m = plan_for(problem).exposed[:, None], problem.cones[0].shape[1]
+    return flags[: problem.n], np.pad(flags[problem.n :][:m], ((0, len(problem.offsets) - m), (0, 0)))

@@ -49,6 +49,7 @@ class Plan:
     rounds: list[Round]
     border: int
     signs: np.ndarray  # of the core's diagonal
+    exposed: np.ndarray  # whether an unknown is a pivot, outside the core, as it was given
 
     @property
     def footprint(self) -> int:
@@ -159,4 +160,6 @@ def _tables(
         rounds.append(Round(len(pivots), owners, rows - done, first, second, targets, on_diagonal))
     size = corner + c * c
     slots = np.where(i >= j, slot(places[i], places[j]), size)
-    return Plan(order, slots, size, rounds, len(border), signs[inner:])
+    exposed = places < inner
+    exposed[np.concatenate([np.zeros(0, int), *(rows for *_, rows in columns)])] = False
+    return Plan(order, slots, size, rounds, len(border), signs[inner:], exposed)

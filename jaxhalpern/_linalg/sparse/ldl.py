@@ -19,7 +19,7 @@ from jaxhalpern._linalg.sparse.elimination import Plan, plan_of
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
 from jaxhalpern._plumbing.numerics import all_finite, epsilon, stored
 
-_BIAS = 8  # roundings
+_BIAS = float(__import__("os").environ.get("BIAS",4))  # roundings
 
 
 class _Columns(NamedTuple):
