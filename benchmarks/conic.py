@@ -126,7 +126,7 @@ def _of_cones(draws, family, kind, condition, angle):
     push = sum(c.multiplier @ c.A for c in every)
     for c in every:  # on an entry without a weight, the multipliers must cancel
         c.A[:] -= np.outer(c.multiplier, push * ~counted) / sum(c.multiplier @ c.multiplier for c in every)
-    ray = unit(draws.normal(N))
+    ray = unit(draws.normal(N) * (np.arange(N) >= N - FREE))
     if kind == "unbounded":
         for c in every:
             c.A[:] += np.outer(c.inside * draws.choice.integers(2) - c.A @ ray, ray)
@@ -152,7 +152,7 @@ def _of_cones(draws, family, kind, condition, angle):
         return Problem(anchor, weights, sets, np.diag(1.0 * counted), counted * x)
     F = draws.normal(N // 2, N) / N**0.5 * (family == "singular objective")
     if kind == "unbounded":
-        F, push = F - np.outer(F @ ray, ray), push - (push @ ray + angle ** draws.choice.uniform()) * ray
+        F, push = F * (ray == 0), push - (push @ ray + angle ** draws.choice.uniform()) * ray
     F, push = F / units, size * push / units
     # The optimal points differ, but not in these.
     seen = np.vstack([F, push / size])

@@ -112,7 +112,7 @@ class Semidefinite(ClosedForm):
         order, floor = _cones.matrix_order(len(x), "PSDCone"), self.set.min_eigenvalue
         rows, columns, factors = triangle(order)
         below, above = rows * order + columns, columns * order + rows
-        model.within(x[below[rows > columns]] - x[above[rows > columns]], 0, 0, equal=True)
+        model.equal(x[below[rows > columns]], x[above[rows > columns]], jnp.max(jnp.abs(x.offset)))
         entries = x[below] * factors.astype(floor.dtype) - floor * (rows == columns).astype(floor.dtype)
         model.require(PositiveSemidefinite, entries)
 

@@ -27,7 +27,7 @@ def conic_form(sets: Family, apart: bool = False) -> Problem:
 
 @compiled
 def _traced_once(sets: Family, apart: bool) -> Problem:
-    model = Model(sets.n, sets.dtype)
+    model = Model(sets.n, sets.dtype, sets.coarsest)
     for bounds in _layers(sets) if apart else filter(None, [sets.bounds()]):
         model.within(model.point, *bounds)
     model.within(model.point[:1], -np.inf)  # the standard form has at least one such row
@@ -55,7 +55,7 @@ def _described(sets: Family, stack: Stack, sites: Sites) -> tuple[Description, n
     def describe(form: Form, expected: Array) -> Description:
         inner, indices = form.local()
         parts = inner.parts()
-        model = Model(len(indices) if placed and indices is not None else sets.n, sets.dtype)
+        model = Model(len(indices) if placed and indices is not None else sets.n, sets.dtype, sets.coarsest)
         if parts is not None and all(part is None for part in parts[1:4]):
             return model.description()
         x = model.point

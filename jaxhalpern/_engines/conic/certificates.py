@@ -11,7 +11,7 @@ from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.numerics import epsilon, horizon
 
 
-def is_empty(scaled: Scaled, z: Slack, limits: Limits) -> Flags:
+def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
     """Whether z proves that the sets miss each other, and by more than the rounding of their data.
 
     By Farkas' lemma any feasible x has z·b + (Aᵀz)·x ≥ 0. A sum in Aᵀz counts as 0 if the rounding
@@ -21,7 +21,8 @@ def is_empty(scaled: Scaled, z: Slack, limits: Limits) -> Flags:
     push, terms = jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs)
     push = jnp.where(push > _rounding(limits) * terms, push, 0)
     lost, products = horizon(highest(scaled.columns * push)), z * problem.offsets
-    return -summed(products) > lost + 2 * limits.allowance * summed(jnp.abs(products))
+    size = summed(jnp.abs(products)) + summed(terms * (jnp.abs(objective.center) + scaled.columns))
+    return -summed(products) > lost + limits.allowance * size
 
 
 def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Limits) -> Flags:
@@ -33,9 +34,8 @@ def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Lim
     rounding, costs = _rounding(limits), objective.linear + problem.costs
     outside = jnp.where(problem.present(), jnp.abs(problem.times(x) - s), 0)
     outside = jnp.where(outside > rounding * problem.pooled(problem.row_sums(x, jnp.abs)), outside, 0)
-    bent = jnp.abs(problem.hessian(x))
-    bent = jnp.where(bent > rounding * problem.entrywise(jnp.abs).hessian(jnp.abs(x)), bent, 0)
-    lost = horizon(jnp.maximum(highest(outside / rows) * energy, highest(bent * columns)))
+    rise = summed(x * problem.hessian(x) - rounding * jnp.abs(x) * problem.entrywise(jnp.abs).hessian(jnp.abs(x)))
+    lost = horizon(jnp.maximum(highest(outside / rows) * energy, rise))
     return -summed(costs * x) > lost + rounding * summed(jnp.abs(costs * x))
 
 

@@ -121,9 +121,9 @@ class Programme(NamedTuple):
         least = jnp.maximum(at.tau, jnp.minimum(highest(x), highest(z)))
         forces = columns * problem.column_sums(z / rows, jnp.abs)
         terms = problem.row_sums(x * columns, jnp.abs) / rows
-        curved = jnp.all(problem.counted, 0, keepdims=True) & (self.share > 0) & problem.projects
+        curved = jnp.all(problem.counted, 0, keepdims=True) & problem.projects
         ridge, delta = (
-            jnp.where(is_pivot & ~curved, eps**0.5, E("SMALL", 1e-12)) * (a + least) / (b + least)
+            jnp.where((is_pivot & ~curved) | (self.share == 0), eps**0.5, E("SMALL", 1e-12)) * (a + least) / (b + least)
             for is_pivot, a, b in zip(exposed(problem), (forces, terms), (x, z), strict=True)
         )
         return jnp.where(self.fixed_tau, ridge_for(x), ridge), self.compliance + delta
@@ -215,7 +215,7 @@ def run(
         mark = select(mu < old.mark / 10, (mu, 0 * old.idle), (old.mark, old.idle + 1))
         new = State(at, left, moved, *mark, old.running, old.steps + 1)
         error, before = (highest(jnp.abs(each.dual)) for each in (left, old.left))
-        moves = old.running & (t > _STUCK) & (error + left.mu < _WORSE * (before + old.left.mu) + E("WF",1e-12))
+        moves = old.running & (t > _STUCK) & (error < _WORSE * before + jnp.sqrt(left.mu))
         import os
         if os.environ.get("SHOW"):
             jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.where(programme.compliance+jnp.abs(programme.scaled.problem.unit())>0,jnp.abs(left.primal),0)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])

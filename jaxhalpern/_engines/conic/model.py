@@ -18,6 +18,7 @@ from jaxhalpern._engines.conic.cones import Cone, Intervals
 from jaxhalpern._engines.conic.symmetric import Lorentz
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.quadrics import Quadrics
+from jaxhalpern._engines.status import roundings
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._linalg.sparse.elimination import TooLargeError, spans
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse, in_full, on_device
@@ -172,8 +173,8 @@ class Description(NamedTuple):
 class Model:
     """What a set adds its variables and its constraints to."""
 
-    def __init__(self, width: int, dtype: jnp.dtype) -> None:
-        self._dtype, self._count = dtype, 0
+    def __init__(self, width: int, dtype: jnp.dtype, coarsest: jnp.dtype) -> None:
+        self._dtype, self._count, self._allowance = dtype, 0, roundings(coarsest)[1]
         self._constraints: list[Constraint] = []
         self._costs: list[tuple[Array, ...]] = [(jnp.zeros(0, dtype),) * 2]
         self.point = self._next(width)
@@ -204,6 +205,12 @@ class Model:
     def within(self, x: Expression, lower: Any, upper: Any = np.inf, equal: bool = False) -> None:
         """Each entry lies between its limits, which may be known to be `equal`."""
         self.require(Intervals, x, *self._filled(len(x), lower, upper), equal=equal)
+
+    def equal(self, x: Expression, y: Expression, size: Array) -> None:
+        """x = y, where offsets of this size count as equal if they differ by their rounding."""
+        difference = x - y
+        offset = jnp.where(jnp.abs(difference.offset) > 2 * self._allowance * size, difference.offset, 0)
+        self.within(dataclasses.replace(difference, offset=offset), 0, 0, equal=True)
 
     def norm_below(self, x: Expression, height: Expression) -> None:
         """‖x‖ ≤ height."""

@@ -22,7 +22,7 @@ from jaxhalpern._engines.conic.system import grams_of
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
 from jaxhalpern._linalg.lanes import across_lanes, highest, summed
 from jaxhalpern._plumbing.loops import anywhere, cond, repeat
-from jaxhalpern._plumbing.numerics import epsilon, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
 _MOST_STEPS = 70  # of one run
 _NEAR = 0.55  # the power of ε to which μ falls in the first run. In the others it falls to ε
@@ -56,7 +56,7 @@ class _State(NamedTuple):
     progress: Progress
     at: Iterate  # in the problem's own units
     stage: Int[Array, "1 lanes"]
-    diverged: Flags  # in an earlier stage
+    pressed: Flags  # the multipliers have diverged
     feasible: Flags
 
 
@@ -113,28 +113,35 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
     )
     cold = programme.start()
-    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, eps + 0 * cold.tau)
+    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, eps**1.25 + 0 * cold.tau)
     growth = jnp.where(stage >= Stage.AFRESH, eps**_BEYOND, eps**_SUSPECT + 0 * cold.tau)
 
-    def is_suspect(at: Iterate) -> Flags:
-        x, z = jnp.maximum(highest(jnp.abs(at.x)), at.tau), highest(jnp.abs(at.z)) / cold.kappa
-        accident = (stage <= Stage.DEEPER) & (_ACCIDENT * limits.rounding * z > x)
-        return accident | (jnp.maximum(x, z) > growth * at.tau)
+    def is_suspect(state: interior.State) -> Flags:
+        """Also if forces cancel down to their rounding, so that an answer would be an accident."""
+        at, x, z = state.at, highest(jnp.abs(state.at.x)), highest(jnp.abs(state.at.z))
+        net = jnp.maximum(highest(jnp.abs(state.left.curving)), cold.kappa * at.tau)
+        accident = (stage <= Stage.DEEPER) & (_ACCIDENT * limits.rounding * z > net)
+        if not problem.projects:
+            accident |= (stage != Stage.AFRESH) & ~bare & (_ACCIDENT * limits.rounding * x > net)
+        return accident | (jnp.maximum(x, z / cold.kappa) > growth * at.tau)
 
     def is_done(state: interior.State) -> Flags:
         at, left = state.at, state.left
         mu = left.mu / jnp.maximum(summed(at.x * left.curving), at.tau**2)
-        return (mu <= goal) | is_suspect(at) | ((mu <= eps**_NEAR) & (state.idle > _PATIENCE))
+        return (mu <= goal) | is_suspect(state) | ((mu <= eps**_NEAR) & (state.idle > _PATIENCE))
 
     most = jnp.where(due, jnp.minimum(limits.max_steps - old.progress.steps, _MOST_STEPS), 0)
     start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), cold)
-    at, *_, steps = interior.run(programme, start, most, is_done)
+    end = interior.run(programme, start, most, is_done)
+    at = end.at
     given = programme.b - first.b + programme.compliance * at.z / at.tau
     offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
-    diverges = due & (is_suspect(at) | (at.kappa > cold.kappa * at.tau))
-    size = jnp.where(diverges, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
-    at = Iterate(*(value / size for value in at))
-    return _Descent(_in_units(at, units, 1), offsets, diverges, steps)
+    diverges = due & (is_suspect(end) | (at.kappa > cold.kappa * at.tau))
+    # Sets that meet only by a rounding of their rows still show that in the multipliers.
+    at = select(bare & ~diverges, at._replace(x=0 * at.x, s=0 * at.s), at)
+    size = jnp.where(diverges | bare, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
+    at = Iterate(*(divide(value, size) for value in at))
+    return _Descent(_in_units(at, units, 1), offsets, diverges, end.steps)
 
 
 def _proceeded(setting: _Setting, old: _State) -> _State:
@@ -148,9 +155,10 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     units = setting.scaled(x)
 
     nothing = Objective(0 * x, -problem.costs + 0 * x), 0 * offsets
-    finish = Finish(units, *select(diverges, nothing, (objective, offsets)), limits, diverges, bare)
-    certifies = diverges & (stage >= Stage.FEASIBILITY)
-    start = select(diverges, at[:3], (x, problem.times(x) + offsets, z))
+    rays = diverges & (stage > Stage.FEASIBILITY) & old.feasible & (not problem.projects)
+    certifies = rays | (live & bare & (diverges | old.pressed))
+    finish = Finish(units, *select(certifies, nothing, (objective, offsets)), limits, certifies, bare)
+    start = select(certifies, at[:3], (x, problem.times(x) + offsets, z))
     most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
     found, more = finish.run(Triple(*start), most)
     fails = usable & (stage > Stage.FIRST) & ~found.good  # the iterate itself may be good enough
@@ -158,16 +166,18 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     found = cond(anywhere(jnp.any(fails)), lambda: select(fails, iterate(), found), lambda: found)
 
     def proofs() -> tuple[Flags, Flags]:
-        empty = certifies & bare & certificates.is_empty(units, found.at.z, limits)
-        ray = no if problem.projects else certificates.is_ray(units, objective, *found.at[:2], limits)
-        return empty, certifies & old.feasible & ray
+        empty = certifies & bare & certificates.is_empty(units, objective, found.at.z, limits)
+        if problem.projects:
+            return empty, no
+        rough, exact = (certificates.is_ray(units, objective, *x[:2], limits) for x in (at, found.at))
+        return empty, rays & (rough | exact)
 
     # To first order, the room that the sets were given has moved the answer by this share.
     scale = jnp.maximum(*(jnp.abs(jnp.where(problem.counted, v, 0)) for v in (x, objective.center)))
     work = summed(scale * jnp.abs(problem.gradient(objective, x)) + jnp.abs(problem.costs * x)) + units.energy
     shift = summed(jnp.abs(found.at.z * (offsets - problem.offsets))) / work
-    allowed = jnp.maximum(limits.usual(1 + 0 * shift), jnp.where(old.diverged, 4 * jnp.sqrt(limits.allowance), 0))
-    no, solved = jnp.zeros_like(live), found.good & ~diverges & (most >= 0) & (shift <= allowed)
+    allowed = jnp.maximum(limits.usual(1 + 0 * shift), jnp.where(old.pressed, 4 * jnp.sqrt(limits.allowance), 0))
+    no, solved = jnp.zeros_like(live), found.good & (usable | warm) & (shift <= allowed)
     empty, ray = cond(anywhere(jnp.any(certifies)), proofs, lambda: (no, no))
     status = first_status(
         (solved, Status.CONVERGED),
@@ -175,9 +185,14 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         (ray, Status.UNBOUNDED),
         ((stage == Stage.AFRESH) & (steps + taken + more < limits.max_steps), Status.STALLED),
     )
-    following = first_status((diverges & (stage == Stage.FIRST), Stage.FEASIBILITY), otherwise=stage + 1)
+    pressed = old.pressed | (diverges & (bare | (highest(jnp.abs(at.z * units.rows)) / units.energy > highest(jnp.abs(at.x / units.columns)))))
+    following = first_status(
+        (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
+        (bare & ~pressed & problem.projects, Stage.AFRESH),
+        otherwise=stage + 1,
+    )
     x, z = select(solved, found.at[::2], select(warm, (objective.center, 0 * z), (x, z)))
-    new = _State(Progress(x, z, length, status, steps + taken + more), at, following, old.diverged | diverges, old.feasible | (bare & ~diverges))
+    new = _State(Progress(x, z, length, status, steps + taken + more), at, following, pressed, old.feasible | (bare & ~diverges))
     return select(live, new, old)
 
 
