@@ -147,7 +147,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
         kept = problem.map(lambda cone, J, dv: cone.times(J, dv), jacobians, ds - dz)
         return kept, kept - (ds - dz)
 
-    return _refined(units, finish.solver(units, jacobians, jnp.where(problem.equations(), finish.compliance_for(limits.rounding[None]), interior.ridge_for(found.s)), interior.ridge_for(found.s)), settle, right)
+    return _refined(units, finish.solver(units, jacobians, jnp.where(problem.equations(), finish.compliance_for(limits.rounding[None]), interior.ridge_for(found.s)), interior.ridge_for(found.s), jnp.ones_like(found.s)), settle, right)
 
 
 @across_lanes

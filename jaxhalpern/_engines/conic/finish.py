@@ -34,15 +34,14 @@ def compliance_for(rounding: Array) -> Array:
 
 
 def solver(
-    scaled: Scaled, jacobians: list[Operator], delta: Slack, ridge: Number | float, share: Array | int = 1
+    scaled: Scaled, jacobians: list[Operator], delta: Slack, ridge: Number | float, ratio: Slack, share: Array | int = 1
 ) -> Solve:
     """For Newton's step."""
 
-    def weight(cone: Cone, J: Operator, delta: Array) -> Operator:
-        delta = delta if isinstance(cone, Intervals) else delta[:1]
-        return J.mapped(lambda slope: (1 - slope) / (slope + delta[: len(slope)]))
+    def weight(cone: Cone, J: Operator, delta: Array, ratio: Array) -> Operator:
+        return J.mapped(lambda slope: (1 - slope) / (ratio[: len(slope)] * slope + delta[: len(slope)]))
 
-    return scaled.solver(scaled.problem.each(weight, jacobians, delta), ridge + 0 * scaled.columns, share)
+    return scaled.solver(scaled.problem.each(weight, jacobians, delta, ratio), ridge + 0 * scaled.columns, share)
 
 
 class Triple(NamedTuple):
@@ -87,12 +86,15 @@ class Finish(NamedTuple):
     def run(self, start: Triple, most: Int[Array, "1 lanes"]) -> tuple[Judged, Array]:
         """The best point that it finds, and the steps. It takes the `most`, and is off below 0."""
         (problem, _, columns, rows, energy), x = self.scaled, start.x
-        share, dependent = (~self.bare).astype(x.dtype), problem.equations() | self.homogeneous
-        least = jnp.maximum(jnp.where(dependent, self.limits.rounding / 10, 0), E("FLOOR", 1e-14))
+        share, dependent = (~self.bare).astype(x.dtype), problem.equations()
+        terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
+        ratio = jnp.minimum(problem.pooled(terms + E("RAT", 1e-3)) / problem.pooled(jnp.abs(start.z) * rows / energy), 1)
+        ratio = jnp.where(self.homogeneous, 1, ratio)
+        least = jnp.maximum(jnp.where(dependent, ratio * self.limits.rounding / 10, 0), E("FLOOR", 1e-14))
 
         def step(old: _State) -> _State:
             s, jacobians = problem.linearised(old.v)
-            new, best = self.judged(Triple(old.x, s * rows, (s - old.v) * energy / rows), old.moved), old.best
+            new, best = self.judged(Triple(old.x, s * rows, (s - old.v) / ratio * energy / rows), old.moved), old.best
             better = old.running & jnp.where(new.good == best.good, new.error < best.error, new.good)
             idle = jnp.where(new.error < best.error / 2, 0, old.idle + 1)
             best = Judged(*select(better, new[:4], best[:4]), None, None)
@@ -101,17 +103,18 @@ class Finish(NamedTuple):
 
             def advanced() -> tuple[Point, Slack, Number]:
                 delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), least)
+                delta = jnp.where(self.homogeneous, jnp.minimum(100 * jnp.maximum(new.error, self.limits.rounding), 0.1), delta)
                 ridge = jnp.maximum(E("FR", 1) * new.error, ridge_for(x))
-                dx, dz = solver(self.scaled, jacobians, delta, ridge, share)(-new.dual, -new.primal)
+                dx, dz = solver(self.scaled, jacobians, delta, ridge, ratio, share)(-new.dual, -new.primal)
                 moved = norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
                 y = old.x + columns * dx
-                return y, (problem.times(y) + self.offsets) / rows - (s - old.v + dz), moved
+                return y, (problem.times(y) + self.offsets) / rows - (s - old.v + ratio * dz), moved
 
             moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:3])
             return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))
 
         never, zero = jnp.inf + 0 * energy, jnp.zeros_like(most)
-        v, first = start.s / rows - start.z * rows / energy, Judged(start, never, zero > 0, zero > 0, None, None)
+        v, first = start.s / rows - ratio * start.z * rows / energy, Judged(start, never, zero > 0, zero > 0, None, None)
         end = repeat(lambda state: jnp.any(state.running), step, _State(x, v, never, first, zero, most >= 0, zero))
         return end.best, end.steps
 
@@ -133,7 +136,7 @@ class Finish(NamedTuple):
         floor = highest(extent / columns) if problem.projects else 1 + 0 * energy
         floor = jnp.where((floor > 0) & ~self.homogeneous, floor, 1)
         terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
-        sizes = problem.pooled(terms + floor) + (problem.pooled(jnp.abs(z)) - jnp.abs(z))
+        sizes = problem.pooled(terms + floor)
         forces = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center)) + jnp.abs(linear)
         own, forces = forces + problem.costs, columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
         shifted, pushed = highest(jnp.abs(primal) / sizes), highest(jnp.abs(dual) / (forces + floor))
@@ -156,8 +159,8 @@ class Finish(NamedTuple):
             gap = jnp.abs(summed(z * primal) + summed(x / columns * dual) + slackness)
             good = (error <= rtol) & (gap <= rtol * (1 + summed(jnp.abs(x) * own) / energy))
             shift = noise = gap
-        certain = jnp.all(jnp.abs(dual) <= 2 * limits.rounding * forces + eps, 0, keepdims=True)
-        certain &= jnp.all(jnp.abs(primal) <= 2 * limits.rounding * problem.pooled(terms) + eps, 0, keepdims=True)
+        certain = jnp.all(jnp.abs(dual) <= 4 * limits.rounding * forces + eps, 0, keepdims=True)
+        certain &= self.bare | jnp.all(jnp.abs(primal) <= 2 * limits.rounding * problem.pooled(terms) + eps, 0, keepdims=True)
         good, exact = select(self.homogeneous, (certain, certain), (good, exact))
         import os
 

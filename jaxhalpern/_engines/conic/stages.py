@@ -103,9 +103,10 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     """The stage's run."""
     (problem, _, objective, limits, _), stage, eps = setting, old.stage, epsilon(old.at.x)
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
-    room = problem.pooled(problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets))
-    room = jnp.where(stage == Stage.RELAXED, limits.allowance * room / units.rows, 0)
-    compliance = jnp.maximum(first.compliance, room / 10)
+    terms = problem.pooled(problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
+    room = jnp.where(stage == Stage.RELAXED, limits.allowance * terms, 0)
+    share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + 1e-3, 1))
+    compliance = jnp.maximum(share * first.compliance, room / 10)
     programme = first._replace(
         share=jnp.where(bare, 0, first.share),
         q=jnp.where(bare, 0, first.q),
@@ -113,16 +114,18 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
     )
     cold = programme.start()
-    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, eps**1.25 + 0 * cold.tau)
+    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, jnp.maximum(eps**1.25, limits.default**2 / 1e5))
     growth = jnp.where(stage >= Stage.AFRESH, eps**_BEYOND, eps**_SUSPECT + 0 * cold.tau)
 
     def is_suspect(state: interior.State) -> Flags:
         """Also if forces cancel down to their rounding, so that an answer would be an accident."""
         at, x, z = state.at, highest(jnp.abs(state.at.x)), highest(jnp.abs(state.at.z))
         net = jnp.maximum(highest(jnp.abs(state.left.curving)), cold.kappa * at.tau)
-        accident = (stage <= Stage.DEEPER) & (_ACCIDENT * limits.rounding * z > net)
+        push, rounding = highest(jnp.abs(state.left.push)), _ACCIDENT * limits.rounding
+        accident = (stage <= Stage.DEEPER) & (rounding * z > net)
+        accident |= bare & (rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
         if not problem.projects:
-            accident |= (stage != Stage.AFRESH) & ~bare & (_ACCIDENT * limits.rounding * x > net)
+            accident |= (stage != Stage.AFRESH) & ~bare & (rounding * x > net)
         return accident | (jnp.maximum(x, z / cold.kappa) > growth * at.tau)
 
     def is_done(state: interior.State) -> Flags:
@@ -137,9 +140,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     given = programme.b - first.b + programme.compliance * at.z / at.tau
     offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
     diverges = due & (is_suspect(end) | (at.kappa > cold.kappa * at.tau))
-    # Sets that meet only by a rounding of their rows still show that in the multipliers.
-    at = select(bare & ~diverges, at._replace(x=0 * at.x, s=0 * at.s), at)
-    size = jnp.where(diverges | bare, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
+    size = jnp.where(diverges, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
     at = Iterate(*(divide(value, size) for value in at))
     return _Descent(_in_units(at, units, 1), offsets, diverges, end.steps)
 
@@ -156,7 +157,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
 
     nothing = Objective(0 * x, -problem.costs + 0 * x), 0 * offsets
     rays = diverges & (stage > Stage.FEASIBILITY) & old.feasible & (not problem.projects)
-    certifies = rays | (live & bare & (diverges | old.pressed))
+    certifies = rays | (bare & diverges)
     finish = Finish(units, *select(certifies, nothing, (objective, offsets)), limits, certifies, bare)
     start = select(certifies, at[:3], (x, problem.times(x) + offsets, z))
     most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
