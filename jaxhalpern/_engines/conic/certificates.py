@@ -10,6 +10,8 @@ from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.numerics import epsilon, horizon
 
+_SPREAD = 16  # by this factor a sum may take on the rounding of larger ones
+
 
 def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
     """Whether z proves that the sets miss each other, and by more than the rounding of their data.
@@ -18,10 +20,10 @@ def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> 
     of its terms explains it. The others must keep x beyond a horizon.
     """
     problem = scaled.problem
-    push, terms = jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs)
-    push = jnp.where(push > _rounding(limits) * terms, push, 0)
-    lost, products = horizon(highest(scaled.columns * push)), z * problem.offsets
-    size = summed(jnp.abs(products)) + summed(terms * (jnp.abs(objective.center) + scaled.columns))
+    push, terms = (scaled.columns * x for x in (jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs)))
+    push = jnp.where(push > _rounding(limits) * jnp.minimum(highest(terms), _SPREAD * terms), push, 0)
+    lost, products = horizon(highest(push)), z * problem.offsets
+    size = summed(jnp.abs(products)) + summed(terms * (jnp.abs(objective.center) / scaled.columns + 1))
     return -summed(products) > lost + limits.allowance * size
 
 

@@ -117,7 +117,7 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
 
     def improve(last: _Round) -> _Round:
         (dx, dz), moved = last.solution, scaled.times(last.solution[0]) - g
-        ds, dz = settle(moved, dz)
+        ds, dz = select(last.rounds > 0, settle(moved, dz), (dz, dz))
         change = solve(f - scaled.hessian(dx) + scaled.transposed_times(dz), ds - moved)
         solution = dx + change[0], dz + change[1]
         change = change[0], solution[1] - last.solution[1]

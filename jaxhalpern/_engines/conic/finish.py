@@ -25,6 +25,7 @@ from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.loops import anywhere, cond, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
 
+_ORIGIN = 1e-6  # of its unit: an entry counts as this large, so that a tolerance is never 0
 _MOST_STEPS, _PATIENCE = 12, 3  # the latter without halving the error
 
 
@@ -104,7 +105,7 @@ class Finish(NamedTuple):
             def advanced() -> tuple[Point, Slack, Number]:
                 delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), least)
                 delta = jnp.where(self.homogeneous, jnp.minimum(100 * jnp.maximum(new.error, self.limits.rounding), 0.1), delta)
-                ridge = jnp.maximum(E("FR", 1) * new.error, ridge_for(x))
+                ridge = jnp.where(self.homogeneous, highest(delta), jnp.maximum(new.error, ridge_for(x)))
                 dx, dz = solver(self.scaled, jacobians, delta, ridge, ratio, share)(-new.dual, -new.primal)
                 moved = norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
                 y = old.x + columns * dx
@@ -132,9 +133,9 @@ class Finish(NamedTuple):
         dual = (gradient - problem.transposed_times(at.z)) * columns / energy
         primal = jnp.where(problem.present(), problem.times(x) + self.offsets - at.s, 0) / rows
 
-        extent = jnp.where(counted, jnp.maximum(jnp.abs(x), jnp.abs(center)), 0)
+        extent = jnp.where(counted, jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(center)), _ORIGIN * columns), 0)
         floor = highest(extent / columns) if problem.projects else 1 + 0 * energy
-        floor = jnp.where((floor > 0) & ~self.homogeneous, floor, 1)
+        floor = jnp.where(self.homogeneous, 1, floor)
         terms = (problem.row_sums(x, jnp.abs) + jnp.abs(self.offsets)) / rows
         sizes = problem.pooled(terms + floor)
         forces = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center)) + jnp.abs(linear)
@@ -144,7 +145,7 @@ class Finish(NamedTuple):
         exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 1e4)
         slackness = jnp.abs(summed(at.s * at.z)) / energy
         if problem.projects:
-            scale = jnp.maximum(*(norm(jnp.where(counted, v, 0), 0)[None] for v in (x, center)))
+            scale = norm(extent, 0)[None] / 2**0.5
             tolerance, unit = limits.usual(scale), divide(scale, norm(extent / columns, 0)[None])
             pull = norm(jnp.where(counted, (x - center) / columns, 0), 0)[None]
             net = jnp.maximum(pull, floor) + norm(problem.costs * columns / energy, 0)[None]
