@@ -18,11 +18,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxhalpern._plumbing.batch import in_groups
 from jaxhalpern._plumbing.context import on_accelerator
-from jaxhalpern._plumbing.loops import cond
+from jaxhalpern._plumbing.loops import cond, scan
 from jaxhalpern._plumbing.numerics import dot, stored
 
 _GROUP = 100_000  # operations; jaxlib's own limit is twice that
@@ -108,7 +108,7 @@ def _thin_svd(A: Array) -> tuple[Array, Array, Array]:
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
 eigh = _in_groups(_of_finite(functools.partial(jnp.linalg.eigh, symmetrize_input=False)))
 eigvalsh = _in_groups(lambda M: _of_finite(lambda M: [jnp.linalg.eigvalsh(M, symmetrize_input=False)])(M)[0])
-lu = _in_groups(lambda M: tuple(lax.linalg.lu(M)[::2]), lambda M: M.shape[-1] ** 3)
+_lu = _in_groups(lambda M: tuple(lax.linalg.lu(M)[:2]), lambda M: M.shape[-1] ** 3)
 qr = _in_groups(jnp.linalg.qr)
 svd = _in_groups(_of_finite(_thin_svd))
 solve_lower = _in_groups(functools.partial(solve_triangular, lower=True), _substitution)
@@ -119,6 +119,21 @@ _solve_unit = _in_groups(
     lambda LU, right: solve_triangular(LU, solve_triangular(LU, right, lower=True, unit_diagonal=True)),
     _substitution,
 )
+
+
+def lu(M: Float[Array, "batch n n"]) -> tuple[Array, Int[Array, "batch n"]]:
+    """With partial pivoting: both factors in one matrix, and the order of the rows."""
+    (LU, swaps), places = _lu(M), jnp.arange(M.shape[-1], dtype=jnp.int32)
+    if on_accelerator():
+        return LU, lax.linalg.lu_pivots_to_permutation(swaps, len(places))
+
+    # On a CPU, JAX's own loop would take several times as long as the factorisation.
+    def undo(order: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = swap[0], swap[1][:, None]
+        return jnp.where(order == i, j, jnp.where(order == j, i, order)), None
+
+    start = jnp.broadcast_to(places, swaps.shape)
+    return LU, scan(undo, start, (places, swaps.T), reverse=True)[0]
 
 
 def solve_lu(LU: Array, order: Array, right: Array) -> Array:

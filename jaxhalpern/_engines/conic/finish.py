@@ -62,12 +62,14 @@ class Judged(NamedTuple):
     exact: Flags  # the residuals are down to their rounding, or as good as that
     dual: Point
     primal: Slack
+    balance: Number
 
 
 class _State(NamedTuple):
     x: Point
     v: Slack
     moved: Number  # by the last step, in the coordinates that count
+    delta: Number
     best: Judged
     idle: Int[Array, "1 lanes"]
     running: Flags
@@ -98,25 +100,28 @@ class Finish(NamedTuple):
             new, best = self.judged(Triple(old.x, s * rows, (s - old.v) / ratio * energy / rows), old.moved), old.best
             better = old.running & jnp.where(new.good == best.good, new.error < best.error, new.good)
             idle = jnp.where(new.error < best.error / 2, 0, old.idle + 1)
-            best = Judged(*select(better, new[:4], best[:4]), None, None)
+            best = Judged(*select(better, new[:4], best[:4]), None, None, None)
             running = old.running & ~(best.good & (new.exact | (idle > 0))) & (idle < _PATIENCE)
             running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
+            balance = jnp.clip(jnp.sqrt(new.balance), 1e-2, 1e2)
+            level = jnp.clip(old.delta * jnp.where(old.steps > 0, balance, 1), 1e-14, 1e-8)
+
             def advanced() -> tuple[Point, Slack, Number]:
-                delta = jnp.maximum(E("FD0", 1e-8) * E("FDF", 1e-2) ** old.steps.astype(x.dtype), least)
+                delta = jnp.maximum(level, least)
                 delta = jnp.where(self.homogeneous, jnp.minimum(100 * jnp.maximum(new.error, self.limits.rounding), 0.1), delta)
-                ridge = jnp.where(self.homogeneous, highest(delta), jnp.maximum(new.error, ridge_for(x)))
+                ridge = jnp.where(self.homogeneous, highest(delta), jnp.clip(new.error, ridge_for(x), 1e-6))
                 dx, dz = solver(self.scaled, jacobians, delta, ridge, ratio, share)(-new.dual, -new.primal)
                 moved = norm(jnp.where(problem.counted, columns * dx, 0), 0)[None]
                 y = old.x + columns * dx
                 return y, (problem.times(y) + self.offsets) / rows - (s - old.v + ratio * dz), moved
 
             moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:3])
-            return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))
+            return _State(*moved, level, best, idle, running, old.steps + running.astype(jnp.int32))
 
         never, zero = jnp.inf + 0 * energy, jnp.zeros_like(most)
-        v, first = start.s / rows - ratio * start.z * rows / energy, Judged(start, never, zero > 0, zero > 0, None, None)
-        end = repeat(lambda state: jnp.any(state.running), step, _State(x, v, never, first, zero, most >= 0, zero))
+        v, first = start.s / rows - ratio * start.z * rows / energy, Judged(start, never, zero > 0, zero > 0, None, None, None)
+        end = repeat(lambda state: jnp.any(state.running), step, _State(x, v, never, never, first, zero, most >= 0, zero))
         return end.best, end.steps
 
     def judged(self, at: Triple, moved: Number | None = None) -> Judged:
@@ -142,7 +147,7 @@ class Finish(NamedTuple):
         own, forces = forces + problem.costs, columns / energy * (forces + problem.costs + problem.column_sums(at.z, jnp.abs))
         shifted, pushed = highest(jnp.abs(primal) / sizes), highest(jnp.abs(dual) / (forces + floor))
         error, cost = jnp.maximum(shifted, pushed), summed(jnp.abs(z * primal))
-        exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 1e4)
+        exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 10)
         slackness = jnp.abs(summed(at.s * at.z)) / energy
         if problem.projects:
             scale = norm(extent, 0)[None] / 2**0.5
@@ -152,7 +157,7 @@ class Finish(NamedTuple):
             shift = divide(cost + eps * summed(jnp.abs(z) * terms) / 4, net) * unit
             noise = eps * norm(jnp.where(counted, forces, 0), 0)[None] * unit
             stable = jnp.abs(primal) <= jnp.where(problem.equations(), 2 * limits.allowance * terms, 0) + ROUNDINGS**2 * eps * sizes
-            moved = jnp.sqrt(2 * slackness) * unit / ALLOWED if moved is None else moved
+            moved = jnp.sqrt(2 * slackness) * unit / ALLOWED if moved is None else jnp.minimum(moved, jnp.sqrt(error) * scale)
             good = (jnp.all(stable, 0, keepdims=True) & (pushed <= jnp.maximum(ROUNDINGS**2 * eps, limits.default / 1e3))) | exact
             good &= (moved <= tolerance) & (jnp.maximum(shift, noise) <= ALLOWED * tolerance)
         else:
@@ -168,4 +173,4 @@ class Finish(NamedTuple):
         import jax
         if os.environ.get("SHOW"):
             jax.debug.print("finish primal {a:.1e} dual {b:.1e} moved {m:.1e} shift {s:.1e} noise {n:.1e} good {g} z {z:.1e} x {x:.1e}", a=shifted[0,0], b=pushed[0,0], m=0. if moved is None else moved[0,0], s=shift[0,0], n=noise[0,0], g=good[0,0], z=highest(jnp.abs(z))[0,0], x=highest(jnp.abs(x/columns))[0,0])
-        return Judged(at, error, good, exact, dual, primal)
+        return Judged(at, error, good, exact, dual, primal, (pushed + eps) / (shifted + eps))

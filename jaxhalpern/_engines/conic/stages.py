@@ -163,7 +163,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
     found, more = finish.run(Triple(*start), most)
     fails = usable & (stage > Stage.FIRST) & ~found.good  # the iterate itself may be good enough
-    iterate = lambda: finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None)
+    iterate = lambda: finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None, balance=None)
     found = cond(anywhere(jnp.any(fails)), lambda: select(fails, iterate(), found), lambda: found)
 
     def proofs() -> tuple[Flags, Flags]:
