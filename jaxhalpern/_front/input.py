@@ -18,6 +18,7 @@ from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.arrays import as_points, is_concrete, working_dtype
 from jaxhalpern._plumbing.faults import raise_faults
 from jaxhalpern.methods._base import AbstractMethod
+from jaxhalpern.methods._interior import InteriorPoint
 from jaxhalpern.sets._family import as_sets, checked_sets
 from jaxhalpern.sets._layout import layout_of
 from jaxhalpern.sets._lifting import lifted
@@ -70,7 +71,7 @@ def checked(
         sets,
         method,
         limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest),
-        layout_of(sets, n, always=lifting.variables > 0),
+        layout_of(sets, n, always=lifting.variables > 0 or minimises or isinstance(method, InteriorPoint)),
         checked_smoothing(smoothing, dtype),
         metric,
         (*x.shape[:-1], n),

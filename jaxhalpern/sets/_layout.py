@@ -33,8 +33,11 @@ class Layout(eqx.Module):
 
 
 def layout_of(sets: Sequence[AbstractSet], n: int, always: bool = False) -> Layout | None:
-    """The layout, if the sets have a sparse matrix, many blocks, or a long one."""
-    if n <= FEW_COLUMNS:
+    """The layout, if the sets have a sparse matrix, many blocks, or a long one.
+
+    The general method can `always` use one.
+    """
+    if n <= FEW_COLUMNS and not always:
         return None
     found = [set._sites() for set in sets]
     shapes = [_indices(set) for set, sites in zip(sets, found, strict=True) if sites]

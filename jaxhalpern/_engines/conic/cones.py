@@ -98,6 +98,10 @@ class Cone(eqx.Module):
         """For each entry, the largest size within its constraint."""
         return jnp.broadcast_to(highest(sizes), sizes.shape)
 
+    def slack_change(self, D: Operator, moved: Vector, dz: Vector, excess: Vector) -> Vector:
+        """ds, which in exact arithmetic is both how far the rows `moved` and −excess − D⁻¹dz."""
+        return moved
+
     def from_rows(self, values: Array) -> Vector:
         """The entries that the rows of the matrix give."""
         return values
@@ -194,6 +198,10 @@ class Intervals(Cone):
 
     def pooled(self, sizes: Vector) -> Vector:
         return sizes
+
+    def slack_change(self, D: Operator, moved: Vector, dz: Vector, excess: Vector) -> Vector:
+        """An error in the rows would be too large for a slack that is nearly 0."""
+        return jnp.where(self.limited, jnp.where(D.rest > 1, -excess - dz / D.rest, moved), 0)
 
     def from_rows(self, values: Array) -> Vector:
         return jnp.concatenate([values, -values])

@@ -69,7 +69,8 @@ class _Direction(NamedTuple):
     change: Iterate
     reach: Number
     share: Number  # of the residuals, which it removes
-    error: tuple[Point, Slack]  # in the dual equation, and in the rows that are equations
+    excess: Slack  # of s over its target
+    error: tuple[Point, Slack]  # in the dual and the primal equation
     size: Number  # of that, over what is allowed
     due: Flags
     count: Int[Array, ""]  # of the solves so far
@@ -160,33 +161,33 @@ class Programme(NamedTuple):
             over = tau * kappa - target + jnp.where(bends, dtau * dkappa, 0)
             known = nothing._replace(kappa=-over / tau)
             force = share * gap - over - summed(z * excess)
-            return known, share, -share * left.dual, -share * left.primal - excess, force
+            return known, share, excess, -share * left.dual, -share * left.primal - excess, force
 
         def refining(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
-            return last.change, last.share, -last.error[0], -last.error[1], 0 * tau
+            return last.change, last.share, last.excess, -last.error[0], -last.error[1], 0 * tau
 
         def improved(last: _Direction) -> _Direction:
-            known, share, f, g, force = cond(last.count < 2, lambda: aimed(last), lambda: refining(last))
+            known, share, excess, f, g, force = cond(last.count < 2, lambda: aimed(last), lambda: refining(last))
             dx, dz = solve(f, g)
             growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
             dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
             dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
             moved = scaled.times(dx) + self.b * dtau + share * left.primal
-            ds = stored(jnp.where(problem.inequalities(), moved, 0))
+            ds = stored(problem.map(lambda cone, of, *rest: cone.slack_change(of.D, *rest), scalings, moved, dz, excess))
             change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
             each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
             shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
             fraction = jnp.where(last.count > 0, _FRACTION, 1).astype(x.dtype)
-            error = self._dual(change)[0] + share * left.dual, jnp.where(problem.equations(), moved + self.compliance * dz, 0)
+            error = self._dual(change)[0] + share * left.dual, jnp.where(problem.present(), moved + self.compliance * dz - ds, 0)
             size = jnp.maximum(*(highest(jnp.abs(e)) / most for e, most in zip(error, allowed)))
             before = jnp.where(last.count < 2, jnp.inf, last.size)
             due = (last.count < 1) | ((size > 1) & (size < before / 2))
-            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, error, size, due, 0)
+            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, excess, error, size, due, 0)
             kept = select(last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1])
             return _Direction(*kept, last.count + 1)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
-        start = _Direction(nothing, 0 * tau, 0 * tau, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0))
+        start = _Direction(nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0))
         return repeat(lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start)[:2]
 
 
