@@ -19,7 +19,10 @@ from benchmarks.problems import lengths
 from benchmarks.workload_peers import with_gradient
 
 CONSTRAINTS = {
-    "group norms": lambda x: [sum(cp.norm(x[i : i + 4]) for i in range(0, 20, 4)) <= 2, cp.sum(x) == 1],
+    "group norms": lambda x: [
+        sum(cp.norm(x[i : i + 4]) for i in range(0, 20, 4)) <= 2,
+        cp.sum(x) == 1,
+    ],
     "entropy": lambda x: [cp.sum(cp.entr(x)) >= 2.5, cp.sum(x) == 1],
     "nuclear norm": lambda x: [cp.normNuc(cp.reshape(x, (4, 5), "C")) <= 2, x >= 0],
     "geo_mean": lambda x: [cp.geo_mean(x) >= 0.3, x <= 1],
@@ -37,15 +40,29 @@ def from_cvxpy(rng):
     for name, constraints in CONSTRAINTS.items():
         x, anchor = cp.Variable(20), cp.Parameter(20)
         problem = cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints(x))
-        layer, sets = CvxpyLayer(problem, [anchor], [x], solver="MOREAU"), jh.from_cvxpy(x, constraints(x))()
+        layer, sets = (
+            CvxpyLayer(problem, [anchor], [x], solver="MOREAU"),
+            jh.from_cvxpy(x, constraints(x))(),
+        )
         both = lambda x, sets=sets: jh.project(x, sets), lambda x, layer=layer: layer(x)[0]
         calls = dict(enumerate(functools.partial(jax.jit(with_gradient(f)), anchors) for f in both))
         (found, first), (expected, _) = map(_first_call, calls.values())
         ours, peer = interleaved(calls, 5).values()
         apart = np.max(lengths(found[0] - expected[0]))
-        rows.append([name, figure(1e3 * ours), figure(1e3 * peer), f"{peer / ours:.2f}", f"{first:.1f}", f"{apart:.0e}"])
+        rows.append(
+            [
+                name,
+                figure(1e3 * ours),
+                figure(1e3 * peer),
+                f"{peer / ours:.2f}",
+                f"{first:.1f}",
+                f"{apart:.0e}",
+            ]
+        )
         print(rows[-1], flush=True)
-    return table(["Constraint", "ms", "cvxpylayers, ms", "Speed-up", "First call, s", "Apart"], rows)
+    return table(
+        ["Constraint", "ms", "cvxpylayers, ms", "Speed-up", "First call, s", "Apart"], rows
+    )
 
 
 def training(rng):
@@ -70,7 +87,15 @@ def training(rng):
                 call = functools.partial(run, (start, optimiser.init(start)), noise)
                 (_, steps), first = _first_call(call)
                 seconds = interleaved({name: call}, 5)[name]
-            rows.append([name, n, figure(1e6 * seconds / 200), f"{np.mean(np.asarray(steps)):.1f}", f"{first:.1f}"])
+            rows.append(
+                [
+                    name,
+                    n,
+                    figure(1e6 * seconds / 200),
+                    f"{np.mean(np.asarray(steps)):.1f}",
+                    f"{first:.1f}",
+                ]
+            )
             print(rows[-1], flush=True)
     return table(["Sets", "n", "µs a step", "Solver's steps", "First call, s"], rows)
 
@@ -84,7 +109,10 @@ def smoothed(rng):
         ("ℓ₁ ball and box, n = 50", rng.normal(size=(256, 50)), [jh.L1Ball(5), jh.Box(-1, 1)]),
     ):
         calls = {
-            mu: functools.partial(jax.jit(with_gradient(functools.partial(jh.project, sets=sets, smoothing=mu))), jnp.array(anchors))
+            mu: functools.partial(
+                jax.jit(with_gradient(functools.partial(jh.project, sets=sets, smoothing=mu))),
+                jnp.array(anchors),
+            )
             for mu in (0, 1e-4)
         }
         plain, smooth = interleaved(calls, 5).values()
@@ -118,7 +146,12 @@ def _horizon(rng, k):
 def growth(rng):
     """For 16 anchors, as a size grows tenfold."""
     rows = []
-    for name, make in {"points": _hull, "scenarios": _scenarios, "cones": _cones, "horizon": _horizon}.items():
+    for name, make in {
+        "points": _hull,
+        "scenarios": _scenarios,
+        "cones": _cones,
+        "horizon": _horizon,
+    }.items():
         times, memories = [], []
         for size in (100, 1000):
             n, sets = make(rng, size)
@@ -126,7 +159,13 @@ def growth(rng):
             program = jax.jit(functools.partial(jh.project, sets=sets)).lower(anchors).compile()
             times += interleaved({name: functools.partial(program, anchors)}, 3).values()
             memories.append(program.memory_analysis().temp_size_in_bytes)
-        rows.append([name, *(figure(1e3 * t) for t in times), *(f"{b / a:.1f}" for a, b in (times, memories))])
+        rows.append(
+            [
+                name,
+                *(figure(1e3 * t) for t in times),
+                *(f"{b / a:.1f}" for a, b in (times, memories)),
+            ]
+        )
         print(rows[-1], flush=True)
     return table(["Of 100 and 1,000", "ms", "ms", "Ratio", "Ratio of memory"], rows)
 

@@ -10,7 +10,6 @@ import itertools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxhalpern as jh
@@ -99,15 +98,23 @@ def _cone(draws, make, state):
 def _constraints(draws, kind, angle):
     """The first second-order cone is on its boundary. The last two rows make the `kind`."""
     states = draws.choice.choice(["inside", "boundary", "boundary"], 8).astype(object)
-    states[0], states[draws.choice.integers(1, 7)] = "boundary", draws.choice.choice(["apex", "inside"])
+    states[0], states[draws.choice.integers(1, 7)] = (
+        "boundary",
+        draws.choice.choice(["apex", "inside"]),
+    )
     states = iter(states)
     cones = {
         name: [_cone(draws, make, next(states)) for _ in range(count)]
         for name, (make, count, _) in _CONES.items()
     }
-    A, active = draws.normal(6, N) / N**0.5, (draws.choice.uniform(size=6) < 0.4) & (np.arange(6) < 4)
+    A, active = (
+        draws.normal(6, N) / N**0.5,
+        (draws.choice.uniform(size=6) < 0.4) & (np.arange(6) < 4),
+    )
     rows = _Constraint(A, ~active * draws.positive(6), active * draws.positive(6), (), np.ones(6))
-    equations = _Constraint(draws.normal(2, N) / N**0.5, np.zeros(2), draws.normal(2), (), np.zeros(2))
+    equations = _Constraint(
+        draws.normal(2, N) / N**0.5, np.zeros(2), draws.normal(2), (), np.zeros(2)
+    )
     return cones | {"rows": [rows], "equations": [equations]}
 
 
@@ -125,7 +132,9 @@ def _of_cones(draws, family, kind, condition, angle):
     counted = np.arange(N) < N - FREE * (family == "zero weights")
     push = sum(c.multiplier @ c.A for c in every)
     for c in every:  # on an entry without a weight, the multipliers must cancel
-        c.A[:] -= np.outer(c.multiplier, push * ~counted) / sum(c.multiplier @ c.multiplier for c in every)
+        c.A[:] -= np.outer(c.multiplier, push * ~counted) / sum(
+            c.multiplier @ c.multiplier for c in every
+        )
     ray = unit(draws.normal(N) * (np.arange(N) >= N - FREE))
     if kind == "unbounded":
         for c in every:
@@ -135,7 +144,10 @@ def _of_cones(draws, family, kind, condition, angle):
 
     size, units, rows = 1.0, np.ones(N), np.ones(len(every))
     if kind == "units":
-        size, rows = 10 ** draws.choice.uniform(-7, 7), 10 ** draws.choice.uniform(-3, 3, len(every))
+        size, rows = (
+            10 ** draws.choice.uniform(-7, 7),
+            10 ** draws.choice.uniform(-3, 3, len(every)),
+        )
         units = condition ** draws.choice.uniform(-0.25, 0.25, N)
     if kind == "offset":
         x = x + condition**0.5 * draws.normal(N)
@@ -168,7 +180,10 @@ def _hull(draws, kind, condition, angle, points=20, n=5):
         A[-2:], pull[-2:] = 0, draws.normal(2)
     if kind == "units":
         A[1:] *= condition ** draws.choice.uniform(-0.5, 0, (n - 1, 1))
-    shares, size = on * draws.positive(points), 10 ** draws.choice.uniform(-7, 7) if kind == "units" else 1
+    shares, size = (
+        on * draws.positive(points),
+        10 ** draws.choice.uniform(-7, 7) if kind == "units" else 1,
+    )
     shift = condition**0.5 * draws.normal(n) * (kind == "offset")
     A, normal = size * (V @ A + shift[:, None]), V[:, 0]
     x = A @ shares / shares.sum()
@@ -187,11 +202,15 @@ def generate(seed, family, kind, condition, angle, shift=0.0):
 
 def _value(family, target, matrix, data):
     if family == "hull":
-        solution = jh.solve(target, [jh.Image(jh.Simplex(), *data["points"]), jh.Halfspace(*data["halfspace"])])
+        solution = jh.solve(
+            target, [jh.Image(jh.Simplex(), *data["points"]), jh.Halfspace(*data["halfspace"])]
+        )
         return solution.value, solution
     (G, h), (E, e) = data["rows"], data["equations"]
     sets = [jh.Polyhedron(-G[0], h[0]), jh.Affine(E[0], -e[0])]
-    sets += [jh.Preimage(cone(*data[name][2:]), *data[name][:2]) for name, (*_, cone) in _CONES.items()]
+    sets += [
+        jh.Preimage(cone(*data[name][2:]), *data[name][:2]) for name, (*_, cone) in _CONES.items()
+    ]
     if "objective" in family:
         solution = jh.minimize(target, sets, quadratic=matrix)
     else:
@@ -219,12 +238,22 @@ def trial(family, kinds, seeds, hardness, dtype):
     only touch, the tolerance is the root of the rounding, and there is no derivative to check.
     """
     behind, problems, ahead = (
-        stacked([generate(*pair, *hardness, shift) for pair in zip(seeds, [family] * len(kinds), kinds, strict=True)])
+        stacked(
+            [
+                generate(*pair, *hardness, shift)
+                for pair in zip(seeds, [family] * len(kinds), kinds, strict=True)
+            ]
+        )
         for shift in (-_STEP, 0, _STEP)
     )
-    changes, kinds = jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), ahead, behind), np.array(kinds)
+    changes, kinds = (
+        jax.tree.map(lambda a, b: (a - b) / (2 * _STEP), ahead, behind),
+        np.array(kinds),
+    )
     with jax.enable_x64(dtype == np.float64):
-        tangents, solution = jax.device_get(_solve(family, *jax.tree.map(dtype, (problems, changes))))
+        tangents, solution = jax.device_get(
+            _solve(family, *jax.tree.map(dtype, (problems, changes)))
+        )
 
     def seen(matrices, x):
         return np.einsum("pkn,pn->pk", matrices, np.float64(x))
@@ -233,13 +262,18 @@ def trial(family, kinds, seeds, hardness, dtype):
     if "objective" in family:  # a residual of the tolerance allows this much
         scale, rtol = lengths(seen(np.abs(problems.seen), np.abs(x))), RTOL[dtype]
     else:
-        scale, rtol = np.fmax(lengths(seen(problems.seen, problems.target)), lengths(problems.answer)), RTOL[dtype]
+        scale, rtol = (
+            np.fmax(lengths(seen(problems.seen, problems.target)), lengths(problems.answer)),
+            RTOL[dtype],
+        )
     rtol = np.where(touching, np.finfo(dtype).eps ** 0.5, rtol)
     errors = lengths(seen(problems.seen, x) - problems.answer) / (rtol * scale)
     errors = np.where(np.isnan(problems.answer[:, 0]), np.nan, np.nan_to_num(errors, nan=np.inf))
     slopes = lengths(seen(problems.seen, tangents) + seen(changes.seen, x) - changes.answer) / scale
     slopes = np.where(touching & np.isfinite(tangents).all(1), 0, slopes)
-    return np.stack([solution.status, np.where(kinds == "unbounded", -np.inf, errors), slopes, solution.steps])
+    return np.stack(
+        [solution.status, np.where(kinds == "unbounded", -np.inf, errors), slopes, solution.steps]
+    )
 
 
 RTOL = {np.float64: 1e-9, np.float32: 1e-5}

@@ -59,7 +59,11 @@ def _with_rule(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> t
 
 @_with_rule.def_jvp
 def _rule(primals: Any, tangents: Any, wanted: Wanted) -> tuple[Any, Any]:
-    (task, x, _), found = primals, _with_rule(*primals, wanted=wanted._replace(optimum=True))
+    task, x, init = primals
+    if task.variables or task.minimises or task.has_zeros:
+        # A warm start may leave a variable that is not unique on a bound, which would then hold it.
+        init = None
+    found = _with_rule(task, x, init, wanted=wanted._replace(optimum=True))
     changes = tangents[0].sets, tangents[0].metric, tangents[1]
     tangent = _tangent(task, x, constant(Wanted(report=False).of(found)), changes)
     found = wanted.of(found)

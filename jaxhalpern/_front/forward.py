@@ -73,7 +73,9 @@ def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tup
         (cold, nothing), (solution, optimum) = blank(first, init), solved(second, None)
         return dataclasses.replace(solution, _memory=cold._memory), (nothing, optimum)
 
-    return without_zeros() if second is None else auxiliary.by_weights(task, with_zeros, without_zeros)
+    return (
+        without_zeros() if second is None else auxiliary.by_weights(task, with_zeros, without_zeros)
+    )
 
 
 def _in_chunks(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:

@@ -71,7 +71,9 @@ def checked(
         sets,
         method,
         limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest),
-        layout_of(sets, n, always=lifting.variables > 0 or minimises or isinstance(method, InteriorPoint)),
+        layout_of(
+            sets, n, always=lifting.variables > 0 or minimises or isinstance(method, InteriorPoint)
+        ),
         checked_smoothing(smoothing, dtype),
         metric,
         (*x.shape[:-1], n),

@@ -62,4 +62,8 @@ def _flags(P: Array | Sparse, given: jnp.dtype) -> tuple[Any, ...]:
     P = P if isinstance(P, Sparse) else in_full(P)
     assert P.pattern is not None
     scaled = P.with_values(divide(P.values, jnp.max(jnp.abs(P.values), initial=0)))
-    return ~all_finite(P.values), jnp.any(lopsided), ~is_definite(scaled, semidefinite_shift(len(P), given))
+    return (
+        ~all_finite(P.values),
+        jnp.any(lopsided),
+        ~is_definite(scaled, semidefinite_shift(len(P), given)),
+    )

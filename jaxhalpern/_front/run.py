@@ -142,7 +142,18 @@ def prepare(task: Task, warm: bool = False) -> Run:
         for x in jax.tree.leaves(task.sets)
         if hasattr(x, "dtype")
     )
-    return Run(solver, metric, sets, sets.bounds(), limits, faults, task.data_dtype, wider, task.ignored(), task.minimises)
+    return Run(
+        solver,
+        metric,
+        sets,
+        sets.bounds(),
+        limits,
+        faults,
+        task.data_dtype,
+        wider,
+        task.ignored(),
+        task.minimises,
+    )
 
 
 def prepare_warm(task: Task) -> Run:

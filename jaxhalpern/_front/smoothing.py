@@ -57,9 +57,14 @@ def _central(path: _Path, item: tuple[Array, Array]) -> Any:
     if path.bounds is not None and problem.projects:
         # A mask's multiplier would overflow. It holds its entry just as still from a lesser depth.
         free = (value > path.bounds.lower) & (value < path.bounds.upper) & jnp.isfinite(anchor)
-        size = largest(jnp.where(free, jnp.abs(anchor - value), 0)) + magnitude(value) + path.mu**0.5
+        size = (
+            largest(jnp.where(free, jnp.abs(anchor - value), 0)) + magnitude(value) + path.mu**0.5
+        )
         anchor = masks.at_depth(anchor, path.bounds, size * epsilon(size) ** _DEEPEST)
-    shared, near = (problem, proportions, limits, path.mu), jnp.pad(value, (0, problem.n - len(value)))
+    shared, near = (
+        (problem, proportions, limits, path.mu),
+        jnp.pad(value, (0, problem.n - len(value))),
+    )
     return in_two_parts(derivative.central(shared, objective_of(problem, anchor), near), path.dtype)
 
 

@@ -125,7 +125,10 @@ def minimize(
     """
     if not isinstance(method, InteriorPoint | None):
         raise TypeError(f"minimize: method must be None or InteriorPoint(), but is {method!r}.")
-    if is_concrete(linear) and not np.isfinite(np.asarray(as_points(linear, "linear"), float)).all():
+    if (
+        is_concrete(linear)
+        and not np.isfinite(np.asarray(as_points(linear, "linear"), float)).all()
+    ):
         raise ValueError("linear contains NaN or an infinite number. Each cost must be finite.")
     task, x, shape = checked(
         linear, sets, method, rtol, atol, max_steps, axis, compute_dtype, quadratic, smoothing, True

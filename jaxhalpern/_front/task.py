@@ -81,12 +81,16 @@ class Task(NamedTuple):
         least = jnp.where(ignored, jnp.where(least < jnp.inf, least, 1), 0)
         return metric + (least if metric.ndim == 1 else jnp.diag(least))
 
-    def choice(self, dtype: jnp.dtype, change: Change | None = None) -> tuple[AbstractMethod, Family]:
+    def choice(
+        self, dtype: jnp.dtype, change: Change | None = None
+    ) -> tuple[AbstractMethod, Family]:
         """The method, and the sets as it takes them."""
         if isinstance(self.method, InteriorPoint):
             return self.method, self._conic_sets(dtype)
         is_dense = change is not None and change.forward.A is not None
-        layout = None if is_dense or not isinstance(self.method, PrimalNewton | None) else self.layout
+        layout = (
+            None if is_dense or not isinstance(self.method, PrimalNewton | None) else self.layout
+        )
         method, sets = choose(
             self.method, self.sets, layout, self.shape, dtype, change, self.coarsest, self._core
         )

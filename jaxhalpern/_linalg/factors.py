@@ -85,6 +85,8 @@ def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """All results are NaN for a matrix that is not finite."""
 
     def call(matrix: Array) -> Any:
+        if not on_accelerator():
+            return tuple(function(matrix))
         finite = jnp.all(jnp.isfinite(matrix), (-2, -1))
 
         def where(x: Array, otherwise: float) -> Array:
@@ -107,7 +109,9 @@ def _thin_svd(A: Array) -> tuple[Array, Array, Array]:
 
 cholesky = _in_groups(functools.partial(jnp.linalg.cholesky, symmetrize_input=False))
 eigh = _in_groups(_of_finite(functools.partial(jnp.linalg.eigh, symmetrize_input=False)))
-eigvalsh = _in_groups(lambda M: _of_finite(lambda M: [jnp.linalg.eigvalsh(M, symmetrize_input=False)])(M)[0])
+eigvalsh = _in_groups(
+    lambda M: _of_finite(lambda M: [jnp.linalg.eigvalsh(M, symmetrize_input=False)])(M)[0]
+)
 _lu = _in_groups(lambda M: tuple(lax.linalg.lu(M)[:2]), lambda M: M.shape[-1] ** 3)
 qr = _in_groups(jnp.linalg.qr)
 svd = _in_groups(_of_finite(_thin_svd))
@@ -116,7 +120,9 @@ solve_transposed = _in_groups(
     functools.partial(solve_triangular, lower=True, trans=1), _substitution
 )
 _solve_unit = _in_groups(
-    lambda LU, right: solve_triangular(LU, solve_triangular(LU, right, lower=True, unit_diagonal=True)),
+    lambda LU, right: solve_triangular(
+        LU, solve_triangular(LU, right, lower=True, unit_diagonal=True)
+    ),
     _substitution,
 )
 
@@ -138,4 +144,6 @@ def lu(M: Float[Array, "batch n n"]) -> tuple[Array, Int[Array, "batch n"]]:
 
 def solve_lu(LU: Array, order: Array, right: Array) -> Array:
     """Solve with the results of `lu`, for one vector each."""
-    return _solve_unit(LU, jnp.take_along_axis(right, order, -1, mode="promise_in_bounds")[..., None])[..., 0]
+    return _solve_unit(
+        LU, jnp.take_along_axis(right, order, -1, mode="promise_in_bounds")[..., None]
+    )[..., 0]

@@ -114,7 +114,11 @@ def added(x: Float[Array, "k ... lanes"], places: np.ndarray, rows: Array) -> Ar
     if np.array_equal(places, np.arange(len(x))):
         return x + rows
     mode = "drop" if places.max(initial=0) >= len(x) else "promise_in_bounds"
-    return x.at[on_device(places)].add(rows, mode=mode, wrap_negative_indices=False) if len(places) else x
+    return (
+        x.at[on_device(places)].add(rows, mode=mode, wrap_negative_indices=False)
+        if len(places)
+        else x
+    )
 
 
 def contracted(subscripts: str, a: Array, b: Array) -> Array:

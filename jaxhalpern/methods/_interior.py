@@ -65,29 +65,41 @@ class InteriorPoint(AbstractMethod):
     def _prepare(self, sets: Family, cold_anchors: int, apart: bool = False) -> Prepared:
         problem = conic_form(sets, apart)
         limits = default_limits(sets.dtype, 0, sets.coarsest)
-        return Prepared(problem, proportions(in_a_lane(problem))[:, 0], sets.has_empty_set(), limits, sets.n)
+        return Prepared(
+            problem, proportions(in_a_lane(problem))[:, 0], sets.has_empty_set(), limits, sets.n
+        )
 
     def _footprint(self, sets: Family) -> int:
         problem = eqx.filter_eval_shape(conic_form, sets)
         vectors = problem.n + len(problem.offsets)
-        return plan_for(problem).footprint * (4 if on_accelerator() else 1) + (_HELD if on_accelerator() else 2) * vectors
+        return (
+            plan_for(problem).footprint * (4 if on_accelerator() else 1)
+            + (_HELD if on_accelerator() else 2) * vectors
+        )
 
     def _takes_any_anchor(self, sets: Family) -> bool:
         return not sets.quadratic.projects
 
     def _blank(self, problem: Prepared) -> _Memory:
         zeros = jnp.zeros_like(problem.problem.costs)
-        return _Memory(zeros[problem.coordinates :], jnp.zeros_like(problem.problem.offsets), zeros[0])
+        return _Memory(
+            zeros[problem.coordinates :], jnp.zeros_like(problem.problem.offsets), zeros[0]
+        )
 
     def _start(self, problem: Prepared, anchor: Array, guess: Array, memory: _Memory) -> _State:
         return _State(guess, memory, first_status((problem.empty, Status.INFEASIBLE)), jnp.int32(0))
 
     def _finish(self, problem: Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
-        shared, objective = (problem.problem, problem.proportions, limits), objective_of(problem.problem, anchor)
+        shared, objective = (
+            (problem.problem, problem.proportions, limits),
+            objective_of(problem.problem, anchor),
+        )
         x, z, length, status, steps = stages.run(shared, objective, _progress(*state))
         if problem.problem.projects:
             x = jnp.where(problem.problem.counted & jnp.all(z == 0), objective.center, x)
-        return _State(x[: len(anchor)], _Memory(x[len(anchor) :], z, length[0]), status[0], steps[0])
+        return _State(
+            x[: len(anchor)], _Memory(x[len(anchor) :], z, length[0]), status[0], steps[0]
+        )
 
     def _advance(self, problem: Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
         """It cannot pause, so it runs again from the start, for one step more."""
@@ -102,7 +114,11 @@ class InteriorPoint(AbstractMethod):
 
     def _onto_bounds(self, problem: Prepared, state: _State, bounds: Bounds) -> Array:
         """The bounds are the first rows. A minimiser's multipliers may all be slightly positive."""
-        n, rows, x = problem.coordinates, problem.problem.cones[0].shape[1], bounds.clip(state.value)
+        n, rows, x = (
+            problem.coordinates,
+            problem.problem.cones[0].shape[1],
+            bounds.clip(state.value),
+        )
         share = jnp.maximum(epsilon(x) ** _SNAP, 4 * problem.limits.allowance)
         near = share * (state.memory.length * problem.proportions[:n] + jnp.abs(x))
         for start, bound in zip((0, rows), bounds, strict=True):

@@ -113,7 +113,9 @@ class Semidefinite(ClosedForm):
         rows, columns, factors = triangle(order)
         below, above = rows * order + columns, columns * order + rows
         model.equal(x[below[rows > columns]], x[above[rows > columns]], jnp.max(jnp.abs(x.offset)))
-        entries = x[below] * factors.astype(floor.dtype) - floor * (rows == columns).astype(floor.dtype)
+        entries = x[below] * factors.astype(floor.dtype) - floor * (rows == columns).astype(
+            floor.dtype
+        )
         model.require(PositiveSemidefinite, entries)
 
     def secured(self, x: Array) -> Array:

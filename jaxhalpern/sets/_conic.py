@@ -32,7 +32,9 @@ def _traced_once(sets: Family, apart: bool) -> Problem:
         model.within(model.point, *bounds)
     model.within(model.point[:1], -np.inf)  # the standard form has at least one such row
     stacks = [(jax.tree.map(lambda leaf: leaf[None], model.description()), np.arange(sets.n)[None])]
-    stacks += map(functools.partial(_described, sets), sets.stacks, sets.sites or [Sites()] * len(sets.stacks))
+    stacks += map(
+        functools.partial(_described, sets), sets.stacks, sets.sites or [Sites()] * len(sets.stacks)
+    )
     return standard_form(stacks, sets.n, sets.quadratic)
 
 
@@ -55,7 +57,9 @@ def _described(sets: Family, stack: Stack, sites: Sites) -> tuple[Description, n
     def describe(form: Form, expected: Array) -> Description:
         inner, indices = form.local()
         parts = inner.parts()
-        model = Model(len(indices) if placed and indices is not None else sets.n, sets.dtype, sets.coarsest)
+        model = Model(
+            len(indices) if placed and indices is not None else sets.n, sets.dtype, sets.coarsest
+        )
         if parts is not None and all(part is None for part in parts[1:4]):
             return model.description()
         x = model.point

@@ -47,10 +47,20 @@ class _Triples(BuiltInSet):
 
 @jax.jit
 def _projected(set: _Triples, x: Array) -> Array:
-    dtype, shape = working_dtype(x), jnp.broadcast_shapes(x.shape[:-1], *map(jnp.shape, set._arrays().values()))
+    dtype, shape = (
+        working_dtype(x),
+        jnp.broadcast_shapes(x.shape[:-1], *map(jnp.shape, set._arrays().values())),
+    )
     points = jnp.broadcast_to(x, (*shape, 3)).reshape(-1, 3).T[..., None].astype(dtype)
-    each = (jnp.broadcast_to(p, shape).reshape(1, -1, 1).astype(dtype) for p in set._arrays().values())
-    return set._cone(points.shape[:2], *each).project(points)[..., 0].T.reshape(*shape, 3).astype(x.dtype)
+    each = (
+        jnp.broadcast_to(p, shape).reshape(1, -1, 1).astype(dtype) for p in set._arrays().values()
+    )
+    return (
+        set._cone(points.shape[:2], *each)
+        .project(points)[..., 0]
+        .T.reshape(*shape, 3)
+        .astype(x.dtype)
+    )
 
 
 class _Conic(ClosedForm):

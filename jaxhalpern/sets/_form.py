@@ -110,7 +110,9 @@ def giving(penalty: Array) -> tuple[Array, Array]:
     return finite.astype(penalty.dtype), jnp.where(finite & (penalty > 0), penalty, 1)
 
 
-def softly_within(x: Expression, model: Model, limits: Bounds, lengths: Any, penalty: Array, squared: bool) -> None:
+def softly_within(
+    x: Expression, model: Model, limits: Bounds, lengths: Any, penalty: Array, squared: bool
+) -> None:
     """`Form.softly` for limits on each entry. A distance is an excess over one of the `lengths`."""
     gives, cost = giving(penalty)
     if squared:
@@ -120,7 +122,10 @@ def softly_within(x: Expression, model: Model, limits: Bounds, lengths: Any, pen
         model.within(stacked([up, down]), 0)
         shift = up - down
     counts = (penalty > 0) & ((lengths > 0) | (penalty == jnp.inf))
-    lower, upper = jnp.where(counts, limits.lower, -jnp.inf), jnp.where(counts, limits.upper, jnp.inf)
+    lower, upper = (
+        jnp.where(counts, limits.lower, -jnp.inf),
+        jnp.where(counts, limits.upper, jnp.inf),
+    )
     model.within(x - shift * (gives * lengths), lower, upper)
 
 

@@ -52,4 +52,6 @@ def layout_of(sets: Sequence[AbstractSet], n: int, always: bool = False) -> Layo
 def _indices(set: AbstractSet) -> tuple[int, ...]:
     """The shape of its longest stack of indices."""
     leaves = jax.tree.leaves(eqx.filter(set, eqx.is_array))
-    return max((x.shape for x in leaves if x.dtype.kind == "i"), key=lambda shape: (shape[:-1], shape))
+    return max(
+        (x.shape for x in leaves if x.dtype.kind == "i"), key=lambda shape: (shape[:-1], shape)
+    )

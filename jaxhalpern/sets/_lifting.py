@@ -28,9 +28,7 @@ def joined(liftings: Sequence[Lifting], n: int) -> Lifting:
     return Lifting(tuple(sets), total - n)
 
 
-def behind(
-    inner: Lifting, n: int, A: Array | SparseMatrix, b: Array, image: bool
-) -> Lifting:
+def behind(inner: Lifting, n: int, A: Array | SparseMatrix, b: Array, image: bool) -> Lifting:
     """New variables z in `inner`, with x = A z + b for an `image`, and else z = A x + b."""
     x, z = np.arange(n), n + np.arange(A.shape[image])
     with at_once():

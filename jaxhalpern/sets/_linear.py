@@ -181,9 +181,13 @@ class _RowForm(Form):
         A, lower, upper = self.rows
         penalty = jnp.broadcast_to(penalty, len(A))
         lengths, hard = self._lengths(), penalty == jnp.inf
-        caps = jnp.where(hard, jnp.inf, divide(jnp.where(hard, 0, penalty), lengths ** (1 + squared)))
+        caps = jnp.where(
+            hard, jnp.inf, divide(jnp.where(hard, 0, penalty), lengths ** (1 + squared))
+        )
         bounds = Bounds(jnp.where(caps > 0, lower, -jnp.inf), jnp.where(caps > 0, upper, jnp.inf))
-        return Piece(soft_interval(bounds, caps, squared), linear(A)), contradictory(Rows(A, *bounds))
+        return Piece(soft_interval(bounds, caps, squared), linear(A)), contradictory(
+            Rows(A, *bounds)
+        )
 
 
 class _SparseRows(_RowForm):

@@ -74,7 +74,10 @@ class L1Ball(BuiltInSet):
 
 class _Thresholded(ClosedForm):
     def conic(self, x: Expression, model: Model) -> None:
-        offset, sizes = x - (0 if self.set.center is None else self.set.center), model.variables(len(x))
+        offset, sizes = (
+            x - (0 if self.set.center is None else self.set.center),
+            model.variables(len(x)),
+        )
         least = jnp.where(self.set.radius < jnp.inf, 0, -jnp.inf)
         model.within(stacked([sizes - offset, sizes + offset]), least)
         model.within(sizes.sum(), -jnp.inf, self.set.radius)

@@ -57,7 +57,9 @@ def standard_form(
     groups = sorted((_group(kind, each) for (kind, _), each in alike.items()), key=_is_dense)
     thin = [group for group in groups if not _is_dense(group)]
     starts = np.cumsum([0, *(group.cone.rows * group.cone.shape[1] for group in thin)])
-    places = np.hstack([g.places + np.array([[at], [0]]) for g, at in zip(thin, starts, strict=False)])
+    places = np.hstack(
+        [g.places + np.array([[at], [0]]) for g, at in zip(thin, starts, strict=False)]
+    )
     values = jnp.concatenate([group.values for group in thin])
     matrices: list[Matrix] = [Entries(values, Indices(places), (int(starts[-1]), count))]
     matrices += [_dense(group, count) for group in groups[len(thin) :]]
@@ -78,7 +80,9 @@ def standard_form(
     )
 
 
-def _hessian(quadratic: Quadratic, n: int, count: int) -> tuple[Array, Matrix | None, Bool[Array, " n"]]:
+def _hessian(
+    quadratic: Quadratic, n: int, count: int
+) -> tuple[Array, Matrix | None, Bool[Array, " n"]]:
     """The diagonal and the rest, and the coordinates that count."""
     P, k = quadratic.matrix, quadratic.matrix.shape[0]
     zeros, counted = jnp.zeros(n, P.dtype), jnp.ones(k, bool)
@@ -100,7 +104,9 @@ def _group(kind: Any, each: list[_Placed]) -> _Group:
         (members, k), local = constraint.offset.shape, constraint.pattern.array[0]
         steps = (k, 1) if kind is Intervals else (1, m)
         rows.append(start + steps[0] * np.arange(members)[:, None] + steps[1] * local)
-    places = np.stack([np.concatenate(x, None) for x in (rows, [placed.columns for placed in each])])
+    places = np.stack(
+        [np.concatenate(x, None) for x in (rows, [placed.columns for placed in each])]
+    )
     values = jnp.concatenate([x.values.ravel() for x in constraints])
     parameters = [
         jnp.concatenate([x.ravel() for x in same])
@@ -125,7 +131,9 @@ def _is_dense(group: _Group) -> bool:
     if isinstance(group.cone, Intervals):
         return False
     width, pairs = len(np.unique(columns)), len(np.unique(columns * m + rows % m))
-    return 0 < width <= d * m and d * m * width <= _FULL * (len(rows) + len(group.cone.signs) * pairs)
+    return 0 < width <= d * m and d * m * width <= _FULL * (
+        len(rows) + len(group.cone.signs) * pairs
+    )
 
 
 def _dense(group: _Group, n: int) -> Columns:

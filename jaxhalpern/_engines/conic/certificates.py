@@ -20,14 +20,21 @@ def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> 
     of its terms explains it. The others must keep x beyond a horizon.
     """
     problem = scaled.problem
-    push, terms = (scaled.columns * x for x in (jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs)))
-    push = jnp.where(push > _rounding(limits) * jnp.minimum(highest(terms), _SPREAD * terms), push, 0)
+    push, terms = (
+        scaled.columns * x
+        for x in (jnp.abs(problem.transposed_times(z)), problem.column_sums(z, jnp.abs))
+    )
+    push = jnp.where(
+        push > _rounding(limits) * jnp.minimum(highest(terms), _SPREAD * terms), push, 0
+    )
     lost, products = horizon(highest(push)), z * problem.offsets
-    size = summed(jnp.abs(products)) + summed(terms * (jnp.abs(objective.center) / scaled.columns + 1))
+    size = summed(jnp.abs(products)) + summed(
+        terms * (jnp.abs(objective.center) / scaled.columns + 1)
+    )
     return -summed(products) > lost + limits.allowance * size
 
 
-def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Limits) -> Flags:
+def is_ray(scaled: Scaled, objective: Objective, limits: Limits, x: Point, s: Slack) -> Flags:
     """Whether the objective falls along x, which neither P nor a cone stops before a horizon.
 
     The slack s lies in the cones. Again, a sum counts as 0 if the rounding of its terms explains it.
@@ -35,8 +42,13 @@ def is_ray(scaled: Scaled, objective: Objective, x: Point, s: Slack, limits: Lim
     problem, _, columns, rows, energy = scaled
     rounding, costs = _rounding(limits), objective.linear + problem.costs
     outside = jnp.where(problem.present(), jnp.abs(problem.times(x) - s), 0)
-    outside = jnp.where(outside > rounding * problem.pooled(problem.row_sums(x, jnp.abs)), outside, 0)
-    rise = summed(x * problem.hessian(x) - rounding * jnp.abs(x) * problem.entrywise(jnp.abs).hessian(jnp.abs(x)))
+    outside = jnp.where(
+        outside > rounding * problem.pooled(problem.row_sums(x, jnp.abs)), outside, 0
+    )
+    rise = summed(
+        x * problem.hessian(x)
+        - rounding * jnp.abs(x) * problem.entrywise(jnp.abs).hessian(jnp.abs(x))
+    )
     lost = horizon(jnp.maximum(highest(outside / rows) * energy, rise))
     return -summed(costs * x) > lost + rounding * summed(jnp.abs(costs * x))
 

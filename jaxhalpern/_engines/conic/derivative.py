@@ -66,7 +66,9 @@ def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress
 
 
 @across_lanes
-def central(shared: tuple[Problem, Point, Limits, Array], objective: Objective, x: Point) -> Optimum:
+def central(
+    shared: tuple[Problem, Point, Limits, Array], objective: Objective, x: Point
+) -> Optimum:
     """The point of the central path at μ, which is the last array. `x` is near it.
 
     The limits give way a little, and the variables have a ridge, so that the path exists.
@@ -123,17 +125,20 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
         change = change[0], solution[1] - last.solution[1]
         sizes = [highest(jnp.abs(part)) for part in (*solution, *change)]
         turns = [highest(jnp.abs(new - old)) for new, old in zip(change, last.change, strict=True)]
-        left = jnp.maximum(jnp.minimum(sizes[2], turns[0]) / (1 + sizes[0]), jnp.minimum(sizes[3], turns[1]) / (1 + sizes[1]))
-        import os
-        if os.environ.get("SHOW"):
-            jax.debug.print("refine {a:.1e} {b:.1e} change {c:.1e} {d:.1e} turns {e:.1e} {f:.1e}", a=sizes[0][0,0], b=sizes[1][0,0], c=sizes[2][0,0], d=sizes[3][0,0], e=turns[0][0,0], f=turns[1][0,0])
+        left = jnp.maximum(
+            jnp.minimum(sizes[2], turns[0]) / (1 + sizes[0]),
+            jnp.minimum(sizes[3], turns[1]) / (1 + sizes[1]),
+        )
         running = (left > eps**0.6) & (last.rounds < _MOST_ROUNDS)
         return select(last.running, _Round(solution, change, ds, running, last.rounds + 1), last)
 
     zeros = 0 * f, 0 * g
     start = _Round(zeros, zeros, zeros[1], unit > 0, jnp.zeros(unit.shape, jnp.int32))
     solution, change, _, _, rounds = repeat(lambda last: jnp.any(last.running), improve, start)
-    dx, dz = (unit * (total - rounds.astype(f.dtype) * last) for total, last in zip(solution, change, strict=True))
+    dx, dz = (
+        unit * (total - rounds.astype(f.dtype) * last)
+        for total, last in zip(solution, change, strict=True)
+    )
     return dx, dz
 
 
@@ -141,13 +146,21 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
 def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
     """Solve the symmetric system at an answer."""
     problem, limits = shared
-    units, jacobians = found.scaled(problem, grams_of(problem)), problem.linearised(found.s - found.z)[1]
+    units, jacobians = (
+        found.scaled(problem, grams_of(problem)),
+        problem.linearised(found.s - found.z)[1],
+    )
 
     def settle(ds: Slack, dz: Slack) -> Pair:
         kept = problem.map(lambda cone, J, dv: cone.times(J, dv), jacobians, ds - dz)
         return kept, kept - (ds - dz)
 
-    return _refined(units, finish.solver(units, jacobians, jnp.where(problem.equations(), finish.compliance_for(limits.rounding[None]), interior.ridge_for(found.s)), interior.ridge_for(found.s), jnp.ones_like(found.s)), settle, right)
+    ridge, ones = interior.ridge_for(found.s), jnp.ones_like(found.s)
+    delta = jnp.where(
+        problem.equations(), finish.compliance_for(limits.rounding[None]), ridge * ones
+    )
+    solve = finish.solver(units, jacobians, delta, ones, ridge)
+    return _refined(units, solve, settle, right)
 
 
 @across_lanes
@@ -157,11 +170,15 @@ def respond_centrally(shared: tuple[Problem, Limits], found: Optimum, right: Pai
     units = found.scaled(problem, grams_of(problem))
     compliance = jnp.where(equations, finish.compliance_for(limits.rounding[None]), 0 * found.s)
     scalings = problem.each(lambda cone, *pair: cone.scaling(*pair), found.s, found.z, compliance)
-    solve = units.solver([scaling.D for scaling in scalings], jnp.full_like(found.x, interior.ridge_for(found.x)))
+    solve = units.solver(
+        [scaling.D for scaling in scalings], jnp.full_like(found.x, interior.ridge_for(found.x))
+    )
     return _refined(units, solve, lambda ds, dz: (jnp.where(equations, 0, ds), dz), right)
 
 
-def differentiable(problem: Problem, objective: Objective, found: Optimum, solve: Linear, exact: bool) -> Point:
+def differentiable(
+    problem: Problem, objective: Objective, found: Optimum, solve: Linear, exact: bool
+) -> Point:
     """x with its derivative. All have one lane, but for `solve`, which acts as `respond` does."""
     equations, inverse = (_at_answer, _answers_inverse) if exact else (_on_path, _paths_inverse)
     root = 0 * found.x, found.s - found.z if exact else found.z
@@ -194,7 +211,9 @@ def _on_path(root: Pair, data: Any) -> Pair:
     problem, _, found, _ = data
     present = problem.present()
     z = jnp.where(present, root[1], 0)
-    dual, primal = _conditions(data, root[0], found.mu * problem.map(lambda cone, z: cone.shadow(z), z), z)
+    dual, primal = _conditions(
+        data, root[0], found.mu * problem.map(lambda cone, z: cone.shadow(z), z), z
+    )
     return dual, jnp.where(present, -primal, root[1])
 
 

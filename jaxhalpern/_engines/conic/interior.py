@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxhalpern._engines.conic.cones import Scaling
 from jaxhalpern._engines.conic.problem import Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.conic.system import exposed
@@ -29,20 +28,14 @@ Flags = Bool[Array, "1 lanes"]
 
 _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
-_INEXACT, _MOST_SOLVES = float(__import__("os").environ.get("INEX",1e-2)), 5
+_INEXACT, _MOST_SOLVES = 1e-2, 5  # the error that a direction may have, relative to the residuals
 _WORSE = 100  # times the dual residual: rounding has spoilt the step
 _STUCK = 1e-6  # a step length
 
 
-def E(name, default):
-    import os
-    return float(os.environ.get(name, default))
-
-
 def ridge_for(like: Array) -> float:
-    """The regularisation of a variable, and the least of an equation, in their units."""
-    import os
-    return epsilon(like) ** float(os.environ.get("RIDGE", 0.7))
+    """A regularisation that is negligible, in the scaled units, but outlasts rounding."""
+    return epsilon(like) ** 0.7
 
 
 class Iterate(NamedTuple):
@@ -63,6 +56,17 @@ class Residuals(NamedTuple):
     mu: Number
     push: Point  # Aᵀz
     curving: Point  # P x
+
+
+class _Aim(NamedTuple):
+    """What one solve is to add to a direction."""
+
+    known: Iterate
+    share: Number
+    excess: Slack
+    f: Point
+    g: Slack
+    force: Number  # the right side of the equation for τ
 
 
 class _Direction(NamedTuple):
@@ -87,10 +91,14 @@ class Programme(NamedTuple):
     floor: Number
     fixed_tau: Flags
 
+    def force(self) -> Number:
+        """The size that the multipliers are expected to have."""
+        return jnp.maximum(highest(jnp.abs(self.q)), 1)
+
     def start(self) -> Iterate:
         """On the central path, and as deep in each cone as its offset is large."""
         unit, depth = self.scaled.problem.unit(), self.scaled.problem.pooled(jnp.abs(self.b))
-        depth, mu = jnp.maximum(depth, 1), jnp.maximum(highest(jnp.abs(self.q)), 1)
+        depth, mu = jnp.maximum(depth, 1), self.force()
         return Iterate(0 * self.q, depth * unit, mu / depth * unit, 1 + 0 * mu, mu)
 
     def degree(self) -> Number:
@@ -124,7 +132,9 @@ class Programme(NamedTuple):
         terms = problem.row_sums(x * columns, jnp.abs) / rows
         curved = jnp.all(problem.counted, 0, keepdims=True) & problem.projects
         ridge, delta = (
-            jnp.where((is_pivot & ~curved) | (self.share == 0), eps**0.5, E("SMALL", 1e-12)) * (a + least) / (b + least)
+            jnp.where((is_pivot & ~curved) | (self.share == 0), eps**0.5, eps**0.75)
+            * (a + least)
+            / (b + least)
             for is_pivot, a, b in zip(exposed(problem), (forces, terms), (x, z), strict=True)
         )
         return jnp.where(self.fixed_tau, ridge_for(x), ridge), self.compliance + delta
@@ -148,9 +158,7 @@ class Programme(NamedTuple):
         rest_x, rest_z = solve(-left.dual, -left.primal - 2 * s)
         resistance = gap - along_residuals(rest_x, rest_z)
 
-        def aimed(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
-            """What is known of the direction, the share of the residuals that it removes, the
-            right sides of its system, and that of the equation for τ."""
+        def aimed(last: _Direction) -> _Aim:
             (_, ds, dz, dtau, dkappa), reach = last[:2]
             sigma = jnp.where(last.count > 0, (1 - reach) ** 3, 0)
             target = jnp.maximum(sigma * left.mu, self.floor)
@@ -161,34 +169,68 @@ class Programme(NamedTuple):
             over = tau * kappa - target + jnp.where(bends, dtau * dkappa, 0)
             known = nothing._replace(kappa=-over / tau)
             force = share * gap - over - summed(z * excess)
-            return known, share, excess, -share * left.dual, -share * left.primal - excess, force
+            return _Aim(
+                known, share, excess, -share * left.dual, -share * left.primal - excess, force
+            )
 
-        def refining(last: _Direction) -> tuple[Iterate, Number, Point, Slack, Number]:
-            return last.change, last.share, last.excess, -last.error[0], -last.error[1], 0 * tau
+        def refining(last: _Direction) -> _Aim:
+            return _Aim(
+                last.change, last.share, last.excess, -last.error[0], -last.error[1], 0 * tau
+            )
 
         def improved(last: _Direction) -> _Direction:
-            known, share, excess, f, g, force = cond(last.count < 2, lambda: aimed(last), lambda: refining(last))
+            known, share, excess, f, g, force = cond(
+                last.count < 2, lambda: aimed(last), lambda: refining(last)
+            )
             dx, dz = solve(f, g)
             growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
             dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
             dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
             moved = scaled.times(dx) + self.b * dtau + share * left.primal
-            ds = stored(problem.map(lambda cone, of, *rest: cone.slack_change(of.D, *rest), scalings, moved, dz, excess))
+            ds = stored(
+                problem.map(
+                    lambda cone, of, *rest: cone.slack_change(of.D, *rest),
+                    scalings,
+                    moved,
+                    dz,
+                    excess,
+                )
+            )
             change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
             each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
             shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
             fraction = jnp.where(last.count > 0, _FRACTION, 1).astype(x.dtype)
-            error = self._dual(change)[0] + share * left.dual, jnp.where(problem.present(), moved + self.compliance * dz - ds, 0)
-            size = jnp.maximum(*(highest(jnp.abs(e)) / most for e, most in zip(error, allowed)))
+            error = (
+                self._dual(change)[0] + share * left.dual,
+                jnp.where(problem.present(), moved + self.compliance * dz - ds, 0),
+            )
+            size = jnp.maximum(
+                *(highest(jnp.abs(e)) / most for e, most in zip(error, allowed, strict=True))
+            )
             before = jnp.where(last.count < 2, jnp.inf, last.size)
             due = (last.count < 1) | ((size > 1) & (size < before / 2))
-            new = _Direction(change, fraction / jnp.maximum(shrinking, fraction), share, excess, error, size, due, 0)
-            kept = select(last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1])
+            new = _Direction(
+                change,
+                fraction / jnp.maximum(shrinking, fraction),
+                share,
+                excess,
+                error,
+                size,
+                due,
+                last.count,
+            )
+            kept = select(
+                last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1]
+            )
             return _Direction(*kept, last.count + 1)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
-        start = _Direction(nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0))
-        return repeat(lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start)[:2]
+        start = _Direction(
+            nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0)
+        )
+        return repeat(
+            lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start
+        )[:2]
 
 
 class State(NamedTuple):
@@ -204,7 +246,10 @@ class State(NamedTuple):
 
 
 def run(
-    programme: Programme, start: Iterate, most: Int[Array, "1 lanes"], is_done: Callable[[State], Flags]
+    programme: Programme,
+    start: Iterate,
+    most: Int[Array, "1 lanes"],
+    is_done: Callable[[State], Flags],
 ) -> State:
     """Step until a lane `is_done`, is stuck, or has taken the `most` steps."""
 
@@ -217,9 +262,6 @@ def run(
         new = State(at, left, moved, *mark, old.running, old.steps + 1)
         error, before = (highest(jnp.abs(each.dual)) for each in (left, old.left))
         moves = old.running & (t > _STUCK) & (error < _WORSE * before + jnp.sqrt(left.mu))
-        import os
-        if os.environ.get("SHOW"):
-            jax.debug.print("ipm t {t:.3f} mu {mu:.1e} tau {tau:.1e} kappa {k:.1e} rp {p:.1e} rd {d:.1e} x {x:.1e} z {z:.1e}", t=t[0,0], mu=(left.mu/at.tau**2)[0,0], tau=at.tau[0,0], k=at.kappa[0,0], p=highest(jnp.where(programme.compliance+jnp.abs(programme.scaled.problem.unit())>0,jnp.abs(left.primal),0)/at.tau)[0,0], d=highest(jnp.abs(left.dual)/at.tau)[0,0], x=highest(jnp.abs(at.x)/at.tau)[0,0], z=highest(jnp.abs(at.z)/at.tau)[0,0])
         new = select(moves, new, old)
         return new._replace(running=moves & (new.steps < most) & ~is_done(new))
 

@@ -48,7 +48,9 @@ class Columns(eqx.Module):
 
     def places(self) -> np.ndarray:
         """The row and the column of each value."""
-        return np.reshape(np.meshgrid(range(self.shape[0]), self.columns.array, indexing="ij"), (2, -1))
+        return np.reshape(
+            np.meshgrid(range(self.shape[0]), self.columns.array, indexing="ij"), (2, -1)
+        )
 
     def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "k lanes"]:
         """A x."""

@@ -89,7 +89,10 @@ class Expression:
 
     def _combined(self, rows: Any, sources: Any, size: int, weights: Any = None) -> "Expression":
         """Each of the `sources`, times its weight, is added to one of the new `rows`."""
-        counts, order = np.bincount(self.rows, minlength=len(self)), np.argsort(self.rows, stable=True)
+        counts, order = (
+            np.bincount(self.rows, minlength=len(self)),
+            np.argsort(self.rows, stable=True),
+        )
         terms, depths = spans(counts[sources])
         entries = order[(np.cumsum(counts) - counts)[sources[terms]] + depths]
         values, offset = _at(self.values, entries), _at(self.offset, sources)
@@ -106,7 +109,9 @@ class Expression:
         """With one entry in each place, so that entries which cancel are gone."""
         width = self.columns.max(initial=0) + 1
         keys, places = np.unique(self.rows * width + self.columns, return_inverse=True)
-        return Expression(*np.divmod(keys, width), _sums(self.values, places, len(keys)), self.offset)
+        return Expression(
+            *np.divmod(keys, width), _sums(self.values, places, len(keys)), self.offset
+        )
 
     def mapped(self, A: Array | Sparse) -> "Expression":
         """A·self."""
@@ -196,9 +201,14 @@ class Model:
         """An expression of one entry."""
         return Expression(np.zeros(0, int), np.zeros(0, int), np.zeros(0, self._dtype), value[None])
 
-    def require(self, kind: type[Cone], x: Expression, *parameters: Array, equal: bool = False) -> None:
+    def require(
+        self, kind: type[Cone], x: Expression, *parameters: Array, equal: bool = False
+    ) -> None:
         """x lies in one cone."""
-        pattern, values, offset = Indices([x.rows, x.columns]), *map(jnp.asarray, (x.values, x.offset))
+        pattern, values, offset = (
+            Indices([x.rows, x.columns]),
+            *map(jnp.asarray, (x.values, x.offset)),
+        )
         if len(x):
             self._constraints.append(Constraint(kind, pattern, values, offset, parameters, equal))
 
@@ -209,7 +219,9 @@ class Model:
     def equal(self, x: Expression, y: Expression, size: Array) -> None:
         """x = y, where offsets of this size count as equal if they differ by their rounding."""
         difference = x - y
-        offset = jnp.where(jnp.abs(difference.offset) > 2 * self._allowance * size, difference.offset, 0)
+        offset = jnp.where(
+            jnp.abs(difference.offset) > 2 * self._allowance * size, difference.offset, 0
+        )
         self.within(dataclasses.replace(difference, offset=offset), 0, 0, equal=True)
 
     def norm_below(self, x: Expression, height: Expression) -> None:

@@ -75,12 +75,16 @@ class Nonsymmetric(Cone):
             def fits(t: Number) -> Array:
                 return self.contains(s + t * ds) & self.dual_contains(z + t * dz)
 
-            logit = bisected(lambda x: fits(1 / (1 + jnp.exp(-x))), -_WIDEST + 0 * mu, _WIDEST, _HALVINGS)
+            logit = bisected(
+                lambda x: fits(1 / (1 + jnp.exp(-x))), -_WIDEST + 0 * mu, _WIDEST, _HALVINGS
+            )
             length = 1 / (1 + jnp.exp(-logit))
             found = jnp.where(logit > -_WIDEST, 1 / (_FRACTION * length), jnp.inf)
             return jnp.where(fits(jnp.ones_like(mu)), 1, found)
 
-        return Scaling(Operator(frame, jnp.broadcast_to(mu, s.shape)), shadow, correction, shrinking)
+        return Scaling(
+            Operator(frame, jnp.broadcast_to(mu, s.shape)), shadow, correction, shrinking
+        )
 
     def project(self, v: Vector) -> Vector:
         return self.decomposed(v)[0]

@@ -89,16 +89,22 @@ class Power(Nonsymmetric):
         unit, known, eps = magnitude(v, 0)[None], constant(self), epsilon(v)
         inside = known.contains(constant(v))
         curved = ~(inside | known.dual_contains(-constant(v)) | jnp.all(v == 0, 0, keepdims=True))
-        signs = jnp.concatenate([jnp.ones_like(v[:2]), jnp.where(v[2:] < 0, -1, jnp.ones_like(unit))])
+        signs = jnp.concatenate(
+            [jnp.ones_like(v[:2]), jnp.where(v[2:] < 0, -1, jnp.ones_like(unit))]
+        )
         outside = np.array([0.5, 0.5, 1], v.dtype)[:, None, None]
         w = jnp.where(curved, signs * v / unit, outside)
         w += np.array([0, 0, eps**1.25], v.dtype)[:, None, None]  # the equation needs log |z|
 
         widest, fixed = -2.5 * np.log(eps).item(), functools.partial(known._equation, constant(w))
-        logit = newton_step(fixed, bisected(lambda x: fixed(x) < 0, -widest + 0 * unit, widest, _HALVINGS))
+        logit = newton_step(
+            fixed, bisected(lambda x: fixed(x) < 0, -widest + 0 * unit, widest, _HALVINGS)
+        )
         logit = jnp.clip(logit, -2 * widest, 2 * widest)
         for _ in range(2):
-            logit = jnp.clip(newton_step(functools.partial(self._equation, w), logit), -3 * widest, 3 * widest)
+            logit = jnp.clip(
+                newton_step(functools.partial(self._equation, w), logit), -3 * widest, 3 * widest
+            )
         logs = self._logs(w, logit)
         ray = signs * jnp.exp(logs - highest(logs))
         normal = signs * jnp.exp(-logs - highest(-logs))

@@ -68,7 +68,9 @@ class Problem(eqx.Module):
         rows = flattened([A.times(x) for A in self.matrices])
         ends = np.cumsum([cone.rows * cone.shape[1] for cone in self.cones])
         return self.map(
-            lambda cone, part: cone.from_rows(part.reshape(cone.rows, cone.shape[1], rows.shape[1])),
+            lambda cone, part: cone.from_rows(
+                part.reshape(cone.rows, cone.shape[1], rows.shape[1])
+            ),
             jnp.split(rows, ends[:-1]),
         )
 
@@ -104,7 +106,9 @@ class Problem(eqx.Module):
 
     def column_sums(self, z: Slack, function: Callable[[Array], Array]) -> Point:
         """Σᵢ f(Aᵢⱼzᵢ), likewise."""
-        signed = self.map(lambda cone, z: z * cone.from_rows(jnp.ones_like(z[: cone.rows])), function(z))
+        signed = self.map(
+            lambda cone, z: z * cone.from_rows(jnp.ones_like(z[: cone.rows])), function(z)
+        )
         return self.entrywise(function).transposed_times(signed)
 
     def unit(self) -> Slack:

@@ -29,7 +29,9 @@ def curvatures(problem: Problem) -> Point:
         rows, columns = P.places()
         values = P.values.reshape(-1, P.values.shape[-1])[rows == columns]
         lanes = max(diagonal.shape[1], values.shape[1])
-        diagonal = added(jnp.broadcast_to(diagonal, (len(diagonal), lanes)), rows[rows == columns], values)
+        diagonal = added(
+            jnp.broadcast_to(diagonal, (len(diagonal), lanes)), rows[rows == columns], values
+        )
     return jnp.where(problem.counted, diagonal, 0)
 
 
@@ -39,7 +41,9 @@ def proportions(problem: Problem) -> Point:
     Those of a projection's coordinates follow from their weights. Any other variable takes the
     least unit at which it weighs as much in its rows as those do that are known so far.
     """
-    weights = curvatures(problem) if problem.projects else problem.counted.astype(problem.costs.dtype)
+    weights = (
+        curvatures(problem) if problem.projects else problem.counted.astype(problem.costs.dtype)
+    )
     present = problem.present()
 
     def sweep(units: Point, _: None) -> tuple[Point, None]:
@@ -90,11 +94,15 @@ class Scaled(NamedTuple):
         """P x."""
         return self.columns / self.energy * self.problem.hessian(self.columns * x)
 
-    def solver(self, operators: list[Operator], ridge: Array, share: Array | int = 1) -> system.Solve:
+    def solver(
+        self, operators: list[Operator], ridge: Array, share: Array | int = 1
+    ) -> system.Solve:
         """That of `system.py`, with this `share` of P."""
         problem, _, columns, rows, energy = self
         weights = problem.each(lambda *each: system.weights_of(*each, energy), operators, rows)
-        solve = system.solver(problem, self.grams, weights, ridge * energy / columns / columns, share)
+        solve = system.solver(
+            problem, self.grams, weights, ridge * energy / columns / columns, share
+        )
 
         def in_units(f: Point, g: Slack) -> tuple[Point, Slack]:
             dx, dz = solve(f * energy / columns, g * rows)
@@ -103,7 +111,9 @@ class Scaled(NamedTuple):
         return in_units
 
 
-def scaled(problem: Problem, grams: list[Array | None], objective: Objective, columns: Point) -> Scaled:
+def scaled(
+    problem: Problem, grams: list[Array | None], objective: Objective, columns: Point
+) -> Scaled:
     """For these units of the variables."""
 
     def units(cone: Cone, gains: Array, sizes: Array) -> Array:
@@ -113,7 +123,9 @@ def scaled(problem: Problem, grams: list[Array | None], objective: Objective, co
 
     gains = jnp.sqrt(problem.row_sums(columns, jnp.square))
     sizes = gains + problem.row_sums(objective.center, jnp.abs) + jnp.abs(problem.offsets)
-    energy = highest(columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear)))
+    energy = highest(
+        columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear))
+    )
     soft = highest(columns * jnp.maximum(problem.diagonal * columns, problem.costs))
     energy = jnp.where(energy > 0, energy, jnp.where(soft > 0, soft, 1))
     return Scaled(problem, grams, columns, stored(problem.map(units, gains, sizes)), energy)

@@ -14,21 +14,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic import certificates, interior
-from jaxhalpern._engines.conic.finish import Finish, Triple, compliance_for
+from jaxhalpern._engines.conic.finish import LEAST_TERMS, compliance_for, finished
 from jaxhalpern._engines.conic.interior import Flags, Iterate, Programme
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled, length_of, scaled
 from jaxhalpern._engines.conic.system import grams_of
+from jaxhalpern._engines.conic.verdict import Conditions, Triple
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
 from jaxhalpern._linalg.lanes import across_lanes, highest, summed
 from jaxhalpern._plumbing.loops import anywhere, cond, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, select
+from jaxhalpern._plumbing.numerics import epsilon, select
 
 _MOST_STEPS = 70  # of one run
-_NEAR = 0.55  # the power of ε to which μ falls in the first run. In the others it falls to ε
-_SUSPECT, _BEYOND = -0.55, -0.75  # the powers of ε to which x/τ or z/τ may grow, at first and at last
-_ACCIDENT = 32  # roundings of the multipliers' forces: if those move the point, the sets only touch
+_NEAR, _DEEPEST = 0.55, 1.25  # the powers of ε to which μ falls in the first run, and at most
+_GAP = 1e-5  # of the squared tolerance: a μ at which the iterate is near enough by itself
 _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may be the cause
+_SUSPECT, _BEYOND = 0.55, 0.75  # the powers of ε to which τ may fall, at first and at last
+_ACCIDENT = 32  # roundings, down to which forces must not cancel
+_TOUCHING = 4  # times the root of their rounding is the tolerance where sets only touch
 
 
 class Stage(enum.IntEnum):
@@ -93,19 +96,34 @@ def _in_units(at: Iterate, scaled: Scaled, power: int) -> Iterate:
 
 
 class _Descent(NamedTuple):
-    at: Iterate
+    at: Iterate  # with τ = 1, or else with a size of 1
     offsets: Slack
     diverges: Flags
+    pressed: Flags  # it is the multipliers that diverge
     steps: Int[Array, "1 lanes"]
+
+
+def _is_suspect(programme: Programme, stage: Array, limits: Limits, state: interior.State) -> Flags:
+    """Whether τ vanishes, or an answer would be an accident of the data's rounding."""
+    (at, left), rounding = state[:2], _ACCIDENT * limits.rounding
+    x, z, push, curving = (highest(jnp.abs(v)) for v in (at.x, at.z, left.push, left.curving))
+    net, bare = jnp.maximum(curving, programme.force() * at.tau), stage == Stage.FEASIBILITY
+    accident = (stage <= Stage.DEEPER) & (rounding * z > net)
+    accident |= bare & (rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
+    if not programme.scaled.problem.projects:
+        accident |= (stage != Stage.AFRESH) & ~bare & (rounding * x > net)
+    least = epsilon(x) ** jnp.where(stage >= Stage.RELAXED, _BEYOND, _SUSPECT + 0 * x)
+    return accident | (at.tau < least * jnp.maximum(x, z / programme.force()))
 
 
 def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
     """The stage's run."""
     (problem, _, objective, limits, _), stage, eps = setting, old.stage, epsilon(old.at.x)
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
-    terms = problem.pooled(problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
+    terms = problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)
+    terms = problem.pooled(terms / units.rows)
     room = jnp.where(stage == Stage.RELAXED, limits.allowance * terms, 0)
-    share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + 1e-3, 1))
+    share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + LEAST_TERMS, 1))
     compliance = jnp.maximum(share * first.compliance, room / 10)
     programme = first._replace(
         share=jnp.where(bare, 0, first.share),
@@ -113,88 +131,96 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         b=first.b + 2 * room * problem.unit(),
         compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
     )
-    cold = programme.start()
-    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, jnp.maximum(eps**1.25, limits.default**2 / 1e5))
-    growth = jnp.where(stage >= Stage.AFRESH, eps**_BEYOND, eps**_SUSPECT + 0 * cold.tau)
-
-    def is_suspect(state: interior.State) -> Flags:
-        """Also if forces cancel down to their rounding, so that an answer would be an accident."""
-        at, x, z = state.at, highest(jnp.abs(state.at.x)), highest(jnp.abs(state.at.z))
-        net = jnp.maximum(highest(jnp.abs(state.left.curving)), cold.kappa * at.tau)
-        push, rounding = highest(jnp.abs(state.left.push)), _ACCIDENT * limits.rounding
-        accident = (stage <= Stage.DEEPER) & (rounding * z > net)
-        accident |= bare & (rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
-        if not problem.projects:
-            accident |= (stage != Stage.AFRESH) & ~bare & (rounding * x > net)
-        return accident | (jnp.maximum(x, z / cold.kappa) > growth * at.tau)
+    deep = jnp.maximum(eps**_DEEPEST, _GAP * limits.default**2)
+    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, deep)
+    is_suspect = functools.partial(_is_suspect, programme, stage, limits)
 
     def is_done(state: interior.State) -> Flags:
-        at, left = state.at, state.left
+        at, left = state[:2]
         mu = left.mu / jnp.maximum(summed(at.x * left.curving), at.tau**2)
         return (mu <= goal) | is_suspect(state) | ((mu <= eps**_NEAR) & (state.idle > _PATIENCE))
 
     most = jnp.where(due, jnp.minimum(limits.max_steps - old.progress.steps, _MOST_STEPS), 0)
-    start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), cold)
+    start = select(stage == Stage.DEEPER, _in_units(old.at, units, -1), programme.start())
     end = interior.run(programme, start, most, is_done)
-    at = end.at
-    given = programme.b - first.b + programme.compliance * at.z / at.tau
+    x, z = highest(jnp.abs(end.at.x)), highest(jnp.abs(end.at.z))
+    diverges = due & (is_suspect(end) | (end.at.kappa > programme.force() * end.at.tau))
+    at = Iterate(*(v / jnp.where(diverges, jnp.maximum(x, z), end.at.tau) for v in end.at))
+    given = programme.b - first.b + programme.compliance * at.z
     offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
-    diverges = due & (is_suspect(end) | (at.kappa > cold.kappa * at.tau))
-    size = jnp.where(diverges, jnp.maximum(highest(jnp.abs(at.x)), highest(jnp.abs(at.z))), at.tau)
-    at = Iterate(*(divide(value, size) for value in at))
-    return _Descent(_in_units(at, units, 1), offsets, diverges, end.steps)
+    return _Descent(
+        _in_units(at, units, 1), offsets, diverges, diverges & (bare | (z > x)), end.steps
+    )
+
+
+def _shift(units: Scaled, objective: Objective, at: Triple, offsets: Slack) -> Number:
+    """To first order, the share by which these offsets have moved the answer."""
+    problem, extent = units.problem, jnp.maximum(jnp.abs(at.x), jnp.abs(objective.center))
+    work = summed(extent * jnp.abs(problem.gradient(objective, at.x))) + units.energy
+    return summed(jnp.abs(at.z * (offsets - problem.offsets))) / work
 
 
 def _proceeded(setting: _Setting, old: _State) -> _State:
     """One stage."""
-    (problem, _, objective, limits, _), (x, z, length, _, steps), stage = setting, old.progress, old.stage
-    live, warm, bare = setting.is_live(old.progress), stage == Stage.WARM, stage == Stage.FEASIBILITY
-    units = setting.scaled(x)
-    at, offsets, diverges, taken = _descended(setting, units, old, live & ~warm)
-    usable = live & ~(warm | bare | diverges)
+    (problem, _, objective, limits, _), (x, z, length, _, steps) = setting, old.progress
+    stage, live = old.stage, setting.is_live(old.progress)
+    warm, bare, no = live & (stage == Stage.WARM), stage == Stage.FEASIBILITY, live & False
+    at, offsets, diverges, pressed, taken = _descended(
+        setting, setting.scaled(x), old, live & ~warm
+    )
+    usable, pressed = live & ~(warm | bare | diverges), pressed | old.pressed
     x, z = select(usable, (objective.center + at.x, at.z), (x, z))
     units = setting.scaled(x)
 
-    nothing = Objective(0 * x, -problem.costs + 0 * x), 0 * offsets
     rays = diverges & (stage > Stage.FEASIBILITY) & old.feasible & (not problem.projects)
-    certifies = rays | (bare & diverges)
-    finish = Finish(units, *select(certifies, nothing, (objective, offsets)), limits, certifies, bare)
-    start = select(certifies, at[:3], (x, problem.times(x) + offsets, z))
-    most = jnp.where(usable | certifies | (live & warm), limits.max_steps - steps - taken, -1)
-    found, more = finish.run(Triple(*start), most)
-    fails = usable & (stage > Stage.FIRST) & ~found.good  # the iterate itself may be good enough
-    iterate = lambda: finish.judged(Triple(x, at.s, z))._replace(dual=None, primal=None, balance=None)
-    found = cond(anywhere(jnp.any(fails)), lambda: select(fails, iterate(), found), lambda: found)
+    certifies, nothing = (
+        rays | (bare & diverges),
+        (Objective(0 * x, 0 * x - problem.costs), 0 * offsets),
+    )
+    conditions = Conditions(
+        units, *select(certifies, nothing, (objective, offsets)), limits, certifies, bare
+    )
+    start = Triple(*select(certifies, at[:3], (x, conditions.slack(x), z)))
+    most = jnp.where(usable | certifies | warm, limits.max_steps - steps - taken, -1)
+    found, more = finished(conditions, start, most)
 
-    def proofs() -> tuple[Flags, Flags]:
-        empty = certifies & bare & certificates.is_empty(units, objective, found.at.z, limits)
-        if problem.projects:
-            return empty, no
-        rough, exact = (certificates.is_ray(units, objective, *x[:2], limits) for x in (at, found.at))
-        return empty, rays & (rough | exact)
+    def otherwise() -> tuple[Triple, Flags, Flags, Flags]:
+        """The iterate itself may be good enough, and a relaxed answer may not be."""
+        iterate = Triple(x, at.s, z)
+        judged = conditions.judged(iterate, *conditions.residuals(iterate), None)
+        best = select(usable & (stage > Stage.FIRST) & ~found.good, judged, found)
+        allowed = jnp.where(
+            pressed, _TOUCHING * jnp.sqrt(limits.allowance), limits.usual(1 + 0 * length)
+        )
+        empty = bare & diverges & certificates.is_empty(units, objective, found.at.z, limits)
+        is_ray = functools.partial(certificates.is_ray, units, objective, limits)
+        ray = no if problem.projects else rays & (is_ray(*at[:2]) | is_ray(*found.at[:2]))
+        return (
+            best.at,
+            best.good & (_shift(units, objective, best.at, offsets) <= allowed),
+            empty,
+            ray,
+        )
 
-    # To first order, the room that the sets were given has moved the answer by this share.
-    scale = jnp.maximum(*(jnp.abs(jnp.where(problem.counted, v, 0)) for v in (x, objective.center)))
-    work = summed(scale * jnp.abs(problem.gradient(objective, x)) + jnp.abs(problem.costs * x)) + units.energy
-    shift = summed(jnp.abs(found.at.z * (offsets - problem.offsets))) / work
-    allowed = jnp.maximum(limits.usual(1 + 0 * shift), jnp.where(old.pressed, 4 * jnp.sqrt(limits.allowance), 0))
-    no, solved = jnp.zeros_like(live), found.good & (usable | warm) & (shift <= allowed)
-    empty, ray = cond(anywhere(jnp.any(certifies)), proofs, lambda: (no, no))
+    late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
+    answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, found.good, no, no))
+    solved, steps = good & (usable | warm), steps + taken + more
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
         (ray, Status.UNBOUNDED),
-        ((stage == Stage.AFRESH) & (steps + taken + more < limits.max_steps), Status.STALLED),
+        ((stage == Stage.AFRESH) & (steps < limits.max_steps), Status.STALLED),
     )
-    pressed = old.pressed | (diverges & (bare | (highest(jnp.abs(at.z * units.rows)) / units.energy > highest(jnp.abs(at.x / units.columns)))))
     following = first_status(
         (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
         (bare & ~pressed & problem.projects, Stage.AFRESH),
         otherwise=stage + 1,
     )
-    x, z = select(solved, found.at[::2], select(warm, (objective.center, 0 * z), (x, z)))
-    new = _State(Progress(x, z, length, status, steps + taken + more), at, following, pressed, old.feasible | (bare & ~diverges))
-    return select(live, new, old)
+    x, z = select(solved, (answer.x, answer.z), select(warm, (objective.center, 0 * z), (x, z)))
+    progress = Progress(x, z, length, status, steps)
+    return select(
+        live, _State(progress, at, following, pressed, old.feasible | (bare & ~diverges)), old
+    )
 
 
 @across_lanes
@@ -205,6 +231,8 @@ def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Prog
     setting = _Setting(problem, grams_of(problem), objective, limits, length * proportions)
     start = start._replace(x=jnp.where(warm, start.x, objective.center), length=length)
     stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    state = _State(start, Iterate(start.x, start.z, start.z, length, length), stage, warm & False, warm & False)
+    state = _State(
+        start, Iterate(start.x, start.z, start.z, length, length), stage, warm & False, warm & False
+    )
     proceed = functools.partial(_proceeded, setting)
     return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress

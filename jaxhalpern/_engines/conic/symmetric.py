@@ -95,7 +95,9 @@ class Lorentz(Cone):
         high, low = values[:1], values[1:]
         projection = jnp.where(low > 0, v, jnp.where(high > 0, high * frame[0], 0))
         # The stiffer direction comes first, as in a scaling.
-        return projection, Operator(frame[::-1], (values[::-1] > 0).astype(v.dtype), _slope(high, low))
+        return projection, Operator(
+            frame[::-1], (values[::-1] > 0).astype(v.dtype), _slope(high, low)
+        )
 
     def balance(self, sizes: Vector) -> Vector:
         u, v = jnp.split(positive(sizes[:2]), 2)
@@ -159,7 +161,9 @@ class PositiveSemidefinite(Cone):
             return -eigvalsh(scaled(ds, dz) / jnp.sqrt(values * values.mT)[None])[..., 0]
 
         shadow = self._vectors(dot(G / values, G.mT))
-        return Scaling(Operator(jnp.moveaxis(R, 1, -1), jnp.ones_like(s)), shadow, correction, shrinking)
+        return Scaling(
+            Operator(jnp.moveaxis(R, 1, -1), jnp.ones_like(s)), shadow, correction, shrinking
+        )
 
     def project(self, v: Vector) -> Vector:
         def one(M: Array) -> Array:

@@ -39,10 +39,15 @@ class Weights(NamedTuple):
 
 def weights_of(cone: Cone, D: Operator, units: Array, energy: Array) -> Weights:
     """For slacks in these units, and an objective in that one."""
-    least, signs = float(jnp.finfo(units.dtype).eps) ** 2, cone.signs[:, None, None].astype(units.dtype)
+    least, signs = (
+        float(jnp.finfo(units.dtype).eps) ** 2,
+        cone.signs[:, None, None].astype(units.dtype),
+    )
     derived = D.values if D.rest is None or not len(signs) else D.values - D.rest
     derived = signs * jnp.maximum(signs * derived, least) * energy[None]
-    entries = None if D.rest is None else jnp.maximum(D.rest, least) * (energy[None] / units / units)
+    entries = (
+        None if D.rest is None else jnp.maximum(D.rest, least) * (energy[None] / units / units)
+    )
     return Weights(entries, cone.rescaled(D.frame, units), derived)
 
 
@@ -75,7 +80,9 @@ def plan_for(problem: Problem) -> Plan:
 
     def add(own: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         first = sum(map(len, signs))
-        places.extend([np.tile(first + np.arange(len(own)), (2, 1)), np.stack([first + rows, columns])])
+        places.extend(
+            [np.tile(first + np.arange(len(own)), (2, 1)), np.stack([first + rows, columns])]
+        )
         signs.append(own)
 
     for cone, own in zip(problem.cones, _sparse_rows(problem), strict=False):
@@ -119,14 +126,20 @@ def _condensed(cone: Cone, A: Array, weights: Weights, grams: Array | None) -> A
 
 
 @jax.jit
-def _factorised(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array) -> ldl.Factor:
+def _factorised(
+    problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array
+) -> ldl.Factor:
     values, parts = problem.matrices[0].values, [share * problem.diagonal + ridge]
     parts += [] if problem.quadratic is None else [share * flattened([problem.quadratic.values])]
-    for cone, own, (entries, frame, derived) in zip(problem.cones, _sparse_rows(problem), weights, strict=False):
+    for cone, own, (entries, frame, derived) in zip(
+        problem.cones, _sparse_rows(problem), weights, strict=False
+    ):
         if entries is not None:
             parts += [-1 / cone.joined(entries, entries)[0], values[own.entries]]
         if len(derived):
-            vectors = cone.vectors(frame).reshape(len(derived), -1, derived.shape[-1]).swapaxes(0, 1)
+            vectors = (
+                cone.vectors(frame).reshape(len(derived), -1, derived.shape[-1]).swapaxes(0, 1)
+            )
             terms = rows_at(vectors, own.rows) * values[own.entries, None]
             zeros = jnp.zeros((len(own.members), *terms.shape[1:]), terms.dtype)
             parts += [-1 / derived, added(zeros, own.pairs, terms).swapaxes(0, 1)]
@@ -136,7 +149,9 @@ def _factorised(problem: Problem, grams: list[Array | None], weights: list[Weigh
 
 
 @jax.jit
-def _solved(problem: Problem, weights: list[Weights], factor: ldl.Factor, f: Point, g: Slack) -> tuple[Point, Slack]:
+def _solved(
+    problem: Problem, weights: list[Weights], factor: ldl.Factor, f: Point, g: Slack
+) -> tuple[Point, Slack]:
     each = list(zip(problem.cones, weights, problem.split(g), strict=True))
     thin, dense = each[: len(each) - len(problem.matrices) + 1], problem.matrices[1:]
     rights = []
@@ -164,12 +179,22 @@ def _weighted(cone: Cone, weights: Weights, u: Array) -> Array:
     return product if weights.entries is None else product + weights.entries * u
 
 
-def solver(problem: Problem, grams: list[Array | None], weights: list[Weights], ridge: Point, share: Array | int) -> Solve:
+def solver(
+    problem: Problem,
+    grams: list[Array | None],
+    weights: list[Weights],
+    ridge: Point,
+    share: Array | int,
+) -> Solve:
     """Factorise, and return the function from f and g to dx and dz."""
-    return functools.partial(_solved, problem, weights, _factorised(problem, grams, weights, ridge, share))
+    return functools.partial(
+        _solved, problem, weights, _factorised(problem, grams, weights, ridge, share)
+    )
 
 
 def exposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The variables and the linear rows whose own diagonal entry serves as a pivot."""
     flags, m = plan_for(problem).exposed[:, None], problem.cones[0].shape[1]
-    return flags[: problem.n], np.pad(flags[problem.n :][:m], ((0, len(problem.offsets) - m), (0, 0)))
+    return flags[: problem.n], np.pad(
+        flags[problem.n :][:m], ((0, len(problem.offsets) - m), (0, 0))
+    )

@@ -19,7 +19,7 @@ from jaxhalpern._linalg.sparse.elimination import Plan, plan_of
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
 from jaxhalpern._plumbing.numerics import all_finite, epsilon, stored
 
-_BIAS = float(__import__("os").environ.get("BIAS",4))  # roundings
+_BIAS = 4  # roundings
 
 
 class _Columns(NamedTuple):
@@ -41,7 +41,9 @@ def factorised(plan: Plan, entries: Float[Array, "entries lanes"]) -> Factor:
     """The entries are those of the plan's pattern. Several may share a place."""
     rounds, border, core = _eliminated(plan, entries)
     scale = jax.lax.rsqrt(jnp.max(jnp.abs(core), 0, initial=0))
-    return Factor(rounds, border, scale, lu(jnp.moveaxis(scale[:, None] * core * scale[None], -1, 0)))
+    return Factor(
+        rounds, border, scale, lu(jnp.moveaxis(scale[:, None] * core * scale[None], -1, 0))
+    )
 
 
 def is_definite(A: Sparse, shift: float) -> Bool[Array, ""]:
@@ -55,7 +57,9 @@ def is_definite(A: Sparse, shift: float) -> Bool[Array, ""]:
     return jnp.all(inverses > 0) & all_finite(cholesky(core[..., 0]))
 
 
-def _eliminated(plan: Plan, entries: Array) -> tuple[list[_Columns], _Columns, Float[Array, "c c lanes"]]:
+def _eliminated(
+    plan: Plan, entries: Array
+) -> tuple[list[_Columns], _Columns, Float[Array, "c c lanes"]]:
     lanes, bias, rounds = entries.shape[1], _BIAS * epsilon(entries), []
     values = added(jnp.zeros((plan.size, lanes), entries.dtype), plan.slots, entries)
     for step in plan.rounds:
