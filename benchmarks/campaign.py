@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxhalpern as jh
-from benchmarks import applied, general
+from benchmarks import applied, conic, general
 from benchmarks.harness import report, table
 from benchmarks.problems import (
     DISGUISES,
@@ -127,9 +127,10 @@ def applied_trial(programmes, dtype):
 
 
 def summary(status, errors, allowed):
-    """Counts of the outcomes."""
-    empty, converged = np.isnan(errors), status == jh.Status.CONVERGED
-    infeasible = status == jh.Status.INFEASIBLE
+    """Counts of the outcomes. An unbounded problem counts as an empty one, with its own proof."""
+    empty, converged = np.isnan(errors) | (errors == -np.inf), status == jh.Status.CONVERGED
+    proved = np.isin(status, [jh.Status.INFEASIBLE, jh.Status.UNBOUNDED])
+    infeasible = status == np.where(errors == -np.inf, jh.Status.UNBOUNDED, jh.Status.INFEASIBLE)
     return {
         "problems": len(status),
         "non-empty converged": f"{converged[~empty].mean():.2%}",
@@ -137,7 +138,7 @@ def summary(status, errors, allowed):
         "worst error / tolerance": f"{errors[converged & ~empty].max(initial=0):.2g}",
         "CONVERGED, but off": int(np.sum(converged & (errors > allowed))),
         "CONVERGED, but empty": int(np.sum(converged & empty)),
-        "INFEASIBLE, but not": int(np.sum(infeasible & ~empty)),
+        "INFEASIBLE, but not": int(np.sum(proved & ~(infeasible & empty))),
     }
 
 
@@ -182,8 +183,19 @@ def with_kinks(_, dtype, each, seed):
             yield name, general.trial(name, problems, dtype)[:2]
 
 
+def with_cones(_, dtype, each, seed):
+    """The same for `conic.py`. A wrong derivative counts as an error beyond all tolerances."""
+    for family, (level, hardness) in itertools.product(conic.FAMILIES, LEVELS.items()):
+        kinds = conic.kinds_of(family) * each
+        seeds = [[seed, i] for i in range(len(kinds))]
+        status, errors, slopes, _ = conic.trial(family, kinds, seeds, hardness, dtype)
+        wrong = np.isfinite(errors) & ~(slopes <= conic.SLOPE[dtype])
+        yield level, np.stack([status, np.where(wrong, np.inf, errors)])
+
+
 def main():
-    groups = dict.fromkeys(GROUPS, generated) | {"applied": from_applications, "kinks": with_kinks}
+    groups = dict.fromkeys(GROUPS, generated)
+    groups |= {"applied": from_applications, "kinks": with_kinks, "cones": with_cones}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--groups", nargs="*", choices=groups, default=list(groups))
     parser.add_argument("--dtypes", nargs="*", default=["float64", "float32"])

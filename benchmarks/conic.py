@@ -18,6 +18,9 @@ from benchmarks.problems import lengths, stacked, unit
 FAMILIES = ("cones", "zero weights", "singular objective", "linear objective", "hull")
 KINDS = ("planted", "units", "offset", "no interior", "tangent", "narrow miss", "unbounded")
 N, FREE = 24, 6  # coordinates, and those of them that have no weight
+EXPECTED = {"narrow miss": jh.Status.INFEASIBLE, "unbounded": jh.Status.UNBOUNDED}
+RTOL = {np.float64: 1e-9, np.float32: 1e-5}
+SLOPE = {np.float64: 1e-5, np.float32: 1e-2}  # the relative error of a derivative that is wrong
 _STEP = 1e-5
 
 
@@ -95,7 +98,7 @@ def _cone(draws, make, state):
     return _Constraint(A, s, z, parameters, inside)
 
 
-def _constraints(draws, kind, angle):
+def _constraints(draws):
     """The first second-order cone is on its boundary. The last two rows make the `kind`."""
     states = draws.choice.choice(["inside", "boundary", "boundary"], 8).astype(object)
     states[0], states[draws.choice.integers(1, 7)] = (
@@ -127,7 +130,7 @@ def _with_last_rows(constraints, kind, gap):
 
 
 def _of_cones(draws, family, kind, condition, angle):
-    constraints, x = _constraints(draws, kind, angle), draws.normal(N)
+    constraints, x = _constraints(draws), draws.normal(N)
     every = list(itertools.chain(*constraints.values()))
     counted = np.arange(N) < N - FREE * (family == "zero weights")
     push = sum(c.multiplier @ c.A for c in every)
@@ -197,7 +200,7 @@ def generate(seed, family, kind, condition, angle, shift=0.0):
     draws = _Draws(seed, shift)
     make = _hull if family == "hull" else functools.partial(_of_cones, family=family)
     problem = make(draws, kind=kind, condition=condition, angle=angle)
-    return problem._replace(answer=problem.answer + (np.nan if kind in KINDS[-2:] else 0))
+    return problem._replace(answer=problem.answer + (np.nan if kind in EXPECTED else 0))
 
 
 def _value(family, target, matrix, data):
@@ -232,7 +235,7 @@ def kinds_of(family):
 
 
 def trial(family, kinds, seeds, hardness, dtype):
-    """For each problem: its status, its error over the tolerance, its derivative's error, its steps.
+    """For each problem: its status, its error over the tolerance, its derivative's, its steps.
 
     The error is NaN if the sets are empty, and −∞ if the objective is unbounded. Where the sets
     only touch, the tolerance is the root of the rounding, and there is no derivative to check.
@@ -274,6 +277,3 @@ def trial(family, kinds, seeds, hardness, dtype):
     return np.stack(
         [solution.status, np.where(kinds == "unbounded", -np.inf, errors), slopes, solution.steps]
     )
-
-
-RTOL = {np.float64: 1e-9, np.float32: 1e-5}

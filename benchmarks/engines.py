@@ -24,6 +24,7 @@ class Planted(NamedTuple):
     sets: Callable
     parameter: np.ndarray
     method: object = None
+    quadratic: object = None  # if it is given, minus an anchor is the cost of `minimize`
 
     def anchors(self, rng, batch):
         return self.point + rng.uniform(0.1, 1, (batch, len(self.normals))) @ self.normals
@@ -114,6 +115,45 @@ def cone(rng, n=20):
     )
 
 
+def other_cones(rng, n=12):
+    """A power cone, an exponential cone and a disc of matrices bind. A squared cost pulls."""
+    x, A, B = rng.normal(size=n), rng.normal(size=(2, 3, n)), rng.normal(size=(2, n))
+    points, outward = np.array([[1, 1, 1], [0, 1, 1]]), np.array([[-0.3, -0.7, 1], [1, 1, -1]])
+    disc = np.array([[1, 0], [0, 1], [0, 1], [-1, 0]]) @ B
+
+    def sets(alpha):
+        hard = [
+            jh.Preimage(jh.ExponentialCone(), A[1], points[1] - A[1] @ x),
+            jh.Preimage(jh.PSDCone(), disc, np.array([2, 0, 0, 0]) - disc @ x),
+            jh.Soft(jh.Ball(x, 1), 2, squared=True),
+        ]
+        power = jh.Preimage(jh.PowerCone(alpha), A[0], points[0] - A[0] @ x)
+        return [power, *hard]
+
+    normals = np.r_[np.einsum("mk,mkn->mn", outward, A), B[:1]]
+    return Planted(x, unit(normals), sets, np.float64(0.3))
+
+
+def least(rng):
+    return cone(rng)._replace(quadratic=1)
+
+
+def _quartic(x, center):
+    return jnp.sum((x - center) ** 4) - 1
+
+
+def function(rng, n=20):
+    flat, offset = _linear(rng, n, 8), rng.normal(size=n)
+    offset /= np.linalg.norm(offset, 4)
+    return flat._replace(
+        normals=np.r_[flat.normals, [unit(offset**3)]],
+        sets=lambda b: [
+            *flat.sets(b),
+            jh.Sublevel(_quartic, (flat.point - offset).astype(b.dtype)),
+        ],
+    )
+
+
 ENGINES = {
     "closed form": simplex,
     "equations": equations,
@@ -128,7 +168,10 @@ ENGINES = {
     "dual, curved": functools.partial(_curved, n=40, k=4),
     "sparse": chain,
     "semidefinite": correlation,
-    "Lagrangian": cone,
+    "interior point": cone,
+    "interior point, other cones": other_cones,
+    "minimize": least,
+    "Lagrangian": function,
     "RestartedHalpern": functools.partial(_linear, n=12, k=4, method=jh.RestartedHalpern()),
 }
 OWN = "equations", "secular equation"  # best tried with a matrix for each sample
@@ -141,7 +184,11 @@ def with_gradient(planted, own=False):
     """
 
     def solve(anchors, parameter):
-        solution = jh.solve(anchors, planted.sets(parameter), planted.method)
+        sets = planted.sets(parameter)
+        if planted.quadratic is None:
+            solution = jh.solve(anchors, sets, planted.method)
+        else:
+            solution = jh.minimize(-anchors, sets, quadratic=planted.quadratic)
         return solution.value, solution.status
 
     def call(anchors, parameter):

@@ -33,7 +33,11 @@ PSDCone(min_eigenvalue=0.0)
 Polyhedron(A, upper, lower=-inf)
 Power(exponent)
 Preimage(set, A, b=0)
-Soft(set, penalty)
+PowerCone(alpha)
+Soft(set, penalty, squared=False)
+InteriorPoint()
+minimize(linear, sets, *, quadratic=None, method=None, rtol=None, atol=0, max_steps=None, \
+init=None, axis=-1, smoothing=0, compute_dtype=None)
 Sublevel(g, *parameters)
 ProjectionLayer(sets=(), method=None, *, learn=False, rtol=None, atol=None, \
 max_steps=None, throw=True, axis=-1, metric=None, smoothing=0, compute_dtype=None)

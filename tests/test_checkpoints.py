@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
@@ -133,16 +132,11 @@ def by_flax(path, like):
     }
 
 
-def by_orbax(path, like):
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(path, like)
-
-
 READERS = {
     ".eqx": jh.load_leaves,
     ".pickle": lambda path, _: pickle.loads(path.read_bytes()),
     ".msgpack": by_flax,
-    ".orbax": by_orbax,
+    ".orbax": jh.load_leaves,
 }
 
 
@@ -171,3 +165,4 @@ def test_every_means_of_saving(precision):
             keep, params, _ = keepers["image"]
             updates, _ = keep.update(anchor(4), tree["states"]["image"], params)
             close(updates, states["image"].solution.value, 1e-5)
+            assert jax.tree.structure(tree["sets"]) == jax.tree.structure(expected["sets"])

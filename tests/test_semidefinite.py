@@ -37,7 +37,8 @@ def test_fixed_blocks_weights_and_bounds(rng, kind):
 
     def project(data):
         metric = None if weights is None else known * data[1]
-        return jh.project(data[0], sets, axis=MATRIX, metric=metric, throw=False)
+        value = jh.project(data[0], sets, axis=MATRIX, metric=metric, throw=False)
+        return value if weights is None else known[None] * value  # the others need not be unique
 
     anchors = np.stack([G, 5 * G, G @ G / 15, G + rng.normal(size=G.shape)])
     found, _ = check_derivative(project, (anchors, weights), rng, step=1e-5, atol=1e-3)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import sparse
+from scipy import optimize, sparse
 
 import jaxhalpern as jh
 from tests.helpers import check_derivative, close, compilations
@@ -129,8 +129,8 @@ def test_training_leaves_a_vertex():
 
 
 def test_wrong_input():
-    with pytest.raises(TypeError, match="smoothing cannot take L1Ball"):
-        jh.solve([2.0, 0], [jh.L1Ball(), jh.Box(0, 1)], smoothing=0.1)
+    with pytest.raises(TypeError, match="smoothing cannot take Sublevel"):
+        jh.solve([2.0, 0], [jh.Sublevel(jnp.sum), jh.Box(0, 1)], smoothing=0.1)
     with pytest.raises(ValueError, match="at least 0"):
         jh.ProjectionLayer(jh.Box(0, 1), smoothing=-1)
     status = jax.jit(lambda mu: jh.solve([2.0], jh.Box(0, 1), smoothing=mu).status)(-1.0)
@@ -148,3 +148,46 @@ def test_multipliers_are_a_gradient(rng):
     expected = daqp.solve(np.eye(6), -anchor, A, b)[3]["lam"]
     assert np.count_nonzero(expected) > 1
     close(multipliers(anchor, A, b), expected)
+
+
+def test_a_linear_programme_gets_a_gradient_in_its_costs(rng):
+    """On the simplex the central path has x = μ/(cost + ν)."""
+
+    def on_path(cost, mu=0.1):
+        nu = optimize.brentq(
+            lambda nu: np.sum(mu / (cost + nu)) - 1, 1e-9 - cost.min(), 9, xtol=1e-15
+        )
+        return mu / (cost + nu)
+
+    def least(cost):
+        return jh.minimize(cost, jh.Simplex(), smoothing=0.1).value
+
+    cost = rng.normal(size=5)
+    value, _ = check_derivative(least, cost, rng, atol=1e-5, reference=on_path)
+    close(value, cost == cost.min())
+
+
+def test_a_cone_and_a_soft_set_follow_their_barriers(rng):
+    """The soft bound x₀ ≤ 0 is x₀ ≤ up − down, at the cost up + down."""
+
+    def on_path(data, mu=0.1):
+        def barrier(v):
+            x, up, down = v[:3], v[3], v[4]
+            slacks = jnp.array([x[2] ** 2 - x[:2] @ x[:2], up, down, up - down - x[0]])
+            return (
+                jnp.sum((x - data[0]) ** 2) / 2 + data[1] * (up + down) - mu * jnp.log(slacks).sum()
+            )
+
+        def step(v, _):
+            slope = jax.grad(barrier)(v)
+            change = jnp.linalg.solve(jax.hessian(barrier)(v), slope)
+            return v - change / (1 + jnp.sqrt(slope @ change / mu)), None
+
+        return jax.lax.scan(step, jnp.array([0.0, 0, 1, 2, 1]), length=100)[0][:3]
+
+    def project(data):
+        sets = [jh.SecondOrderCone(), jh.Soft(jh.Halfspace([1.0, 0, 0], 0), data[1])]
+        return jh.project(data[0], sets, smoothing=0.1, throw=False)
+
+    data = np.array([2.0, 1, -0.5]), np.array(0.7)
+    check_derivative(project, data, rng, atol=1e-5, reference=jax.jit(on_path))

@@ -121,6 +121,16 @@ TABLE = {
         onto_ball,
         {"init": None},
     ),
+    "power cone, squared cost, InteriorPoint, smoothing": Row(
+        (4,),
+        lambda t: [
+            jh.Soft(jh.Ball(0, t), 3, squared=True),
+            jh.Preimage(jh.PowerCone(0.3), np.eye(3, 4), [99, 99, 0]),
+        ],
+        lambda x, t: (x + 3 * onto_ball(x, t)) / 4,
+        {"method": jh.InteriorPoint(), "smoothing": 1e-8},
+    ),
+    "minimize": Row((4,), jh.Simplex, lambda x, t: onto_sum(-x / 2, t), {"quadratic": 2}),
     "Halpern, limits": Row(
         (4,),
         lambda t: jh.Ball(0, t),
@@ -208,6 +218,8 @@ def test_inside(rng, name, wrapper):
     x, t = np.float32(rng.normal(size=(2, *row.shape))), np.float32([0.6, 0.9])
 
     def project(x, t):
+        if "quadratic" in row.options:
+            return jh.minimize(x, row.sets(t), **row.options).value
         warm = {"init": jh.solve(x, row.sets(t))} if "init" in row.options else {}
         return jh.project(x, row.sets(t), throw=False, **row.options | warm)
 

@@ -88,12 +88,12 @@ def _pushed(task: Task, x: Array, found: tuple[Solution, Any], changes: Any) -> 
 
     def value(sets: Any, metric: Any, x: Array) -> Array:
         given, x, _ = opaque(auxiliary.extended(task._replace(sets=sets, metric=metric), x, None))
-        values, tasks = found[0].value, given.settled()
-        first, second = (
-            functools.partial(_differentiable, each, x, values, optimum, good, in_sets)
-            for each, optimum in zip(tasks, found[1], strict=True)
-        )
-        return first() if tasks[1] is None else auxiliary.by_weights(given, second, first)
+        (first, second), values = given.settled(), found[0].value
+        plain = functools.partial(_differentiable, first, x, values, found[1][0], good, in_sets)
+        if second is None:
+            return plain()
+        general = functools.partial(_differentiable, second, x, values, found[1][1], good, in_sets)
+        return auxiliary.by_weights(given, general, plain)
 
     in_sets = bool(jax.tree.leaves(changes[:2]))
     _, tangent = eqx.filter_jvp(value, (task.sets, task.metric, x), changes)

@@ -70,6 +70,7 @@ def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tup
 
     def with_zeros() -> tuple[Solution, Any]:
         """A solution keeps its structure, so it has the blank warm start of the first task."""
+        assert second is not None
         (cold, nothing), (solution, optimum) = blank(first, init), solved(second, None)
         return dataclasses.replace(solution, _memory=cold._memory), (nothing, optimum)
 

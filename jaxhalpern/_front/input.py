@@ -121,8 +121,9 @@ def check_method(method: Any) -> None:
     """Raise unless this is a method or None."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(
-            "method must be None, Newton(), InteriorPoint(), RestartedHalpern(), Halpern(operator, schedule) "
-            f"or Dykstra(), but is {method!r}. An operator goes inside Halpern(...)."
+            "method must be None, Newton(), InteriorPoint(), RestartedHalpern(), "
+            f"Halpern(operator, schedule) or Dykstra(), but is {method!r}. An operator goes inside "
+            "Halpern(...)."
         )
 
 

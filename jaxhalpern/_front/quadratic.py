@@ -24,7 +24,7 @@ _LOPSIDED = 1e-3  # of a row's terms: more than rounding or a finite difference 
 def checked_quadratic(quadratic: Any, point: tuple[int, ...], dtype: jnp.dtype) -> Array | Sparse:
     """A diagonal, or a matrix whose pattern is known."""
     n = math.prod(point)
-    P = as_matrix(np.zeros(n, dtype) if quadratic is None else quadratic, "quadratic")
+    P: Any = as_matrix(np.zeros(n, dtype) if quadratic is None else quadratic, "quadratic")
     if P.shape not in ((), (n,), point, (n, n)):
         raise ValueError(
             f"quadratic has shape {P.shape}, but needs shape {point} for a diagonal, or {(n, n)} "
@@ -52,7 +52,7 @@ def quadratic_faults(P: Array | Sparse, given: jnp.dtype) -> Iterator[Fault]:
 
 
 @compiled
-def _flags(P: Array | Sparse, given: jnp.dtype) -> tuple[Any, ...]:
+def _flags(P: Any, given: jnp.dtype) -> tuple[Any, ...]:
     if not isinstance(P, Sparse) and P.ndim == 1:
         return ~all_finite(P), jnp.array(False), jnp.any(P < 0)
     P = entrywise(lambda x: x.astype(working_dtype(x)), P)

@@ -5,6 +5,7 @@ it. That part differs from release to release, so its length is read off the fil
 """
 
 import dataclasses
+import importlib
 import io
 import itertools
 import pathlib
@@ -31,15 +32,28 @@ def load_leaves(path_or_file: str | pathlib.Path | BinaryIO, like: Any) -> Any:
     but their warm starts, so the next projection takes a few more steps.
 
     Args:
-        path_or_file: What `equinox.tree_serialise_leaves` wrote.
+        path_or_file: What `equinox.tree_serialise_leaves` wrote, or the folder that Orbax's
+            `StandardCheckpointer` did.
         like: A pytree of the stored structure, such as a new model and its optimiser's state.
     """
     bare = _each_solution(lambda solution: dataclasses.replace(solution, _memory=None), like)
-    kept = _without_warm_starts(_records(path_or_file), bare)
-    opened = eqx.tree_deserialise_leaves(io.BytesIO(b"".join(record.data for record in kept)), bare)
+    if isinstance(path_or_file, str | pathlib.Path) and pathlib.Path(path_or_file).is_dir():
+        opened = _from_orbax(pathlib.Path(path_or_file), bare)
+    else:
+        data = b"".join(kept.data for kept in _without_warm_starts(_records(path_or_file), bare))
+        opened = eqx.tree_deserialise_leaves(io.BytesIO(data), bare)
     return _each_solution(
         lambda new, old: dataclasses.replace(new, _memory=old._memory), opened, like
     )
+
+
+def _from_orbax(path: pathlib.Path, bare: Any) -> Any:
+    orbax = importlib.import_module("orbax.checkpoint")
+    bare = _each_solution(lambda solution: dataclasses.replace(solution, _memory={}), bare)
+    kinds = orbax.checkpoint_utils.construct_restore_args(bare)
+    with orbax.PyTreeCheckpointer() as checkpointer:
+        wanted = orbax.args.PyTreeRestore(bare, restore_args=kinds, partial_restore=True)
+        return checkpointer.restore(path.resolve(), args=wanted)
 
 
 def _is_solution(node: Any) -> bool:

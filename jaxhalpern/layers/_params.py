@@ -144,10 +144,16 @@ def _register_with_flax() -> None:
     def fields(solution: Solution) -> dict[str, Any]:
         return {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
 
+    def restored(like: Solution, stored: dict[str, Any]) -> Solution:
+        """A warm start that another release wrote gives way to that of `like`."""
+        fits = jax.tree.map(jnp.shape, stored["_memory"]) == jax.tree.map(jnp.shape, like._memory)
+        stored = stored if fits else stored | {"_memory": like._memory}
+        return Solution(**serialization.from_state_dict(fields(like), stored))
+
     serialization.register_serialization_state(
         Solution,
         lambda solution: serialization.to_state_dict(fields(solution)),
-        lambda like, stored: Solution(**serialization.from_state_dict(fields(like), stored)),
+        restored,
         override=True,
     )
 

@@ -137,8 +137,11 @@ class InteriorPoint(AbstractMethod):
         problem = conic_form(sets, not exact)
 
         def attach(anchor: Array, found: Optimum, solve: Any) -> Array:
-            objective = objective_of(problem, anchor, constant(found.x))
-            x = derivative.differentiable(*in_a_lane((problem, objective, found)), solve, exact)
+            known = constant(found.x)
+            center, linear = objective_of(problem, anchor, known)
+            linear = linear.at[: sets.n].add(sets.dormant_slope(known[: sets.n]))
+            lane = in_a_lane((problem, Objective(center, linear), found))
+            x = derivative.differentiable(lane[0], lane[1], lane[2], solve, exact)
             return x[: sets.n, 0]
 
         return attach
@@ -148,7 +151,7 @@ class InteriorPoint(AbstractMethod):
 
 
 def core_of(sets: Family) -> float:
-    """The order of the factor's dense core. It is infinite if the default must avoid this method."""
+    """The order of the factor's dense core, or ∞ if the default must avoid this method."""
     if without_conic_form(sets) or rests_on_hints(sets):
         return math.inf
     try:

@@ -1,11 +1,11 @@
-"""Newton's method on an augmented Lagrangian, which only the default chooses."""
+"""Newton's method on an augmented Lagrangian, for sets that have no conic form."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhalpern._engines.primal import derivative, flat, hessian, newton
+from jaxhalpern._engines.primal import derivative, hessian, newton
 from jaxhalpern._engines.primal.derivative import Optimum
 from jaxhalpern._engines.primal.hessian import Hessian
 from jaxhalpern._engines.primal.problem import Problem, problem_of
@@ -37,7 +37,7 @@ class PrimalNewton(AbstractMethod):
         return _Problem(*hessian.prepare(problem_for(sets)), sets.has_empty_set(), sets.rounding)
 
     def _footprint(self, sets: Family) -> int:
-        return flat.footprint(problem_for(sets))
+        return hessian.footprint(problem_for(sets))
 
     def _blank(self, problem: _Problem) -> Memory:
         return blank(problem.problem)
@@ -60,7 +60,7 @@ class PrimalNewton(AbstractMethod):
     def _finish(
         self, problem: _Problem, anchor: Array, limits: Limits, state: Progress
     ) -> Progress:
-        return flat.run(problem.problem, problem.hessian, anchor, limits, state)
+        return newton.run(problem.problem, problem.hessian, anchor, limits, state)
 
     def _memory(self, state: Progress) -> Memory:
         return state.memory

@@ -81,7 +81,7 @@ class AbstractSet(eqx.Module):
         return self
 
     def _sites(self) -> tuple[Any, bool] | None:
-        """If this puts more than bounds on chosen coordinates: those, if known, and whether for certain."""
+        """For more than bounds on chosen coordinates: those, if known, and whether for certain."""
         return None
 
     def _distances(self, n: int) -> int | None:

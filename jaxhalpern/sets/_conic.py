@@ -84,7 +84,7 @@ def _is_long(sets: Family, sites: Sites) -> bool:
 
 
 def rests_on_hints(sets: Family) -> bool:
-    """Whether the form is right only if traced indices are those that their blocks were built with."""
+    """Whether the form holds only if traced indices are those that their blocks began with."""
     return any(not sites.certain and _is_long(sets, sites) for sites in sets.sites or ())
 
 

@@ -56,7 +56,7 @@ def _projected(set: _Triples, x: Array) -> Array:
         jnp.broadcast_to(p, shape).reshape(1, -1, 1).astype(dtype) for p in set._arrays().values()
     )
     return (
-        set._cone(points.shape[:2], *each)
+        set._cone((3, points.shape[1]), *each)
         .project(points)[..., 0]
         .T.reshape(*shape, 3)
         .astype(x.dtype)

@@ -13,11 +13,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.parts import Counts, Sites, count, tightest_bounds
+from jaxhalpern._engines.pieces import Piece, Target
 from jaxhalpern._engines.problem import Problem, standard_form
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import roundings
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.faults import raise_faults
+from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.precision import cast
 from jaxhalpern._plumbing.stack import Stack
@@ -164,6 +166,18 @@ class Family(eqx.Module):
     def pieces(self) -> list[list[Stack]]:
         """For each stack, the stacks of its pieces. The bounds are not among them."""
         return [stack.split(lambda form: form.pieces()) for stack in self.stacks]
+
+    def dormant_slope(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The gradient of the costs whose penalty is 0. It is 0, but has a derivative in that."""
+
+        def slope(piece: Piece) -> Array:
+            assert isinstance(piece.target, Target)
+            z, pull_back = jax.vjp(constant(piece.map), x)
+            force = piece.target.force(z, jnp.ones(1, x.dtype))
+            return pull_back(jnp.where(piece.target.limit() == 0, force, 0))[0]
+
+        soft = self.only(stack for stack in self.stacks if stack.kind.is_soft)
+        return sum((jnp.sum(own.map(slope), 0) for each in soft.pieces() for own in each), 0 * x)
 
     def bounds(self) -> Bounds | None:
         """The tightest bounds on the coordinates, if there are any."""

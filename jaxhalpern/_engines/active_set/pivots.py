@@ -4,9 +4,6 @@ The point is always the projection of the anchor onto the rows in the *basis*, w
 u ≥ 0. A violated row with normal a = Nᵀr + z enters by raising its multiplier t: the point moves by
 −tz, and u by −tr. If a multiplier reaches 0 first, that row leaves. If z = 0 and nothing can leave,
 (1, −r) is a Farkas ray. The distance to the anchor rises all the time, so the method is finite.
-
-A soft row has a *cap* on its multiplier. One that reaches it keeps that force as its *base*, and
-then acts as the opposite inequality, whose multiplier takes the force back.
 """
 
 from typing import NamedTuple
@@ -36,11 +33,9 @@ class Basis(NamedTuple):
     slack: Float[Array, ""]  # a violation up to this is put down to rounding
     blocked: Bool[Array, ""]  # the entering row conflicts with the basis
     pivots: Int[Array, ""]
-    caps: Float[Array, " n"] | None
-    base: Float[Array, " k"] | None
 
     def forces(self, k: int) -> Float[Array, " k"]:
-        """The rows' multipliers, without their bases."""
+        """The rows' multipliers."""
         return self.frame.by_row(self.signs * jnp.maximum(self.multipliers, self.floors), k)
 
     def ray(self, A: Float[Array, "k n"]) -> Float[Array, " k"]:
@@ -51,16 +46,7 @@ class Basis(NamedTuple):
         return jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, self.sign, ray)
 
 
-def turned(rows: Rows, base: Array | None) -> Rows:
-    """With the opposite inequality for each row that has a base."""
-    if base is None:
-        return rows
-    lower = jnp.where(base > 0, rows.upper, jnp.where(base < 0, -jnp.inf, rows.lower))
-    upper = jnp.where(base < 0, rows.lower, jnp.where(base > 0, jnp.inf, rows.upper))
-    return Rows(rows.A, lower, upper)
-
-
-def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> Basis:
+def _exchange(rows: Rows, rounding: Array, basis: Basis) -> Basis:
     """Raise the entering row's multiplier, until the row holds or another one leaves."""
     frame, row, slots = basis.frame, basis.entering, basis.frame.slots()
     a, lower, upper = (
@@ -80,25 +66,18 @@ def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> 
     tilted = is_tilted(zz, weight, terms, rounding)
     least = jnp.where(tilted, jnp.maximum(noise, jnp.sqrt(rounding)), noise)
     ratios = jnp.where(r > least, jnp.maximum(basis.multipliers - basis.floors, 0) / r, jnp.inf)
-    if basis.caps is not None:
-        ratios = jnp.where(r < -least, jnp.maximum(basis.caps - basis.multipliers, 0) / -r, ratios)
     partial = -largest(-ratios)
     dependent = (zz <= noise**2) | ((partial == jnp.inf) & tilted)
     full = jnp.where(dependent, jnp.inf, violation / zz)
     t, enters = jnp.minimum(full, partial), full <= partial
     slot = jnp.where(enters, frame.last_free(), largest(jnp.where(ratios == partial, slots, 0)))
 
-    spent = jnp.array(False)
-    if caps is not None:
-        spent = entry(caps, row) - basis.raised < t
-        t = jnp.where(spent, entry(caps, row) - basis.raised, t)
-        basis = _capped(basis, caps, spent, slot, ~enters & (entry(r, slot) < 0))
     stuck = t == jnp.inf
     # A dependent row inherits the rounding of the rows that it is made of.
     forgiven = stuck & (violation <= 4 * basis.slack * (1 + weight))
-    t, changes = jnp.where(stuck, 0, t), ~stuck & ~spent
-    here, done = (slots == slot) & changes, (enters & changes) | spent | forgiven
-    floor = jnp.where(enters & (lower == upper) & (caps is None), -jnp.inf, 0)
+    t, changes = jnp.where(stuck, 0, t), ~stuck
+    here, done = (slots == slot) & changes, (enters & changes) | forgiven
+    floor = jnp.where(enters & (lower == upper), -jnp.inf, 0)
     return basis._replace(
         frame=cond(
             enters & changes,
@@ -116,18 +95,6 @@ def _exchange(rows: Rows, caps: Array | None, rounding: Array, basis: Basis) -> 
         slack=jnp.where(forgiven, jnp.maximum(2 * violation, basis.slack), basis.slack),
         blocked=stuck & ~forgiven,
         pivots=basis.pivots + 1,
-    )
-
-
-def _capped(basis: Basis, caps: Array, spent: Array, slot: Array, topped: Array) -> Basis:
-    """Give a base to the entering row if it is `spent`, or to the slot's if that is `topped`."""
-    assert basis.caps is not None and basis.base is not None
-    row = jnp.where(spent, basis.entering, jnp.where(topped, entry(basis.frame.rows, slot), -1))
-    cap = entry(caps, basis.entering)
-    force = jnp.where(spent, basis.sign * cap, entry(basis.signs * basis.caps, slot))
-    return basis._replace(
-        caps=jnp.where((basis.frame.slots() == slot) & ~spent, cap, basis.caps),
-        base=basis.base + jnp.where(jnp.arange(len(caps), dtype=jnp.int32) == row, force, 0),
     )
 
 
@@ -155,7 +122,6 @@ def search(
     rounding: Float[Array, ""],
     weights: Float[Array, " #k"],
     warm: Float[Array, " k"],
-    caps: Float[Array, " k"] | None = None,
     equations: Frame | None = None,
 ) -> Basis:
     """Project the anchor onto unit rows, also given as `columns`, with this relative `rounding`.
@@ -176,18 +142,16 @@ def search(
         slack=slack,
         blocked=jnp.array(False),
         pivots=jnp.int32(0),
-        caps=None if caps is None else zeros,
-        base=None if caps is None else jnp.zeros_like(caps),
     )
 
     def price(basis: Basis) -> Basis:
-        return _priced(turned(rows, basis.base), columns, weights, basis)
+        return _priced(rows, columns, weights, basis)
 
     # Several times what hard problems take. Only rounding could make the method go in a circle.
-    most = 12 * len(anchor) + 50 + (0 if caps is None else 4 * len(caps))
+    most = 12 * len(anchor) + 50
     return in_blocks(
         lambda basis: (basis.entering >= 0) & ~basis.blocked & (basis.pivots < most),
-        lambda basis: price(_exchange(turned(rows, basis.base), caps, rounding, basis)),
+        lambda basis: price(_exchange(rows, rounding, basis)),
         price(start),
         block=4,
     )

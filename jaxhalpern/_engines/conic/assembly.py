@@ -65,7 +65,8 @@ def standard_form(
     matrices += [_dense(group, count) for group in groups[len(thin) :]]
 
     diagonal, matrix, counted = _hessian(quadratic, n, count)
-    linear, squares = (jnp.concatenate([d[i].ravel() for d, _ in stacks]) for i in (1, 2))
+    linear = jnp.concatenate([own.linear.ravel() for own, _ in stacks])
+    squares = jnp.concatenate([own.quadratic.ravel() for own, _ in stacks])
     hollow = np.r_[np.arange(count) >= quadratic.matrix.shape[0], groups[0].hollow]
     return Problem(
         cones=tuple(group.cone for group in groups),

@@ -37,9 +37,9 @@ def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> 
 def is_ray(scaled: Scaled, objective: Objective, limits: Limits, x: Point, s: Slack) -> Flags:
     """Whether the objective falls along x, which neither P nor a cone stops before a horizon.
 
-    The slack s lies in the cones. Again, a sum counts as 0 if the rounding of its terms explains it.
+    The slack s lies in the cones. Again, a sum counts as 0 if its rounding explains it.
     """
-    problem, _, columns, rows, energy = scaled
+    problem, _, _, rows, energy = scaled
     rounding, costs = _rounding(limits), objective.linear + problem.costs
     outside = jnp.where(problem.present(), jnp.abs(problem.times(x) - s), 0)
     outside = jnp.where(

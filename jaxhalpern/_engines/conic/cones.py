@@ -1,7 +1,7 @@
 """What the general method asks of a cone, and the simplest one, which holds all linear rows.
 
 A `Cone` is m cones of one kind, with d entries each. Its vectors have the shape (d, m, lanes). A
-slack s lies in the cone, and its multiplier z in the dual cone. F is the cone's logarithmic barrier.
+slack s lies in the cone, and its multiplier z in the dual cone. F is its logarithmic barrier.
 """
 
 import abc
@@ -37,7 +37,7 @@ class Operator(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """The central path z = −μ∇F(s), linearised at a pair: ds + D⁻¹dz = μ·shadow − s − correction."""
+    """The central path z = −μ∇F(s), linearised: ds + D⁻¹dz = μ·shadow − s − correction."""
 
     D: Operator  # it takes s to z
     shadow: Vector  # the slack whose barrier has the gradient −z
@@ -201,6 +201,7 @@ class Intervals(Cone):
 
     def slack_change(self, D: Operator, moved: Vector, dz: Vector, excess: Vector) -> Vector:
         """An error in the rows would be too large for a slack that is nearly 0."""
+        assert D.rest is not None
         return jnp.where(self.limited, jnp.where(D.rest > 1, -excess - dz / D.rest, moved), 0)
 
     def from_rows(self, values: Array) -> Vector:
@@ -213,6 +214,7 @@ class Intervals(Cone):
         return None
 
     def times(self, operator: Operator, u: Vector) -> Vector:
+        assert operator.rest is not None
         return operator.rest * u
 
     def joined(self, weights: Vector, g: Vector) -> tuple[Array, Array]:

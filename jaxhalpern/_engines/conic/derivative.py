@@ -2,7 +2,7 @@
 
 The unknowns are x, and a vector v that gives both the slacks s and the multipliers z. At the answer
 they are those of `finish.py`: s = Π(v) and z = Π(v) − v. On the central path z = v and
-s = μ·shadow(v). Either way the conditions are that the objective's gradient is Aᵀz, and A x + b = s.
+s = μ·shadow(v). Either way the objective's gradient must be Aᵀz, and A x + b = s.
 A solve with their Jacobian, or with its transpose, is one with the symmetric system
 
     P·dx − Aᵀdz = f,   A·dx − ds = g,

@@ -1,6 +1,6 @@
 """The exact finish, which is Newton's method on the optimality conditions.
 
-Any v splits into a slack s = Π(v) and a multiplier z = (Π(v) − v)/r that are complementary (Moreau).
+Any v splits into a slack s = Π(v) and a multiplier z = (Π(v) − v)/r that are complementary.
 So the conditions are two equations in x and v: the objective's gradient is Aᵀz, and A x + b = s.
 They are semismooth, and Newton's method converges superlinearly from where the interior-point
 method ends (Qi and Sun, 1993). With the Jacobian J of Π, a step has the weight (I − J)/(rJ + δ).

@@ -77,7 +77,7 @@ class _Direction(NamedTuple):
     error: tuple[Point, Slack]  # in the dual and the primal equation
     size: Number  # of that, over what is allowed
     due: Flags
-    count: Int[Array, ""]  # of the solves so far
+    solves: Int[Array, ""]
 
 
 class Programme(NamedTuple):
@@ -160,7 +160,7 @@ class Programme(NamedTuple):
 
         def aimed(last: _Direction) -> _Aim:
             (_, ds, dz, dtau, dkappa), reach = last[:2]
-            sigma = jnp.where(last.count > 0, (1 - reach) ** 3, 0)
+            sigma = jnp.where(last.solves > 0, (1 - reach) ** 3, 0)
             target = jnp.maximum(sigma * left.mu, self.floor)
             bends = (reach > _SHORT) & (target > self.floor)
             share = jnp.where(self.fixed_tau, 1, 1 - sigma)
@@ -180,7 +180,7 @@ class Programme(NamedTuple):
 
         def improved(last: _Direction) -> _Direction:
             known, share, excess, f, g, force = cond(
-                last.count < 2, lambda: aimed(last), lambda: refining(last)
+                last.solves < 2, lambda: aimed(last), lambda: refining(last)
             )
             dx, dz = solve(f, g)
             growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
@@ -199,7 +199,7 @@ class Programme(NamedTuple):
             change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
             each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
             shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
-            fraction = jnp.where(last.count > 0, _FRACTION, 1).astype(x.dtype)
+            fraction = jnp.where(last.solves > 0, _FRACTION, 1).astype(x.dtype)
             error = (
                 self._dual(change)[0] + share * left.dual,
                 jnp.where(problem.present(), moved + self.compliance * dz - ds, 0),
@@ -207,8 +207,8 @@ class Programme(NamedTuple):
             size = jnp.maximum(
                 *(highest(jnp.abs(e)) / most for e, most in zip(error, allowed, strict=True))
             )
-            before = jnp.where(last.count < 2, jnp.inf, last.size)
-            due = (last.count < 1) | ((size > 1) & (size < before / 2))
+            before = jnp.where(last.solves < 2, jnp.inf, last.size)
+            due = (last.solves < 1) | ((size > 1) & (size < before / 2))
             new = _Direction(
                 change,
                 fraction / jnp.maximum(shrinking, fraction),
@@ -217,19 +217,19 @@ class Programme(NamedTuple):
                 error,
                 size,
                 due,
-                last.count,
+                last.solves,
             )
             kept = select(
                 last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1]
             )
-            return _Direction(*kept, last.count + 1)
+            return _Direction(*kept, last.solves + 1)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
         start = _Direction(
             nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0)
         )
         return repeat(
-            lambda last: jnp.any(last.due) & (last.count < _MOST_SOLVES), improved, start
+            lambda last: jnp.any(last.due) & (last.solves < _MOST_SOLVES), improved, start
         )[:2]
 
 

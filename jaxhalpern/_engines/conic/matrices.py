@@ -1,4 +1,4 @@
-"""The two forms of a matrix in the general method. Its pattern is known, and its values have lanes."""
+"""The two forms of a matrix. Its pattern is known, and its values have lanes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -27,12 +27,14 @@ class Entries(eqx.Module):
     @jax.jit
     def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "k lanes"]:
         """A x."""
-        return self._product(x, *self.places(), self.shape[0])
+        rows, columns = self.places()
+        return self._product(x, rows, columns, self.shape[0])
 
     @jax.jit
     def transposed_times(self, y: Float[Array, "k lanes"]) -> Float[Array, "n lanes"]:
         """Aᵀy."""
-        return self._product(y, *self.places()[::-1], self.shape[1])
+        rows, columns = self.places()
+        return self._product(y, columns, rows, self.shape[1])
 
     def _product(self, x: Array, rows: np.ndarray, columns: np.ndarray, size: int) -> Array:
         terms = self.values * rows_at(x, columns)

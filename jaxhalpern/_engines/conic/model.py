@@ -121,13 +121,15 @@ class Expression:
         used, places = np.unique(self.columns, return_inverse=True)
         stored = len(A.values) if isinstance(A, Sparse) else A.size
         if stored * len(self.rows) > len(self) * len(A) * len(used):  # the product is dense
-            A, B = A.dense() if isinstance(A, Sparse) else A, (len(self), len(used))
-            B = jnp.reshape(_sums(self.values, self.rows * len(used) + places, B[0] * B[1]), B)
+            A, shape = A.dense() if isinstance(A, Sparse) else A, (len(self), len(used))
+            B = _sums(self.values, self.rows * len(used) + places, shape[0] * shape[1])
+            B = jnp.reshape(B, shape)
             rows, columns = np.indices((len(A), len(used))).reshape(2, -1)
             return Expression(rows, used[columns], dot(A, B).ravel(), dot(A, self.offset))
         A = A if isinstance(A, Sparse) else in_full(A)
         assert A.pattern is not None
-        return self._combined(*A.pattern.array.astype(np.int64), len(A), A.values)
+        rows, columns = A.pattern.array.astype(np.int64)
+        return self._combined(rows, columns, len(A), A.values)
 
     def chosen(self, indices: Array) -> "Expression":
         """`self[indices]`, for indices that are traced."""

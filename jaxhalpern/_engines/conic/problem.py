@@ -3,7 +3,7 @@
     minimise ½(x − center)ᵀP(x − center) + linear·x   with   s = A x + b in a product of cones.
 
 x is the point, and then the sets' own variables. A projection has its anchor as the center. The
-multipliers z lie in the dual cones, and at the answer the objective's gradient is Aᵀz, with s·z = 0.
+multipliers z lie in the dual cones, and at the answer the objective's gradient is Aᵀz and s·z = 0.
 """
 
 import dataclasses

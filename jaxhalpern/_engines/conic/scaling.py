@@ -5,6 +5,7 @@ A variable's unit is how far it is from the center, or is likely to be. A row's 
 such changes move it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -99,7 +100,7 @@ class Scaled(NamedTuple):
     ) -> system.Solve:
         """That of `system.py`, with this `share` of P."""
         problem, _, columns, rows, energy = self
-        weights = problem.each(lambda *each: system.weights_of(*each, energy), operators, rows)
+        weights = problem.each(functools.partial(system.weights_of, energy=energy), operators, rows)
         solve = system.solver(
             problem, self.grams, weights, ridge * energy / columns / columns, share
         )

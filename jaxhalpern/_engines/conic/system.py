@@ -74,7 +74,7 @@ def _sparse_rows(problem: Problem) -> Iterator[_Rows]:
 
 
 def plan_for(problem: Problem) -> Plan:
-    """The unknowns are dx, and then each sparse cone's rows and derived rows. It reads no number."""
+    """The unknowns are dx, and then each sparse cone's rows and derived rows."""
     places, signs = [np.tile(np.arange(problem.n), (2, 1))], [np.ones(problem.n, int)]
     places += [] if problem.quadratic is None else [problem.quadratic.places()]
 
