@@ -165,4 +165,5 @@ def test_every_means_of_saving(precision):
             keep, params, _ = keepers["image"]
             updates, _ = keep.update(anchor(4), tree["states"]["image"], params)
             close(updates, states["image"].solution.value, 1e-5)
-            assert jax.tree.structure(tree["sets"]) == jax.tree.structure(expected["sets"])
+            soft = [x for x in jax.tree.map(np.copy, tree["sets"]) if isinstance(x, jh.Soft)]
+            assert soft and not any(x.squared for x in soft)

@@ -33,7 +33,9 @@ def test_public_semidefinite_programmes(path):
 
 
 def test_a_batch_of_linear_programmes_with_each_outcome(rng):
-    A, costs = rng.normal(size=(8, 5)), rng.normal(size=(24, 5))
+    A, costs = rng.normal(size=(8, 4)), rng.normal(size=(24, 4))
+    A[:, 0] = np.maximum(A[:, 0], 0) * (np.arange(8) > 3)  # so that there is a ray
+    A[1] = -A[0]
     limits = rng.normal(size=(24, 8)) + np.linspace(-1.5, 1, 24)[:, None]
     with jax.enable_x64(False):
         solve = jax.vmap(lambda cost, b: jh.minimize(cost, jh.Polyhedron(A, b)))
@@ -43,7 +45,7 @@ def test_a_batch_of_linear_programmes_with_each_outcome(rng):
         expected = optimize.linprog(cost, A, b, bounds=(None, None), options={"presolve": False})
         assert status == outcomes[expected.status]
         assert np.allclose(x, expected.x, 1e-4, 1e-4) if expected.success else np.isnan(x).all()
-    assert {jh.Status.CONVERGED, jh.Status.UNBOUNDED} <= set(found.status)
+    assert set(found.status) == set(outcomes.values())
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

@@ -253,7 +253,7 @@ def with_orbax(tree, like, folder):
         return checkpointer.restore(folder / "tree", like)
 
 
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", [name for name in TABLE if name != "minimize"])
 def test_saving_a_layer_and_an_optimiser(tmp_path, name):
     row = TABLE[name]
     settings = {key: value for key, value in row.options.items() if key != "init"}

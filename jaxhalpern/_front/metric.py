@@ -50,9 +50,19 @@ def _faults(xp: ModuleType, metric: Any) -> Iterator[Fault]:
     )
     if xp is np:  # otherwise the factorisation tells
         try:
-            np.linalg.cholesky(metric + metric.T)
+            definite = _is_regular(np, np.linalg.cholesky(metric / 2 + metric.T / 2), metric)
         except np.linalg.LinAlgError:
-            yield Fault(True, "the matrix is not positive definite. Add to its diagonal.")
+            definite = False
+        yield Fault(
+            not definite,
+            "the matrix is not positive definite. Add to its diagonal. For a singular one, use "
+            "minimize.",
+        )
+
+
+def _is_regular(xp: ModuleType, L: Any, metric: Any) -> Any:
+    """Whether no pivot of the Cholesky factor is mere rounding."""
+    return (xp.diagonal(L) ** 2 > 4 * xp.finfo(L.dtype).eps * xp.diagonal(metric)).all()
 
 
 class Metric(NamedTuple):
@@ -97,7 +107,7 @@ def metric_of(metric: Array) -> Metric:
         valid &= jnp.all(metric > 0)
         return Metric(_of_weights(jnp.where(valid, metric, 1)), valid)
     identity, L = jnp.eye(len(metric), dtype=metric.dtype), cholesky(metric / 2 + metric.T / 2)
-    valid &= all_finite(L)
+    valid &= _is_regular(jnp, L, metric)
     L = jnp.where(valid, L, identity)
     return Metric(Change(linear(L.T), linear(solve_lower(L, identity).T)), valid)
 

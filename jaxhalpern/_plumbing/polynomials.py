@@ -1,5 +1,6 @@
 """Telling from its operations that a function is a polynomial."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,36 +9,35 @@ from jax.extend.core import Jaxpr, Var
 
 from jaxhalpern._plumbing.compile import split
 
-_ARITHMETIC = {"add", "add_any", "sub", "mul", "neg", "square", "dot_general", "reduce_sum"}
-_MOVES = {
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum"),
     *("broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice", "gather", "pad"),
     *("reshape", "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
 }
 
 
-def is_polynomial(function: Callable[[Any, Any], Any], tree: Any, x: Any) -> bool:
-    """Whether `function(tree, x)` is surely a polynomial in x. In doubt it is not."""
+def degree_of(function: Callable[[Any, Any], Any], tree: Any, x: Any) -> float:
+    """At least the degree of `function(tree, x)` in x. It is ∞ unless that is a polynomial."""
     skeleton, leaves = split(tree)
-    jaxpr = jax.make_jaxpr(lambda x: function(skeleton.fill(leaves), x))(x).jaxpr
-    return _keeps_polynomials(jaxpr, [True])
+    return _degree(jax.make_jaxpr(lambda x: function(skeleton.fill(leaves), x))(x).jaxpr, [1])
 
 
-def _keeps_polynomials(jaxpr: Jaxpr, varies: list[bool]) -> bool:
-    varying = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+def _degree(jaxpr: Jaxpr, given: list[float]) -> float:
+    known = dict(zip(jaxpr.invars, given, strict=True))
     for equation in jaxpr.eqns:
         name, settings = equation.primitive.name, equation.params
-        flags = [isinstance(var, Var) and var in varying for var in equation.invars]
-        if not any(flags):
+        degrees = [known.get(var, 0) if isinstance(var, Var) else 0 for var in equation.invars]
+        if not any(degrees):
             continue
-        varying.update(equation.outvars)
         if name == "jit":
-            fine = _keeps_polynomials(settings["jaxpr"].jaxpr, flags)
-        elif name == "convert_element_type":
-            fine = settings["new_dtype"].kind == "f"
-        elif name == "integer_pow":
-            fine = settings["y"] >= 0
+            degree = _degree(settings["jaxpr"].jaxpr, degrees)
+        elif name in ("mul", "dot_general"):
+            degree = sum(degrees)
+        elif name in ("square", "integer_pow") and settings.get("y", 2) > 0:
+            degree = settings.get("y", 2) * degrees[0]
         else:
-            fine = name in _ARITHMETIC | _MOVES or (name == "div" and not flags[1])
-        if not fine:
-            return False
-    return True
+            floats = name == "convert_element_type" and settings["new_dtype"].kind == "f"
+            linear = name in _LINEAR or floats or (name == "div" and not degrees[1])
+            degree = max(degrees) if linear else math.inf
+        known |= dict.fromkeys(equation.outvars, degree)
+    return max(known.values(), default=0)

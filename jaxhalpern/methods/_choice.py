@@ -36,7 +36,7 @@ _FEW_ENTRIES = 2**16
 _INFLATION = 16
 
 _FEW_BALLS, _FEW_ELLIPSOIDS = 16, 4
-# With weights a smaller one goes to the primal method, which is slower, but surer with wide ones.
+# With weights a smaller one goes to the general method, which is slower, but surer with wide ones.
 _LARGE_MATRIX = 48**2
 _CHEAP_CORE = 512
 _DENSE_GAIN = 40  # a dense product with a batch is about this much faster for each entry
@@ -94,8 +94,9 @@ def choose(
     def holds(rule: _Rule) -> bool:
         if not rule.holds(seen(rule.sparse)):
             return False
-        # Where the sets have projections, a large factor loses to `RestartedHalpern`.
-        most = _CHEAP_CORE if seen(rule.sparse).projects else math.inf
+        # A large factor loses to the methods that project, above all onto a semidefinite cone.
+        given = seen(rule.sparse)
+        most = _CHEAP_CORE if given.projects or given.secures else math.inf
         return rule.method is not InteriorPoint or core() < most
 
     if method is not None:
@@ -178,10 +179,7 @@ def _stays_sparse(sets: Family) -> bool:
 
 
 def _suits_the_general(sets: Family) -> bool:
-    """For sets without parts. Semidefinite cones are better projected onto, if they can be."""
-    if sets.counts is not None or _is_direct(sets):
-        return False
-    return not (sets.projects and sets.secures)
+    return sets.counts is None and not _is_direct(sets)
 
 
 def _suits_the_sparse_general(sets: Family) -> bool:

@@ -74,7 +74,7 @@ class PrimalNewton(AbstractMethod):
         near = jnp.where(jnp.any(state.memory.multipliers != 0), near, 0)
         for bound, pushed in zip(bounds, (y < 0, y > 0), strict=True):
             x = jnp.where(jnp.abs(x - bound) <= jnp.where(pushed, 4 * near, near), bound, x)
-        return problem.problem.levels.inside(bounds.clip(x), state.memory.aids)
+        return bounds.clip(problem.problem.levels.inside(bounds.clip(x), state.memory.aids))
 
     def _optimum(self, problem: _Problem, anchor: Array, value: Array, memory: Memory) -> Optimum:
         return derivative.optimum(problem.problem, anchor, value, memory, problem.rounding)

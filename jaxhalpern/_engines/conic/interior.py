@@ -257,7 +257,7 @@ def run(
         change, t = programme.step(old.at, old.left)
         at = jax.tree.map(lambda value, change: value + t * change, old.at, change)
         left = programme.residuals(at)
-        moved, mu = jnp.abs(summed(change.s * change.z)) / left.mu + (1 - t), left.mu / at.tau**2
+        moved, mu = summed(jnp.abs(change.s * change.z)) / left.mu + (1 - t), left.mu / at.tau**2
         mark = select(mu < old.mark / 10, (mu, 0 * old.idle), (old.mark, old.idle + 1))
         new = State(at, left, moved, *mark, old.running, old.steps + 1)
         error, before = (highest(jnp.abs(each.dual)) for each in (left, old.left))

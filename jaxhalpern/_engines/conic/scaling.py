@@ -15,12 +15,12 @@ from jaxhalpern._engines.conic import system
 from jaxhalpern._engines.conic.cones import Cone, Operator
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._linalg.lanes import added, highest
-from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, stored
 
 Number = Float[Array, "1 lanes"]
 
-_SWEEPS = 4
+_MOST_SWEEPS, _UNEVEN = 12, 100
 
 
 def curvatures(problem: Problem) -> Point:
@@ -40,20 +40,34 @@ def proportions(problem: Problem) -> Point:
     """The variables' units, but for a common length.
 
     Those of a projection's coordinates follow from their weights. Any other variable takes the
-    least unit at which it weighs as much in its rows as those do that are known so far.
+    least unit at which it weighs as much in its rows as those do that are known so far. One that
+    hardly moves the point would so drown the rows that it shares with its like. So in those, no
+    term may be far above their geometric mean.
     """
-    weights = (
-        curvatures(problem) if problem.projects else problem.counted.astype(problem.costs.dtype)
-    )
-    present = problem.present()
+    counted, present = problem.counted, problem.present()
+    weights = curvatures(problem) if problem.projects else counted.astype(problem.costs.dtype)
+    pattern = problem.entrywise(lambda a: (a != 0).astype(a.dtype))
+    logs = problem.entrywise(lambda a: jnp.log(jnp.where(a != 0, jnp.abs(a), 1)))
+    first = jnp.sqrt(divide(highest(weights), weights))
+    among_others = present & (pattern.times(first) == 0)
 
-    def sweep(units: Point, _: None) -> tuple[Point, None]:
-        known = jnp.where(present, problem.pooled(problem.row_sums(units, jnp.square)), 0)
-        inverses = problem.column_sums(divide(1, jnp.sqrt(known)), jnp.square)
-        return jnp.where(units > 0, units, divide(1, jnp.sqrt(inverses))), None
+    def weighing(rows: Slack) -> Point:
+        return divide(1, jnp.sqrt(problem.column_sums(divide(1, rows), jnp.square)))
 
-    units = jnp.sqrt(divide(highest(weights), weights))
-    units = scan(sweep, units + 0 * sweep(units, None)[0][:1], None, _SWEEPS)[0]
+    def sweep(last: tuple[Point, Array]) -> tuple[Point, Array]:
+        old, known = last[0], (last[0] > 0).astype(first.dtype)
+        sums = logs.times(known) + pattern.times(jnp.log(jnp.where(old > 0, old, 1)))
+        counts = pattern.times(known)
+        most = _UNEVEN * weighing(
+            jnp.where(among_others & (counts != 0), jnp.exp(sums / counts), 0)
+        )
+        sizes = jnp.sqrt(problem.pooled(problem.row_sums(old, jnp.square)))
+        new = jnp.where((most > 0) & (2 * most < old), most, old)
+        new = jnp.where(old > 0, new, weighing(jnp.where(present, sizes, 0)))
+        return new, jnp.any(jnp.isfinite(new) & (new != old))
+
+    start = first + 0 * problem.column_sums(present.astype(first.dtype), jnp.abs)[:1]
+    units = repeat(lambda last: last[1], sweep, (start, ~jnp.all(counted)), most=_MOST_SWEEPS)[0]
     return jnp.where(units > 0, units, 1)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic import certificates, interior
-from jaxhalpern._engines.conic.finish import LEAST_TERMS, compliance_for, finished
+from jaxhalpern._engines.conic.finish import LEAST_TERMS, finished
 from jaxhalpern._engines.conic.interior import Flags, Iterate, Programme
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled, length_of, scaled
@@ -31,6 +31,7 @@ _GAP = 1e-5  # of the squared tolerance: a μ at which the iterate is near enoug
 _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may be the cause
 _SUSPECT, _BEYOND = 0.55, 0.75  # the powers of ε to which τ may fall, at first and at last
 _ACCIDENT = 32  # roundings, down to which forces must not cancel
+_LARGE = -0.3  # the power of their rounding, from which multipliers may mean that sets only touch
 _TOUCHING = 4  # times the root of their rounding is the tolerance where sets only touch
 
 
@@ -43,6 +44,11 @@ class Stage(enum.IntEnum):
     FEASIBILITY = 3  # without the objective, which would blur a proof of emptiness
     RELAXED = 4  # the sets give way by their rounding, as they may only touch
     AFRESH = 5  # the answer is far out, or in a sharp corner
+    TOUCHING = 6  # as `RELAXED`, if the multipliers have grown large without diverging
+
+
+def _is_relaxed(stage: Array) -> Flags:
+    return (stage == Stage.RELAXED) | (stage == Stage.TOUCHING)
 
 
 class Progress(NamedTuple):
@@ -83,7 +89,7 @@ def programme_of(scaled: Scaled, objective: Objective, limits: Limits) -> Progra
     problem, _, columns, rows, energy = scaled
     q = (objective.linear + problem.costs) * columns / energy
     b = (problem.times(objective.center) + problem.offsets) / rows
-    compliance = compliance_for(limits.rounding) / jnp.maximum(highest(jnp.abs(q)), 1)
+    compliance = limits.rounding / 10 / jnp.maximum(highest(jnp.abs(q)), 1)
     compliance = jnp.where(problem.equations(), compliance, 0)
     return Programme(scaled, 1 + 0 * energy, q, b, compliance, 0 * energy, energy < 0)
 
@@ -122,14 +128,14 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
     terms = problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)
     terms = problem.pooled(terms / units.rows)
-    room = jnp.where(stage == Stage.RELAXED, limits.allowance * terms, 0)
+    room = jnp.where(_is_relaxed(stage), limits.allowance * terms, 0)
     share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + LEAST_TERMS, 1))
-    compliance = jnp.maximum(share * first.compliance, room / 10)
+    compliance = jnp.maximum(share * first.compliance, room / 100)
     programme = first._replace(
         share=jnp.where(bare, 0, first.share),
         q=jnp.where(bare, 0, first.q),
         b=first.b + 2 * room * problem.unit(),
-        compliance=jnp.where(problem.equations() & ~bare, compliance, 0),
+        compliance=jnp.where(problem.equations() & ~bare & (stage != Stage.AFRESH), compliance, 0),
     )
     deep = jnp.maximum(eps**_DEEPEST, _GAP * limits.default**2)
     goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, deep)
@@ -147,7 +153,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     diverges = due & (is_suspect(end) | (end.at.kappa > programme.force() * end.at.tau))
     at = Iterate(*(v / jnp.where(diverges, jnp.maximum(x, z), end.at.tau) for v in end.at))
     given = programme.b - first.b + programme.compliance * at.z
-    offsets = problem.offsets + jnp.where(stage == Stage.RELAXED, given * units.rows, 0)
+    offsets = problem.offsets + jnp.where(_is_relaxed(stage), given * units.rows, 0)
     return _Descent(
         _in_units(at, units, 1), offsets, diverges, diverges & (bare | (z > x)), end.steps
     )
@@ -192,7 +198,8 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         allowed = jnp.where(
             pressed, _TOUCHING * jnp.sqrt(limits.allowance), limits.usual(1 + 0 * length)
         )
-        empty = bare & diverges & certificates.is_empty(units, objective, found.at.z, limits)
+        is_empty = functools.partial(certificates.is_empty, units, objective, limits=limits)
+        empty = bare & diverges & (is_empty(at.z) | is_empty(found.at.z))
         is_ray = functools.partial(certificates.is_ray, units, objective, limits)
         ray = no if problem.projects else rays & (is_ray(*at[:2]) | is_ray(*found.at[:2]))
         return (
@@ -205,11 +212,14 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
     answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, found.good, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
+    forces = highest(jnp.abs(z) * units.rows) / units.energy
+    touches = (stage == Stage.AFRESH) & ~pressed & (forces > limits.rounding**_LARGE)
+    ends, pressed = (stage >= Stage.AFRESH) & ~touches, pressed | touches
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
         (ray, Status.UNBOUNDED),
-        ((stage == Stage.AFRESH) & (steps < limits.max_steps), Status.STALLED),
+        (ends & (steps < limits.max_steps), Status.STALLED),
     )
     following = first_status(
         (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),

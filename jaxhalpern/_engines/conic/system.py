@@ -40,7 +40,7 @@ class Weights(NamedTuple):
 def weights_of(cone: Cone, D: Operator, units: Array, energy: Array) -> Weights:
     """For slacks in these units, and an objective in that one."""
     least, signs = (
-        float(jnp.finfo(units.dtype).eps) ** 2,
+        float(jnp.finfo(units.dtype).tiny) ** 0.4,
         cone.signs[:, None, None].astype(units.dtype),
     )
     derived = D.values if D.rest is None or not len(signs) else D.values - D.rest

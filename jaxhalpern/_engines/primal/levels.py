@@ -9,6 +9,7 @@ curved face. So a cut that does not hold near the answer moves towards it, and b
 polynomial.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.loops import anywhere, cond, varying_like
 from jaxhalpern._plumbing.numerics import argmax, epsilon, joined, norm
-from jaxhalpern._plumbing.polynomials import is_polynomial
+from jaxhalpern._plumbing.polynomials import degree_of
 from jaxhalpern._plumbing.stack import Stack
 
 Outputs = Callable[[Array], Array]
@@ -57,7 +58,9 @@ class Levels(eqx.Module):
         self, stacks: Sequence[Stack], bounds: Bounds | None, n: int, dtype: jnp.dtype
     ) -> None:
         point = jax.ShapeDtypeStruct((n,), dtype)
-        plain = is_polynomial(_raw, tuple(stacks), point)  # it has no kinks, and no domain
+        # A polynomial has no kinks. Above the degree 2 it may be convex only within the bounds.
+        degree = degree_of(_raw, tuple(stacks), point)
+        plain = degree <= 2 or (degree < math.inf and bounds is None)
         self.stacks, self.bounds = tuple(stacks), None if plain else bounds
         self.p = len(eqx.filter_eval_shape(_values, self.stacks, point))
         most = min(2 * n + 2, max(_CUT_ENTRIES // n, _FEWEST_CUTS))
@@ -72,12 +75,13 @@ class Levels(eqx.Module):
         return Aids(*(jnp.zeros(shape, x.dtype) for shape in shapes))
 
     def inside(self, x: Array, aids: Aids) -> Float[Array, " n"]:
-        """The nearest point within the walls."""
+        """The nearest point within the walls. Equal bounds have theirs just above them."""
         if self.bounds is None:
             return x
         lower, upper = lax.stop_gradient(self.bounds)
-        gap = jnp.minimum(jnp.maximum(aids.gap, 2 * epsilon(x) * jnp.abs(x)), (upper - lower) / 4)
-        return jnp.where(aids.gap > 0, jnp.clip(x, lower + gap, upper - gap), x)
+        gap = jnp.maximum(aids.gap, 2 * epsilon(x) * jnp.abs(x))
+        gap = jnp.where(upper > lower, jnp.minimum(gap, (upper - lower) / 4), gap)
+        return jnp.where(aids.gap > 0, jnp.maximum(jnp.minimum(x, upper - gap), lower + gap), x)
 
     def _taylor(self, point: Array, x: Array, bent: Array | float) -> Float[Array, " p"]:
         def first(point: Array) -> tuple[Array, Array]:
