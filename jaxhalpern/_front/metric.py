@@ -16,7 +16,7 @@ from jaxhalpern._linalg.factors import cholesky, solve_lower
 from jaxhalpern._plumbing.arrays import as_floats, is_concrete
 from jaxhalpern._plumbing.faults import Fault, any_fault, raise_faults
 from jaxhalpern._plumbing.implicit import constant
-from jaxhalpern._plumbing.numerics import all_finite, dot, epsilon, norm
+from jaxhalpern._plumbing.numerics import dot, epsilon, norm
 from jaxhalpern._plumbing.precision import cast, computed_in
 from jaxhalpern.sets._stack import Change
 

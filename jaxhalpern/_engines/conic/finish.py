@@ -7,9 +7,9 @@ method ends (Qi and Sun, 1993). With the Jacobian J of Π, a step has the weight
 The ratio r keeps a large multiplier from rounding its slack away.
 
 The regularisation δ, and the ridge, make each step one of the proximal method of multipliers. So
-variables and multipliers that are not unique stay near their start, inside their faces. A step
-leaves a primal residual in proportion to δ, and its rounding a dual one in proportion to 1/δ. So δ
-is steered to where those two are equal.
+variables and multipliers that are not unique stay near their start, inside their faces. If σ is
+the least singular value of the active rows, a step leaves the share δ/σ² of the error, and its
+rounding adds ε/δ. So δ is σ√ε, where the last step's |dx|/|dz| stands for σ.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,12 @@ from jaxhalpern._engines.conic.problem import Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.conic.system import Solve
 from jaxhalpern._engines.conic.verdict import Conditions, Judged, Triple
+from jaxhalpern._linalg.lanes import highest
 from jaxhalpern._plumbing.loops import anywhere, cond, repeat
-from jaxhalpern._plumbing.numerics import epsilon, norm, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
 
 _MOST_STEPS, _PATIENCE = 12, 3  # the latter without halving the error
-_LEAST_DELTA, _MOST_DELTA, _MOST_RIDGE = 0.88, 0.5, 0.38  # as powers of ε
-_STEER = 100  # the factor by which δ may change in a step
+_LEAST_DELTA, _MOST_RIDGE = 0.84, 0.38  # as powers of ε
 _DAMPING = 100  # times its error is a certificate's regularisation, so that no step can undo it
 LEAST_TERMS = 1e-3
 """A constraint's terms count as at least this many of its units."""
@@ -92,18 +92,16 @@ def finished(
         running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
         def advanced() -> tuple[Point, Slack, Number, Number]:
-            balance = jnp.clip(
-                jnp.sqrt((dual.error + eps) / (primal.error + eps)), 1 / _STEER, _STEER
-            )
-            level = jnp.clip(balance * old.delta, eps**_LEAST_DELTA, eps**_MOST_DELTA)
             damping = jnp.minimum(_DAMPING * jnp.maximum(new.error, limits.rounding), 0.1)
-            delta = jnp.where(homogeneous, damping, jnp.maximum(level, least))
+            delta = jnp.where(homogeneous, damping, jnp.maximum(old.delta, least))
             ridge = jnp.where(
                 homogeneous, damping, jnp.clip(new.error, ridge_for(z), eps**_MOST_RIDGE)
             )
             solve = solver(scaled, jacobians, delta, ratio, ridge, (~bare).astype(z.dtype))
             dx, dz = solve(-dual.value, -primal.value)
             x, moved = old.x + columns * dx, norm(jnp.where(problem.counted, columns * dx, 0), 0)
+            level = divide(highest(jnp.abs(dx)), highest(jnp.abs(dz)))
+            level = jnp.clip(eps**0.5 * level, eps**_LEAST_DELTA, eps**0.5)
             return x, conditions.slack(x) / rows - (s - old.v + ratio * dz), moved[None], level
 
         moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:4])
@@ -112,7 +110,14 @@ def finished(
     never, zero = jnp.inf + 0 * energy, jnp.zeros_like(most)
     nothing = Judged(start, never, zero > 0, zero > 0)
     first = _State(
-        start.x, start.s / rows - ratio * z, never, never, nothing, zero, most >= 0, zero
+        start.x,
+        start.s / rows - ratio * z,
+        never,
+        eps**0.5 + 0 * energy,
+        nothing,
+        zero,
+        most >= 0,
+        zero,
     )
     end = repeat(lambda state: jnp.any(state.running), step, first)
     return end.best, end.steps
