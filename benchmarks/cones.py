@@ -137,10 +137,12 @@ def _cones(rng, k):
 
 
 def _horizon(rng, k):
-    """A chain of positions in the plane, each within a unit of the last."""
-    steps = sparse.eye_array(2 * k, format="csr") - sparse.eye_array(2 * k, k=-2)
-    balls = jh.Block(jh.Ball(0, 1), np.arange(2 * k).reshape(k, 2))
-    return 2 * k, [jh.Preimage(balls, steps), jh.L1Ball(k)]
+    """Positions in the plane, and the steps between them. Each step is at most 1, and all are few."""
+    differences = sparse.eye_array(2 * k) - sparse.eye_array(2 * k, k=-2)
+    dynamics = jh.Affine(sparse.hstack([differences, -sparse.eye_array(2 * k)], "csr"), 0)
+    steps = 2 * k + np.arange(2 * k)
+    limits = [jh.Block(jh.Ball(0, 1), steps.reshape(k, 2)), jh.Block(jh.L1Ball(k / 2), steps)]
+    return 4 * k, [dynamics, *limits]
 
 
 def growth(rng):
