@@ -7,6 +7,7 @@ nav:
   - examples.md
   - sets.md
   - general.md
+  - minimize.md
   - cvxpy.md
   - sparse.md
   - fast.md

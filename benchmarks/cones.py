@@ -137,7 +137,7 @@ def _cones(rng, k):
 
 
 def _horizon(rng, k):
-    """Positions in the plane, and the steps between them. Each step is at most 1, and all are few."""
+    """Positions in the plane, and the steps between them, which are limited singly and in sum."""
     differences = sparse.eye_array(2 * k) - sparse.eye_array(2 * k, k=-2)
     dynamics = jh.Affine(sparse.hstack([differences, -sparse.eye_array(2 * k)], "csr"), 0)
     steps = 2 * k + np.arange(2 * k)
