@@ -85,6 +85,8 @@ def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """All results are NaN for a matrix that is not finite."""
 
     def call(matrix: Array) -> Any:
+        if not on_accelerator():
+            return tuple(function(matrix))
         finite = jnp.all(jnp.isfinite(matrix), (-2, -1))
 
         def where(x: Array, otherwise: float) -> Array:
