@@ -48,7 +48,7 @@ BOUNDS = {  # on the kernels, the waits and the launches, for a work of each eng
     "sudoku": (390, 40, 2500),
     "birkhoff-64": (290, 40, 920),
     "qcqp": (260, 150, 2040),
-    "socp": (280, 130, 1900),
+    "socp": (700, 100, 3700),
     "correlation": (200, 35, 1600),
 }
 

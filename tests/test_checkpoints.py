@@ -165,5 +165,6 @@ def test_every_means_of_saving(precision):
             keep, params, _ = keepers["image"]
             updates, _ = keep.update(anchor(4), tree["states"]["image"], params)
             close(updates, states["image"].solution.value, 1e-5)
-            soft = [x for x in jax.tree.map(np.copy, tree["sets"]) if isinstance(x, jh.Soft)]
+            inner = [getattr(x, "set", None) for x in jax.tree.map(np.copy, tree["sets"])]
+            soft = [x for x in inner if isinstance(x, jh.Soft)]
             assert soft and not any(x.squared for x in soft)

@@ -58,15 +58,16 @@ def solve(
             infinite where a bound stops it.
         sets: One set, or a sequence of sets and stacks.
         method: By default a single set is projected onto directly, linear and quadratic
-            constraints go to `Newton()` or to Newton's method on the dual, most others to
-            Newton's method on an augmented Lagrangian, and the rest to `RestartedHalpern()`.
+            constraints go to `Newton()` or to Newton's method on the dual, cones and soft sets
+            to `InteriorPoint()`, functions to Newton's method on an augmented Lagrangian, and the
+            rest to `RestartedHalpern()`.
         rtol: The value is within about `atol + rtol · max(‖x‖, ‖value‖)` of the
             projection, or as near as rounding allows. The default is 1e-9 in float64 and
             1e-5 in float32, and 1e-3 for `Halpern` and `Dykstra`. A masked entry, far
             beyond the bound that it ends on, does not count in ‖x‖.
         atol: See `rtol`. With both 0, `Halpern` and `Dykstra` take exactly `max_steps`.
-        max_steps: By default 200 for `Newton`, 300 on the dual, 1,000 on the Lagrangian,
-            20,000 for `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
+        max_steps: By default 200 for `Newton`, 300 on the dual and for `InteriorPoint`, 1,000 on
+            the Lagrangian, 20,000 for `RestartedHalpern`, and 100,000 for `Halpern` and `Dykstra`.
         init: An earlier `Solution` of the same shape, as a warm start. It changes the
             work, and never the answer.
         axis: The trailing axes that form one point. With `(-2, -1)` a matrix is one point,
@@ -75,8 +76,8 @@ def solve(
             or is a symmetric positive definite n × n matrix. It is differentiable. Where a weight
             is 0 the anchor is ignored, and may be NaN.
         smoothing: With μ > 0 the value stays exact, but its derivative is that of the minimiser
-            of ½‖value − x‖² − μ·Σ log(slack), which does not vanish at a vertex. The sets must
-            be linear, balls or ellipsoids.
+            of ½‖value − x‖² − μ·Σ log(slack), which does not vanish at a vertex. It takes every
+            built-in set but `Sublevel`.
         compute_dtype: By default the answer is as good as a float64 solve of the given data,
             also with x64 off. With `jnp.float32` all is computed in that, which may stall on
             hard problems. Results and default tolerances keep the dtype of `x`.
