@@ -75,7 +75,7 @@ TYPES = {
     "AbstractSet": {"project"},
     "Solution": {"value", "status", "converged", "steps", "violation"},
     "Recording": {"at", "history", "value", "steps", "stopped"},
-    "Status": {"CONVERGED", "MAX_STEPS", "STALLED", "INFEASIBLE", "INVALID_INPUT"},
+    "Status": {"CONVERGED", "MAX_STEPS", "STALLED", "INFEASIBLE", "INVALID_INPUT", "UNBOUNDED"},
     "Rate": {"constant", "exponent"},
 }
 PUBLIC = {
@@ -97,8 +97,8 @@ def test_names_and_signatures():
     assert {signature(name) for name in PUBLIC.keys() - TYPES} == set(SIGNATURES.split("\n")) - {""}
     for name, attributes in TYPES.items():
         assert attributes <= {*dir(PUBLIC[name]), *PUBLIC[name].__annotations__}
-    assert [int(status) for status in jh.Status] == [0, 1, 2, 3, 4]
-    assert [status.name[:3] for status in jh.Status] == ["CON", "MAX", "STA", "INF", "INV"]
+    assert [int(status) for status in jh.Status] == [0, 1, 2, 3, 4, 5]
+    assert [status.name[:3] for status in jh.Status] == ["CON", "MAX", "STA", "INF", "INV", "UNB"]
 
 
 V, M = [1.0, 2.0], [[4.0, 0.0], [0.0, 9.0]]

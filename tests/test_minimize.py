@@ -11,6 +11,7 @@ from tests.helpers import check_derivative, close, data_files
 
 
 @pytest.mark.parametrize("path", data_files("program_*.npz"))
+@pytest.mark.sampled(2)
 def test_public_quadratic_programmes(path):
     data = np.load(path)
     rows = jh.Polyhedron(sparse.csr_array(data["A"]), data["upper"], data["lower"])

@@ -116,7 +116,7 @@ def minimize(
         quadratic: P, as a diagonal, or as a dense or sparse symmetric matrix that is positive
             semidefinite. It may be singular. For one in each sample, use `jax.vmap`.
         method: None, or `InteriorPoint()`, which is the same.
-        rtol: It bounds the residuals and the duality gap, relative to the data.
+        rtol: The residuals and the duality gap, relative to the data, are at most 3 times this.
         atol: As for `solve`, like `max_steps`, `init`, `axis` and `compute_dtype`.
         smoothing: With μ > 0 the value stays exact, but its derivative is that of the central path
             at μ. This gives a linear programme a gradient in its costs.

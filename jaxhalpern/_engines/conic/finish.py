@@ -70,9 +70,12 @@ class _State(NamedTuple):
 
 
 def finished(
-    conditions: Conditions, start: Triple, most: Int[Array, "1 lanes"]
+    conditions: Conditions, start: Triple, most: Int[Array, "1 lanes"], patient: Flags
 ) -> tuple[Judged, Array]:
-    """The best triple that it finds, and its steps. It takes the `most`, and is off below 0."""
+    """The best triple that it finds, and its steps. It takes the `most`, and is off below 0.
+
+    Newton's errors need not fall steadily. So where nothing better is left to try, it is `patient`.
+    """
     scaled, _, _, limits, homogeneous, bare = conditions
     (problem, _, columns, rows, energy), eps = scaled, epsilon(start.x)
     z = start.z * rows / energy
@@ -88,7 +91,9 @@ def finished(
         better = old.running & jnp.where(new.good == best.good, new.error < best.error, new.good)
         idle = jnp.where(new.error < best.error / 2, 0, old.idle + 1)
         best = select(better, new, best)
-        running = old.running & ~(best.good & (new.exact | (idle > 0))) & (idle < _PATIENCE)
+        running = (
+            old.running & ~(best.good & (new.exact | (idle > 0))) & (patient | (idle < _PATIENCE))
+        )
         running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
         def advanced() -> tuple[Point, Slack, Number, Number]:

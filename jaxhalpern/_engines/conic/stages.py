@@ -188,7 +188,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     )
     start = Triple(*select(certifies, at[:3], (x, conditions.slack(x), z)))
     most = jnp.where(usable | certifies | warm, limits.max_steps - steps - taken, -1)
-    found, more = finished(conditions, start, most)
+    found, more = finished(conditions, start, most, usable & (stage > Stage.FIRST))
 
     def otherwise() -> tuple[Triple, Flags, Flags, Flags]:
         """The iterate itself may be good enough, and a relaxed answer may not be."""

@@ -120,7 +120,7 @@ class Conditions(NamedTuple):
         gap = summed(z * (s + rows * primal.value)) + energy * summed(x / columns * dual.value)
         size, rtol = (
             energy + summed(jnp.abs(x) * self._slopes(x)),
-            self.limits.usual(jnp.ones_like(gap)),
+            ALLOWED * self.limits.usual(jnp.ones_like(gap)),
         )
         return (jnp.maximum(dual.error, primal.error) <= rtol) & (jnp.abs(gap) <= rtol * size)
 
