@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -172,7 +172,8 @@ class Family(eqx.Module):
 
         def slope(piece: Piece) -> Array:
             assert isinstance(piece.target, Target)
-            z, pull_back = jax.vjp(constant(piece.map), x)
+            known: Callable[[Array], Array] = constant(piece.map).__call__
+            z, pull_back = jax.vjp(known, x)
             force = piece.target.force(z, jnp.ones(1, x.dtype))
             return pull_back(jnp.where(piece.target.limit() == 0, force, 0))[0]
 
