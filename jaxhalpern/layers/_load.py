@@ -48,12 +48,27 @@ def load_leaves(path_or_file: str | pathlib.Path | BinaryIO, like: Any) -> Any:
 
 
 def _from_orbax(path: pathlib.Path, bare: Any) -> Any:
-    orbax = importlib.import_module("orbax.checkpoint")
-    bare = _each_solution(lambda solution: dataclasses.replace(solution, _memory={}), bare)
-    kinds = orbax.checkpoint_utils.construct_restore_args(bare)
+    """Orbax names each array by its path, so those of the warm starts are just not asked for."""
+    orbax, name = importlib.import_module("orbax.checkpoint"), jax.tree_util.keystr
     with orbax.PyTreeCheckpointer() as checkpointer:
-        wanted = orbax.args.PyTreeRestore(bare, restore_args=kinds, partial_restore=True)
-        return checkpointer.restore(path.resolve(), args=wanted)
+        stored = checkpointer.metadata(path.resolve()).item_metadata.tree
+        kinds = jax.tree.map(lambda _: orbax.RestoreArgs(restore_type=np.ndarray), stored)
+        tree = checkpointer.restore(path.resolve(), restore_args=kinds)
+    arrays = {
+        name(keys, simple=True, separator="/"): x for keys, x in jax.tree.leaves_with_path(tree)
+    }
+
+    def restored(keys: Any, like: Any) -> Any:
+        if not eqx.is_array_like(like):
+            return like
+        found = arrays.get(name(keys, simple=True, separator="/"))
+        if found is None or found.shape != np.shape(like):
+            raise ValueError(
+                f"load_leaves: the checkpoint's arrays do not fit `like` at {name(keys)}."
+            )
+        return jax.numpy.asarray(found, like.dtype) if eqx.is_array(like) else type(like)(found)
+
+    return jax.tree.map_with_path(restored, bare)
 
 
 def _is_solution(node: Any) -> bool:
