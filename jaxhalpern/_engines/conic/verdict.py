@@ -17,7 +17,7 @@ from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._engines.verdict import ALLOWED, ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.numerics import epsilon, norm, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
 
 _ORIGIN = 1e-6  # of its unit: an entry counts as this large, so that a tolerance is never 0
 _DUAL = 1e-3  # of the tolerance: a dual residual that small curvatures cannot blow up beyond it
@@ -79,7 +79,8 @@ class Conditions(NamedTuple):
         """What a residual is measured against where its own terms are smaller."""
         if not self.scaled.problem.projects:
             return jnp.ones_like(self.scaled.energy)
-        return jnp.where(self.homogeneous, 1, highest(self._extent(x) / self.scaled.columns))
+        floor = highest(self._extent(x) / self.scaled.columns)  # 0 if all weights are
+        return jnp.where(self.homogeneous | (floor == 0), 1, floor)
 
     def _slopes(self, x: Point) -> Point:
         """The sizes of the terms of the objective's gradient."""
@@ -134,7 +135,7 @@ class Conditions(NamedTuple):
 
         extent, floor, z = self._extent(at.x), self._floor(at.x), jnp.abs(at.z) * rows / energy
         scale = length(extent) / 2**0.5  # at most the longer of the anchor and the point
-        tolerance, unit = limits.usual(scale), length(extent) / length(extent / columns)
+        tolerance, unit = limits.usual(scale), divide(length(extent), length(extent / columns))
         if moved is None:  # the objective is strongly convex, so the gap bounds the distance
             moved = jnp.sqrt(2 * jnp.abs(summed(at.s * at.z)) / energy) * unit / ALLOWED
         else:  # no corner can hide more than the root of a residual
