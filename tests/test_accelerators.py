@@ -67,7 +67,16 @@ def test_the_accelerators_path_on_a_cpu(rng, name):
     close(value, workload_peers.daqp(work, cold=True)())
 
 
-@pytest.mark.parametrize("name", engines.ENGINES)
+ONE_ENGINE = "interior point", "interior point, other cones", "minimize"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.sampled(3)] * (name in ONE_ENGINE))
+        for name in engines.ENGINES
+    ],
+)
 def test_each_engine_and_its_derivative_as_on_a_gpu(name):
     with jax.numpy_dtype_promotion("standard"):
         passed, seen = check.engine(name, np.float32, batch=4)
