@@ -1,7 +1,7 @@
 """Exact, batched, differentiable projection onto intersections of convex sets."""
 
 from jaxhalpern import projections, rates
-from jaxhalpern._cvxpy import from_cvxpy
+from jaxhalpern._cvxpy import CvxpyLayer, from_cvxpy
 from jaxhalpern._engines.status import Status
 from jaxhalpern._front.record import Recording, record
 from jaxhalpern._front.solution import Solution
@@ -42,6 +42,7 @@ __all__ = [
     "Block",
     "Box",
     "Cimmino",
+    "CvxpyLayer",
     "Dykstra",
     "Ellipsoid",
     "ExponentialCone",

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import jaxhalpern as jh
-from jaxhalpern._cvxpy.affine import affine_map
+from jaxhalpern._cvxpy.reduction import affine_map
 from tests.helpers import check_derivative, close, output_of, start_python
 
 A, P = np.random.default_rng(1).normal(size=(2, 6, 6))
@@ -55,6 +55,8 @@ LISTS = {  # the variable, its constraints, and the values of their parameters
         lambda X, s: [cp.sum(X, 1) == s, cp.sum(X, 0) <= WEIGHTS[:3] / 2],
         WEIGHTS[:2] / 2.3,
     ),
+    "pnorm": (VECTOR, lambda x, r: [cp.pnorm(x, 2.7, approx=False) <= r], 1.5),
+    "exact geo_mean": (VECTOR, lambda x, t: [cp.geo_mean(x[:3], approx=False) >= t], 1.2),
     "columns": (matrix(), lambda X, r: [cp.norm(X, axis=0) <= r, X[0, 1] >= 0], WEIGHTS[:3] / 2),
 }
 
@@ -167,7 +169,7 @@ X, Y, T = cp.Variable(3, name="x"), cp.Variable(name="y", integer=True), cp.Para
         (cp.norm(X) >= 1, "not convex"),
         (T * T * X[0] <= 1, "not DPP"),
         (X[0] == Y, "integer"),
-        (cp.PowCone3D(X[0], X[1], X[2], 0.3), "PowCone3D"),
+        (cp.PowCone3D(X[0], X[1], X[2], cp.Parameter(value=0.3)), "exponent"),
         (cp.Parameter(name="u") >= X, "parameter u"),
     ],
 )
@@ -259,3 +261,13 @@ def test_a_gradient_has_its_parameters_structure(attribute):
     side = 0 if attribute == "diag" else 0.5
     close(gradient, [[1, side], [side, 0]], 1e-4)
     close(value, 0.5 - side / 2, 1e-4)
+
+
+def test_several_variables_are_one_point_in_the_order_of_ravel_pytree(rng):
+    variables = {"weight": cp.Variable((2, 3)), "bias": cp.Variable(2, nonneg=True)}
+    sets = jh.from_cvxpy(variables, [cp.sum(variables["weight"], 1) == variables["bias"]])()
+    params = {"weight": -np.ones((2, 3)) + [[0], [2]], "bias": np.zeros(2)}
+    keep = jh.keep_params_in(sets)
+    updates, _ = keep.update(jax.tree.map(np.zeros_like, params), keep.init(params), params)
+    close(params["weight"] + updates["weight"], [[0, 0, 0], [0.25, 0.25, 0.25]])
+    close(updates["bias"], [0, 0.75])

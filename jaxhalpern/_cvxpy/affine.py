@@ -1,15 +1,15 @@
 """Affine expressions, as matrices that are affine in the parameters (Agrawal et al., 2019)."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from scipy import sparse
 
+from jaxhalpern._cvxpy.parameters import Theta
+from jaxhalpern._linalg.sparse.elimination import spans
 from jaxhalpern._plumbing.arrays import as_floats, working_dtype
 
 
@@ -28,6 +28,17 @@ class Numbers:
         """Where no parameter enters."""
         return np.diff(self.weights.indptr) == 0
 
+    @property
+    def is_zero(self) -> np.ndarray:
+        """Whatever the parameters are."""
+        return self.is_known & (self.constant == 0)
+
+    def mapped(self, matrix: Any) -> "Numbers":
+        """A constant sparse matrix times these."""
+        weights = sparse.csr_array(matrix @ self.weights)
+        weights.eliminate_zeros()
+        return Numbers(matrix @ self.constant, weights)
+
     def scaled(self, factors: np.ndarray) -> "Numbers":
         """With each entry times a number."""
         return Numbers(factors * self.constant, sparse.diags_array(factors).tocsr() @ self.weights)
@@ -40,18 +51,25 @@ class Numbers:
             exact and np.all(counts <= (constant == 0)) and np.all(abs(self.weights.data) == 1)
         )
 
-    def __call__(self, theta: Float[Array, " p"]) -> Array:
+    def __call__(self, theta: Theta) -> Array:
         """The values. Without parameters they are concrete, also under `jit`."""
-        constant, terms = as_floats(self.constant, "from_cvxpy: a constant"), self.weights.tocoo()
+        constant, terms = as_floats(self.constant, "A constant from CVXPY"), self.weights.tocoo()
         if terms.nnz == 0:
             return constant
+        entries = theta.at(terms.col)
         if not self._only_copies(theta.dtype):  # half precision would round the constants away
-            theta = theta.astype(working_dtype(theta))
-        products = jnp.asarray(terms.data, theta.dtype) * theta[terms.col]
-        constant = jnp.asarray(constant, theta.dtype)
+            entries = entries.astype(working_dtype(entries))
+        products = jnp.asarray(terms.data, entries.dtype) * entries
+        constant = jnp.asarray(constant, entries.dtype)
         if np.array_equal(terms.row, np.arange(len(constant))):
             return constant + products
         return constant.at[terms.row].add(products, indices_are_sorted=True)
+
+
+def summing(places: np.ndarray, size: int, weights: Any = 1.0) -> sparse.csr_array:
+    """The matrix that adds each entry of a vector, times its weight, at its place."""
+    entries = np.broadcast_to(weights, len(places)), (places, np.arange(len(places)))
+    return sparse.csr_array(entries, (size, len(places)))
 
 
 class AffineMap(NamedTuple):
@@ -67,6 +85,12 @@ class AffineMap(NamedTuple):
         """The entries in each row."""
         return np.bincount(self.rows, minlength=len(self.b.constant))
 
+    @property
+    def are_bounds(self) -> np.ndarray:
+        """The rows with one entry, which is a constant."""
+        counts = self.counts
+        return (counts == 1) & (np.bincount(self.rows, self.values.is_known, len(counts)) == 1)
+
     def only(self, chosen: np.ndarray) -> "AffineMap":
         """The rows that a mask chooses."""
         kept = np.flatnonzero(chosen[self.rows])
@@ -75,48 +99,17 @@ class AffineMap(NamedTuple):
             rows, self.columns[kept], self.values[kept], self.b[np.flatnonzero(chosen)]
         )
 
-
-def affine_map(
-    expressions: Sequence[Any], variables: Sequence[Any], parameters: Sequence[Any]
-) -> AffineMap:
-    """Of the expressions' entries, in those of the variables. All are flattened by rows."""
-    x = cp.Variable(sum(variable.size for variable in variables))
-    theta = cp.Parameter(sum(parameter.size for parameter in parameters) + 1)
-    theta.value = np.zeros(theta.size)
-    # Plain leaves take the place of the user's, whose attributes CVXPY would rewrite.
-    plain = _slices(x, variables) | _slices(theta, parameters)
-    entries = [cp.vec(expression.tree_copy(plain), order="C") for expression in expressions]
-    whole = cp.hstack([*entries, x[:1] + theta[-1:]])  # so that neither is missing
-    problem = cp.Problem(cp.Minimize(0), [cp.NonNeg(whole)])
-    data = problem.get_problem_data(
-        cp.CLARABEL, enforce_dpp=True, canon_backend=cp.COO_CANON_BACKEND
-    )
-
-    # The tensor has a row for each entry of [A b], by columns, and a column for each of (θ, 1).
-    tensor = sparse.coo_array(data[0][cp.settings.PARAM_PROB].A)
-    if tensor.shape != (expected := (whole.size * (x.size + 1), theta.size + 1)):
-        raise ValueError(
-            f"from_cvxpy: CVXPY gave data of shape {tensor.shape}, where {expected} was expected, "
-            "so an expression that it calls affine needs further variables or constraints. Give "
-            "that expression a variable of its own."
+    def mapped(self, matrix: Any) -> "AffineMap":
+        """A constant sparse matrix times it. Entries that cancel are gone."""
+        terms, counts, width = (
+            sparse.coo_array(matrix),
+            self.counts,
+            self.columns.max(initial=0) + 1,
         )
-    columns, rows = np.divmod(tensor.row.astype(np.int64), whole.size)
-    size, real = whole.size - 1, (tensor.data != 0) & (rows < whole.size - 1)
-
-    def numbers(chosen: np.ndarray, places: np.ndarray, count: int) -> Numbers:
-        terms = tensor.data[chosen], (places, tensor.col[chosen])
-        both = sparse.csr_array(terms, (count, theta.size + 1))
-        return Numbers(both[:, [-1]].toarray()[:, 0], both[:, :-2])
-
-    in_A, in_b = real & (columns < x.size), real & (columns == x.size)
-    keys, places = np.unique(rows[in_A] * x.size + columns[in_A], return_inverse=True)
-    values, b = numbers(in_A, places, len(keys)), numbers(in_b, rows[in_b], size)
-    return AffineMap(*np.divmod(keys, x.size), values, b)
-
-
-def _slices(whole: Any, leaves: Sequence[Any]) -> dict[int, Any]:
-    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
-    return {
-        id(leaf): cp.reshape(whole[end - leaf.size : end], leaf.shape, order="C")
-        for leaf, end in zip(leaves, ends, strict=True)
-    }
+        term, depth = spans(counts[terms.col])
+        entries = (np.cumsum(counts) - counts)[terms.col[term]] + depth
+        keys = terms.row[term].astype(np.int64) * width + self.columns[entries]
+        keys, places = np.unique(keys, return_inverse=True)
+        values = self.values[entries].mapped(summing(places, len(keys), terms.data[term]))
+        kept = np.flatnonzero(~values.is_zero)
+        return AffineMap(*np.divmod(keys[kept], width), values[kept], self.b.mapped(matrix))

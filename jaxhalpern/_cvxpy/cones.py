@@ -4,6 +4,7 @@ Bounds on norms and on quadratic forms are read off first, as they have sets of 
 CVXPY's graph implementations reduce the rest to cones, with auxiliary variables.
 """
 
+import collections
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,9 +12,14 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 from scipy import sparse
 
+from jaxhalpern._cvxpy.parameters import zeros_of
+
 _NORMS = cp.abs, cp.Pnorm, cp.norm1, cp.norm_inf, cp.quad_over_lin, cp.QuadForm
+_EXACT, _APPROXIMATE = (cp.PowConeND,), (cp.RelEntrConeQuad, cp.OpRelEntrConeQuad)
 
 
 class Membership(NamedTuple):
@@ -22,19 +28,22 @@ class Membership(NamedTuple):
     kind: str
     points: Any
     limits: Any = None  # for a ball, an expression without variables that has one for each row
-    Q: np.ndarray | None = None  # of a quadratic form; None is the identity
+    data: np.ndarray | None = None  # a quadratic form's matrix, or the power cones' exponents
 
 
 def memberships(constraint: Any) -> list[Membership]:
-    """Those that say the same as the constraint, or an error that names it."""
-    _check(constraint)
+    """Those that say the same as the constraint."""
     if isinstance(constraint, Inequality) and (found := _native(*constraint.args)):
         return found
     return [_in_a_cone(part, constraint) for part in _reduced(constraint).constraints]
 
 
 def _reduced(constraint: Any) -> Any:
-    return Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))[0]
+    problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))[0]
+    if any(isinstance(x, _EXACT + _APPROXIMATE) for x in problem.constraints):
+        problem = ExactCone2Cone(target_cones=set(_EXACT)).apply(problem)[0]
+        problem = ApproxCone2Cone(target_cones=set(_APPROXIMATE)).apply(problem)[0]
+    return problem
 
 
 def _is_explicit(expression: Any) -> bool:
@@ -59,32 +68,27 @@ def attributes(variable: Any) -> Iterator[Membership]:
         yield from memberships(variable[zero] == 0)
 
 
-def zeros_of(leaf: Any) -> np.ndarray:
-    """The entries of a variable or a parameter that `diag` or `sparsity` holds at 0."""
-    zero = np.full(leaf.shape, bool(leaf.attributes["diag"] or leaf.attributes["sparsity"]))
-    if zero.any():
-        zero[leaf.sparse_idx or np.diag_indices(len(zero))] = False
-    return zero
+def merged(members: list[Membership]) -> list[Membership]:
+    """With one stack for all that are of one kind and size, so that a long list is traced once."""
+    alike = collections.defaultdict(list)
+    for member in members:
+        alike[member.kind, member.points.shape[1], id(member.data)].append(member)
+
+    def stack(first: Membership, *rest: Membership) -> Membership:
+        points, limits = zip(*(member[1:3] for member in (first, *rest)), strict=True)
+        stacked = None if first.limits is None else cp.vstack(limits)
+        return first._replace(points=cp.vstack(points), limits=stacked)
+
+    return [stack(*each) for each in alike.values()]
 
 
-def _check(constraint: Any) -> None:
-    if not isinstance(constraint, cp.Constraint):
-        raise TypeError(f"from_cvxpy: {constraint!r} is no CVXPY constraint.")
-    leaves = [*constraint.variables(), *constraint.parameters(), *constraint.constants()]
-    integer = any(
-        x.attributes["integer"] or x.attributes["boolean"] for x in constraint.variables()
+def without_absolute_values(constraint: Any) -> list[Any]:
+    """A bound on `abs` or on the largest entry as two rows, which need no further variable."""
+    plain = isinstance(constraint, Inequality) and isinstance(
+        constraint.args[0], cp.abs | cp.norm_inf
     )
-    faults = {
-        "has an integer or boolean variable, so its set is not convex": integer,
-        "is complex. Write it in its real and imaginary parts": any(x.is_complex() for x in leaves),
-        "is not convex by CVXPY's DCP rules": not constraint.is_dcp(),
-        "is not DPP. Make each product or function of parameters a parameter of its own": (
-            not constraint.is_dcp(dpp=True)
-        ),
-    }
-    for cause, found in faults.items():
-        if found:
-            raise ValueError(f"from_cvxpy: the constraint {constraint} {cause}.")
+    found = _native(*constraint.args) if plain else []
+    return [member.points >= 0 for member in found] or [constraint]
 
 
 def _rows(expression: Any, count: int = 1) -> Any:
@@ -142,13 +146,15 @@ def _in_a_cone(part: Any, constraint: Any) -> Membership:
         t, X = part.args
         columns = _rows(X.T if part.axis == 0 else X, t.size), _rows(t, t.size)
         return Membership("second-order", cp.hstack(columns))
-    if isinstance(part, cp.ExpCone):
-        return Membership("exponential", cp.hstack([_rows(x, x.size) for x in part.args]))
+    if isinstance(part, cp.ExpCone | cp.PowCone3D):
+        points = cp.hstack([_rows(x, x.size) for x in part.args])
+        if isinstance(part, cp.ExpCone):
+            return Membership("exponential", points)
+        return Membership("power", points, data=np.ravel(part.alpha.value))
     if type(part) is cp.PSD:
         M = part.expr  # CVXPY constrains only its symmetric part
         return _semidefinite(M if M.is_symmetric() else (M + cp.swapaxes(M, -2, -1)) / 2)
     raise ValueError(
         f"from_cvxpy: the constraint {constraint} needs a {type(part).__name__}, which is no set "
-        "here. The cones are the linear, second-order, semidefinite and exponential ones. A smooth "
-        "convex function can be a Sublevel instead."
+        "here. A convex function can be a Sublevel instead."
     )

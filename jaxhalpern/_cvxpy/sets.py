@@ -10,28 +10,33 @@ from jaxtyping import Array
 
 from jaxhalpern._cvxpy.affine import AffineMap, Numbers
 from jaxhalpern._cvxpy.cones import Membership
+from jaxhalpern._cvxpy.parameters import Theta
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.numerics import sqrt
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._block import Block
 from jaxhalpern.sets._box import Box
 from jaxhalpern.sets._cones import PSDCone, SecondOrderCone
-from jaxhalpern.sets._exponential import ExponentialCone
+from jaxhalpern.sets._exponential import ExponentialCone, PowerCone
 from jaxhalpern.sets._linear import Affine, Polyhedron
 from jaxhalpern.sets._preimage import Preimage
 from jaxhalpern.sets._quadratic import Ball, Ellipsoid
 from jaxhalpern.sets._simplex import L1Ball
 from jaxhalpern.sets._sparse import matrix_at
 
-Maker = Callable[[Array], AbstractSet]
+Maker = Callable[[Theta], AbstractSet]
 
-_CONES = {"second-order": SecondOrderCone, "semidefinite": PSDCone, "exponential": ExponentialCone}
+_CONES: dict[str, Callable[..., AbstractSet]] = {
+    "second-order": SecondOrderCone,
+    "semidefinite": PSDCone,
+    "exponential": ExponentialCone,
+    "power": PowerCone,
+}
 
 
 def linear_sets(map: AffineMap, zero: np.ndarray, positive: np.ndarray, n: int) -> list[Maker]:
     """For the rows that must be 0, and those that must be at least 0. A lone entry is a bound."""
-    known = np.bincount(map.rows, map.values.is_known, len(zero)) == 1
-    single = (zero | positive) & known & (map.counts == 1)
+    single = (zero | positive) & map.are_bounds
     makers: list[Maker] = []
     if (chosen := zero & ~single).any():
         makers.append(functools.partial(_equations, map.only(chosen), n))
@@ -42,19 +47,24 @@ def linear_sets(map: AffineMap, zero: np.ndarray, positive: np.ndarray, n: int) 
     return makers
 
 
-def _matrix(map: AffineMap, n: int, theta: Array) -> Any:
+def _matrix(map: AffineMap, n: int, theta: Theta) -> Any:
     return matrix_at(map.values(theta), (map.rows, map.columns), (len(map.counts), n))
 
 
-def _equations(map: AffineMap, n: int, theta: Array) -> AbstractSet:
+def _equations(map: AffineMap, n: int, theta: Theta) -> AbstractSet:
     return Affine(_matrix(map, n, theta), -map.b(theta))
 
 
-def _inequalities(map: AffineMap, n: int, theta: Array) -> AbstractSet:
+def _inequalities(map: AffineMap, n: int, theta: Theta) -> AbstractSet:
     return Polyhedron(_matrix(map, n, theta), np.inf, -map.b(theta))
 
 
-def _bounds(map: AffineMap, equal: np.ndarray, n: int, theta: Array) -> AbstractSet:
+def _bounds(map: AffineMap, equal: np.ndarray, n: int, theta: Theta) -> AbstractSet:
+    return Box(*limits_of(map, equal, n, theta))
+
+
+def limits_of(map: AffineMap, equal: np.ndarray, n: int, theta: Theta) -> tuple[Array, Array]:
+    """The tightest lower and upper ones, for rows that are bounds."""
     slopes = map.values.constant
 
     def highest(sign: int) -> Array:
@@ -72,29 +82,34 @@ def _bounds(map: AffineMap, equal: np.ndarray, n: int, theta: Array) -> Abstract
             values = values.astype(working_dtype(values))
         return jnp.asarray(bound, values.dtype).at[map.columns[traced]].max(values)
 
-    return Box(highest(1), -highest(-1))
+    return highest(1), -highest(-1)
+
+
+def is_plain(member: Membership, map: AffineMap) -> bool:
+    """Whether its cones or balls see coordinates as they are, with no matrix in between."""
+    if not map.are_bounds.all():
+        return False
+    slopes, columns = map.values.constant, map.columns.reshape(member.points.shape)
+    centred = np.all(slopes == 1) and np.all(map.b.is_zero)
+    alike = centred if member.kind in _CONES else np.all(slopes == slopes[0])
+    return bool(alike and np.all(np.diff(np.sort(columns)) > 0))
 
 
 def curved_set(member: Membership, map: AffineMap, limits: Numbers, n: int) -> Maker:
-    """For cones or balls. If they see coordinates as they are, no matrix stands in between."""
-    (m, k), slopes = member.points.shape, map.values.constant
-    is_cone, plain = member.kind in _CONES, False
-    if np.all(map.counts == 1) and np.all(map.values.is_known):
-        distinct = np.all(np.diff(np.sort(map.columns.reshape(m, k))) > 0)
-        centred = np.all(map.b.is_known) and not np.any(map.b.constant)
-        alike = np.all(slopes == 1) and centred if is_cone else np.all(slopes == slopes[0])
-        plain = bool(distinct and alike)
-    kind, Q = member.kind, member.Q  # the result holds none of CVXPY's objects
+    """For cones or balls."""
+    (m, k), slopes, plain = member.points.shape, map.values.constant, is_plain(member, map)
+    kind, Q = member.kind, member.data  # the result holds none of CVXPY's objects
 
-    def make(theta: Array) -> AbstractSet:
-        if not plain:
-            inner = _CONES[kind]() if is_cone else _ball(kind, Q, 0, limits(theta), 1)
-            return _behind(inner, map, (m, k), n, theta)
-        if is_cone:
-            inner = _CONES[kind]()
-        else:
+    def make(theta: Theta) -> AbstractSet:
+        if kind in _CONES:
+            inner = _CONES[kind](*() if Q is None else [Q if m > 1 else Q[0]])
+        elif plain:
             centers = map.b.scaled(-1 / slopes)(theta).reshape(m, k)
             inner = _ball(kind, Q, centers if m > 1 else centers[0], limits(theta), abs(slopes[0]))
+        else:
+            inner = _ball(kind, Q, 0, limits(theta), 1)
+        if not plain:
+            return _behind(inner, map, (m, k), n, theta)
         if np.array_equal(map.columns, np.arange(n)) and m == 1:
             return inner
         return Block(inner, map.columns.reshape(m, k) if m > 1 else map.columns)
@@ -114,7 +129,7 @@ def _ball(kind: str, Q: Any, center: Any, limits: Array, slope: float) -> Abstra
 
 
 def _behind(
-    inner: AbstractSet, map: AffineMap, shape: tuple[int, int], n: int, theta: Array
+    inner: AbstractSet, map: AffineMap, shape: tuple[int, int], n: int, theta: Theta
 ) -> AbstractSet:
     """Each member of a stack gets a dense matrix, on just as many columns as the widest needs."""
     (m, k), b = shape, map.b(theta)

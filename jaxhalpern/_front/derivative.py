@@ -106,7 +106,7 @@ def _differentiable(
 ) -> Array:
     """Something whose derivative is that of the value."""
     if x.size == 0:
-        return x
+        return jnp.zeros_like(values, x.dtype)
     # A failed anchor takes the data of a good one, on which the rule is sure to be finite.
     data = replace_failed((task.sets, task.metric, constant(task.smoothing)), jnp.any(good))
     task, dtype = task._replace(sets=data[0], metric=data[1], smoothing=data[2]), task.data_dtype
@@ -133,13 +133,13 @@ def _differentiable(
             return u
         return jnp.where(jnp.asarray(known.smoothing) > 0, smoothed(given, value), u)
 
-    items = x.astype(dtype), values.astype(dtype), optima
+    items = x.astype(dtype), values[..., : x.shape[-1]].astype(dtype), optima
     items = jax.vmap(replace_failed)(*merge_axes((items, good), x.shape[:-1]))
     if method._chunks_derivative:
-        values = in_chunks(attach, items, good.size)
+        found = in_chunks(attach, items, good.size)
     else:  # reverse mode then stores the answers alone
-        values = in_chunks(jax.checkpoint(attach, prevent_cse=False), items, chunk_size(footprint))
-    return values.reshape(x.shape).astype(x.dtype)
+        found = in_chunks(jax.checkpoint(attach, prevent_cse=False), items, chunk_size(footprint))
+    return found.reshape(values.shape).astype(x.dtype)
 
 
 def _solve(task: Task, footprint: int, x: Array, optimum: Any, transposed: bool, right: Any) -> Any:

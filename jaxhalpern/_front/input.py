@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxhalpern._engines.status import DEFAULT_STEPS, limits_for
+from jaxhalpern._engines.status import DEFAULT_STEPS, Limits, limits_for
 from jaxhalpern._front.axes import flattened, point_shape, reshaped, warn_if_ambiguous
 from jaxhalpern._front.metric import checked_metric
 from jaxhalpern._front.quadratic import checked_quadratic
@@ -42,14 +42,7 @@ def checked(
     shape, point = x.shape, point_shape(x.shape, axis)
     check_method(method)
     dtype = working_dtype(x)
-    limits = limits_for(
-        dtype,
-        _number((method or AbstractMethod)._rtol(dtype) if rtol is None else rtol, "rtol", dtype),
-        _number(atol, "atol", dtype),
-        _number(DEFAULT_STEPS if max_steps is None else max_steps, "max_steps", jnp.int32),
-    )
-    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.int32(0), limits)
-    raise_faults("A limit is wrong", known.faults())
+    limits = checked_limits(method, dtype, rtol, atol, max_steps)
     sets = as_sets(sets)
     warn_if_ambiguous(shape, sets, axis)
     if len(point) > 1:
@@ -84,6 +77,19 @@ def checked(
         minimises,
     )
     return task, x, shape
+
+
+def checked_limits(method: Any, dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
+    """With the method's defaults."""
+    limits = limits_for(
+        dtype,
+        _number((method or AbstractMethod)._rtol(dtype) if rtol is None else rtol, "rtol", dtype),
+        _number(atol, "atol", dtype),
+        _number(DEFAULT_STEPS if max_steps is None else max_steps, "max_steps", jnp.int32),
+    )
+    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.int32(0), limits)
+    raise_faults("A limit is wrong", known.faults())
+    return limits
 
 
 def _has_zeros(metric: Array | None) -> bool | None:

@@ -21,6 +21,7 @@ from jaxhalpern._front.task import Task, smoothing_faults
 from jaxhalpern._plumbing.faults import any_fault, has_wrong_settings
 from jaxhalpern._plumbing.numerics import all_finite, epsilon
 from jaxhalpern._plumbing.precision import cast, in_two_parts
+from jaxhalpern.methods._interior import PrimalDual
 from jaxhalpern.sets._family import Family, family, fault_flags
 
 
@@ -84,6 +85,8 @@ class Run(NamedTuple):
         status = first_status((coarse, Status.STALLED), otherwise=found.status)
         violation = jnp.where(usable, violation, jnp.nan).astype(self.dtype)
         value, memory = jnp.where(usable, value, given), cast(packed(found._memory), self.dtype)
+        if isinstance(self.solver.method, PrimalDual):
+            value = jnp.concatenate([value, found._memory.multipliers.astype(value.dtype)])
         value = jnp.where(status == Status.CONVERGED, value, jnp.nan) if self.minimises else value
         return Solution(value, status, found.steps, violation, memory)
 

@@ -29,8 +29,9 @@ class _Path(NamedTuple):
 
 def differentiator(task: Task) -> Callable[[Array, Array], Array]:
     """From an anchor and its value, the point of the path with its derivative."""
-    task, method = task.for_the_interior_point_method(), InteriorPoint()
-    sets, known = task.choice(task.data_dtype)[1], constant(task)
+    task = task.for_the_interior_point_method()
+    (method, sets), known = task.choice(task.data_dtype), constant(task)
+    assert isinstance(method, InteriorPoint)
     attach, footprint = method._differentiator(sets, exact=False), method._footprint(sets)
 
     def on_path(anchor: Array, value: Array) -> Array:

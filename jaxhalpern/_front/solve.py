@@ -191,8 +191,8 @@ def _causes(task: Task | None) -> dict[Status, str]:
     return _CAUSES
 
 
-def raise_failures(value: Array, status: Int[Array, "*batch"], task: Task | None = None) -> Array:
-    """`value`, or an error that names the gravest failure."""
+def raise_failures(value: Any, status: Int[Array, "*batch"], task: Task | None = None) -> Any:
+    """The arrays of `value`, or an error that names the gravest failure."""
     if is_concrete(status):
         codes = np.asarray(status)
         if codes.any():
@@ -207,7 +207,7 @@ def raise_failures(value: Array, status: Int[Array, "*batch"], task: Task | None
     messages = [f"{cause} {_ADVICE}" for cause in _causes(task).values()]
     passed = eqx.branched_error_if(jnp.array(True), worst > 0, worst - 1, messages)
     # The gradient depends on this selection too, so the check is kept with either.
-    return jnp.where(passed, value, jnp.nan)
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.nan), value)
 
 
 def _raise_on_the_host(status: Any) -> None:

@@ -86,7 +86,7 @@ class Task(NamedTuple):
     ) -> tuple[AbstractMethod, Family]:
         """The method, and the sets as it takes them."""
         if isinstance(self.method, InteriorPoint):
-            return self.method, self._conic_sets(dtype)
+            return self.method, self.conic_sets(dtype)
         is_dense = change is not None and change.forward.A is not None
         layout = (
             None if is_dense or not isinstance(self.method, PrimalNewton | None) else self.layout
@@ -96,19 +96,21 @@ class Task(NamedTuple):
         )
         return method, dataclasses.replace(sets, ignored=self.ignored())
 
-    def _conic_sets(self, dtype: jnp.dtype) -> Family:
+    def conic_sets(self, dtype: jnp.dtype) -> Family:
+        """The sets and the objective, as the general method takes them."""
         sets = family(self.sets, self.shape, dtype, self.layout, coarsest=self.coarsest)
         ones = jnp.ones(self.shape[-1] - self.variables, dtype)
         matrix = ones if self.metric is None else cast(self.metric, dtype)
         return dataclasses.replace(sets, quadratic=Quadratic(matrix, not self.minimises))
 
     def _core(self) -> float:
-        return core_of(eqx.filter_eval_shape(Task._conic_sets, self, self.data_dtype))
+        return core_of(eqx.filter_eval_shape(Task.conic_sets, self, self.data_dtype))
 
     def for_the_interior_point_method(self) -> "Task":
         """Or an error that says why that cannot take it."""
-        check_fit(eqx.filter_eval_shape(Task._conic_sets, self, self.data_dtype))
-        return self._replace(method=InteriorPoint())
+        check_fit(eqx.filter_eval_shape(Task.conic_sets, self, self.data_dtype))
+        named = isinstance(self.method, InteriorPoint)
+        return self if named else self._replace(method=InteriorPoint())
 
     def settled(self) -> tuple["Task", "Task | None"]:
         """With the dtype to compute in, and with the general method if that is to run.

@@ -141,13 +141,18 @@ class InteriorPoint(AbstractMethod):
             center, linear = objective_of(problem, anchor, known)
             linear = linear.at[: sets.n].add(sets.dormant_slope(known[: sets.n]))
             lane = in_a_lane((problem, Objective(center, linear), found))
-            x = derivative.differentiable(lane[0], lane[1], lane[2], solve, exact)
-            return x[: sets.n, 0]
+            wanted = isinstance(self, PrimalDual)
+            x, z = derivative.differentiable(lane[0], lane[1], lane[2], solve, exact, wanted)
+            return jnp.concatenate([x[: sets.n, 0], z[:, 0]])
 
         return attach
 
     def _inverse(self, problem: Prepared, anchor: Array, optimum: Optimum) -> Linear:
         return lambda right: derivative.respond((problem.problem, problem.limits), optimum, right)
+
+
+class PrimalDual(InteriorPoint):
+    """The same method, whose value is followed by the multipliers of the standard form."""
 
 
 def core_of(sets: Family) -> float:

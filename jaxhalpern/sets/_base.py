@@ -35,6 +35,7 @@ class AbstractSet(eqx.Module):
     """
 
     _has_rows: ClassVar[bool] = False  # its parts include equations or rows
+    _has_functions: ClassVar[bool] = True  # it may call code that is not the library's
 
     # `_stacked`, `_faults` and `_fit` check the set as given. `_describe` sees one member
     # of a stack. The last three say how a layer learns it.
@@ -136,6 +137,7 @@ class BuiltInSet(AbstractSet):
     """A set whose fields are the arrays that `_parameters` describes, in that order."""
 
     _parameters: ClassVar[Mapping[str, Parameter]]
+    _has_functions = False
 
     def _assign(self, *values: Any) -> None:
         for name, value in zip(self._parameters, values, strict=True):
@@ -232,4 +234,4 @@ def has_users_code(set: AbstractSet) -> bool:
     if not type(set).__module__.startswith("jaxhalpern."):
         return True
     inner = getattr(set, "set", None)
-    return not isinstance(set, BuiltInSet) if inner is None else has_users_code(inner)
+    return set._has_functions if inner is None else has_users_code(inner)

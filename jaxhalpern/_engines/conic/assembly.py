@@ -50,9 +50,8 @@ def standard_form(
         own = count + np.arange(description.linear.size).reshape(description.linear.shape)
         variables, count = np.c_[sites % n, own], count + own.size
         for constraint in description.constraints:
-            size = None if constraint.kind is Intervals else constraint.offset.shape[1]
             columns = variables[:, constraint.pattern.array[1]]
-            alike[constraint.kind, size].append(_Placed(constraint, columns))
+            alike[constraint.kind, constraint.size].append(_Placed(constraint, columns))
 
     groups = sorted((_group(kind, each) for (kind, _), each in alike.items()), key=_is_dense)
     thin = [group for group in groups if not _is_dense(group)]
@@ -99,12 +98,12 @@ def _hessian(
 def _group(kind: Any, each: list[_Placed]) -> _Group:
     """Entry i of cone j is in the row i·m + j. Of `Intervals`, each row is a cone."""
     constraints = [placed.constraint for placed in each]
-    counts = [x.offset.size if kind is Intervals else len(x.offset) for x in constraints]
+    d = constraints[0].size
+    counts = [x.offset.size // d for x in constraints]
     m, rows = sum(counts), []
     for constraint, start in zip(constraints, np.cumsum([0, *counts]), strict=False):
         (members, k), local = constraint.offset.shape, constraint.pattern.array[0]
-        steps = (k, 1) if kind is Intervals else (1, m)
-        rows.append(start + steps[0] * np.arange(members)[:, None] + steps[1] * local)
+        rows.append(start + k // d * np.arange(members)[:, None] + local // d + local % d * m)
     places = np.stack(
         [np.concatenate(x, None) for x in (rows, [placed.columns for placed in each])]
     )
@@ -114,12 +113,12 @@ def _group(kind: Any, each: list[_Placed]) -> _Group:
         for same in zip(*(x.parameters for x in constraints), strict=True)
     ]
     hollow = np.repeat([x.is_equation for x in constraints], counts)
+    offsets = jnp.concatenate([x.offset.reshape(-1, d) for x in constraints]).T
     if kind is not Intervals:
-        offsets = jnp.concatenate([x.offset for x in constraints]).T
         cone = kind(offsets.shape, *(x[None] for x in parameters))
         return _Group(cone, places, values, offsets, hollow)
 
-    (lower, upper), offsets = parameters, jnp.concatenate([x.offset.ravel() for x in constraints])
+    (lower, upper), offsets = parameters, offsets[0]
     finite, equal = jnp.isfinite(jnp.stack([lower, upper])), (lower == upper)[None]
     cone = Intervals((2, m), finite & ~equal, finite & equal & np.array([[True], [False]]))
     offsets = jnp.where(finite, jnp.stack([offsets - lower, upper - offsets]), 0)

@@ -177,13 +177,25 @@ def respond_centrally(shared: tuple[Problem, Limits], found: Optimum, right: Pai
 
 
 def differentiable(
-    problem: Problem, objective: Objective, found: Optimum, solve: Linear, exact: bool
-) -> Point:
-    """x with its derivative. All have one lane, but for `solve`, which acts as `respond` does."""
+    problem: Problem,
+    objective: Objective,
+    found: Optimum,
+    solve: Linear,
+    exact: bool,
+    multipliers: bool,
+) -> Pair:
+    """x, and z if the `multipliers` are wanted, with their derivatives.
+
+    All have one lane, but for `solve`, which acts as `respond` does.
+    """
     equations, inverse = (_at_answer, _answers_inverse) if exact else (_on_path, _paths_inverse)
     root = 0 * found.x, found.s - found.z if exact else found.z
-    change, _ = implicit(equations, inverse, root, (problem, objective, found, solve))
-    return found.x + found.columns * change
+    change, v = implicit(equations, inverse, root, (problem, objective, found, solve))
+    x = found.x + found.columns * change
+    if not multipliers:
+        return x, v[:0]
+    z = problem.map(lambda cone, v: cone.project(v), v) - v if exact else v
+    return x, z * found.energy / found.rows
 
 
 def _conditions(data: Any, change: Point, s: Slack, z: Slack) -> Pair:

@@ -159,9 +159,10 @@ def stacked(expressions: Sequence[Expression]) -> Expression:
 
 
 class Constraint(eqx.Module):
-    """An expression in a cone. For `Intervals` each entry has limits, which are the parameters."""
+    """An expression in cones of `size` entries each. The parameters of `Intervals` are limits."""
 
     kind: type[Cone] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
     pattern: Indices = eqx.field(static=True)
     values: Float[Array, "*m entries"]
     offset: Float[Array, "*m k"]
@@ -204,19 +205,18 @@ class Model:
         return Expression(np.zeros(0, int), np.zeros(0, int), np.zeros(0, self._dtype), value[None])
 
     def require(
-        self, kind: type[Cone], x: Expression, *parameters: Array, equal: bool = False
+        self, kind: type[Cone], x: Expression, *parameters: Any, size: int = 0, equal: bool = False
     ) -> None:
-        """x lies in one cone."""
-        pattern, values, offset = (
-            Indices([x.rows, x.columns]),
-            *map(jnp.asarray, (x.values, x.offset)),
-        )
+        """x lies in one cone, or else each run of `size` entries does."""
         if len(x):
-            self._constraints.append(Constraint(kind, pattern, values, offset, parameters, equal))
+            size, pattern = size or len(x), Indices([x.rows, x.columns])
+            values, offset = (jnp.asarray(array, self._dtype) for array in (x.values, x.offset))
+            each = self._filled(len(x) // size, *parameters)
+            self._constraints.append(Constraint(kind, size, pattern, values, offset, each, equal))
 
     def within(self, x: Expression, lower: Any, upper: Any = np.inf, equal: bool = False) -> None:
         """Each entry lies between its limits, which may be known to be `equal`."""
-        self.require(Intervals, x, *self._filled(len(x), lower, upper), equal=equal)
+        self.require(Intervals, x, lower, upper, size=1, equal=equal)
 
     def equal(self, x: Expression, y: Expression, size: Array) -> None:
         """x = y, where offsets of this size count as equal if they differ by their rounding."""
@@ -245,6 +245,11 @@ class Model:
             bounded, radius = parts.quadric.radius < jnp.inf, parts.quadric.radius
             image = _image(x - parts.quadric.center, parts.quadric) * bounded.astype(radius.dtype)
             self.norm_below(image, self.constant(jnp.where(bounded, radius, 1)))
+
+    def adopt(self, other: Description) -> None:
+        """Add a finished model of the same point, before any variable of this one."""
+        self.variables(len(other.linear), other.linear, other.quadratic)
+        self._constraints += other.constraints
 
     def description(self) -> Description:
         """All that was added."""

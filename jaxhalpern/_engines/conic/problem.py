@@ -38,7 +38,7 @@ class Problem(eqx.Module):
     offsets: Slack
     diagonal: Point  # of P, to which the `quadratic` is added
     quadratic: Matrix | None  # of the first coordinates
-    costs: Point  # of the soft sets
+    costs: Point  # of the sets' own variables
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
     projects: bool = eqx.field(static=True)

@@ -141,6 +141,6 @@ def scaled(
     energy = highest(
         columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear))
     )
-    soft = highest(columns * jnp.maximum(problem.diagonal * columns, problem.costs))
+    soft = highest(columns * jnp.maximum(problem.diagonal * columns, jnp.abs(problem.costs)))
     energy = jnp.where(energy > 0, energy, jnp.where(soft > 0, soft, 1))
     return Scaled(problem, grams, columns, stored(problem.map(units, gains, sizes)), energy)

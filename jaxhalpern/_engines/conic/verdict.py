@@ -86,7 +86,7 @@ class Conditions(NamedTuple):
         """The sizes of the terms of the objective's gradient."""
         problem, (center, linear) = self.scaled.problem, self.objective
         curved = problem.entrywise(jnp.abs).hessian(jnp.abs(x) + jnp.abs(center))
-        return jnp.where(self.bare, 0, curved + jnp.abs(linear) + problem.costs)
+        return jnp.where(self.bare, 0, curved + jnp.abs(linear) + jnp.abs(problem.costs))
 
     def residuals(self, at: Triple) -> tuple[Residual, Residual]:
         """The dual one and the primal one."""
