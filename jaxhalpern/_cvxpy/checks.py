@@ -19,8 +19,8 @@ def check(part: Any, parameters: Sequence[Any], owner: str, gp: bool = False) ->
     used = distinct([*problem.parameters(), *(p for x in part.variables() for p in x.parameters())])
     missing = [x for x in used if all(x is not given for given in parameters)]
     leaves = [*part.variables(), *used, *part.constants()]
-    plain: Any = cp.Problem(*with_plain_forms(part)) if is_objective else problem
-    is_dpp = problem.is_dpp("dgp") if gp else plain.is_dpp(quad_form_dpp="qp")
+    plain: Any = cp.Problem(*with_plain_forms(part)) if is_objective and not gp else problem
+    is_dpp = plain.is_dpp("dgp") if gp else plain.is_dpp(quad_form_dpp="qp")
 
     if problem.is_mixed_integer() or isinstance(part, cp.FiniteSet):
         cause = "has an integer or boolean variable, so its set is not convex"

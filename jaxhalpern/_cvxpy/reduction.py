@@ -17,6 +17,7 @@ from cvxpy.utilities.scopes import quad_form_dpp_scope
 from scipy import sparse
 
 from jaxhalpern._cvxpy.affine import AffineMap, Numbers, summing
+from jaxhalpern._cvxpy.parameters import distinct
 
 
 class Reduced(NamedTuple):
@@ -73,10 +74,9 @@ def with_plain_forms(objective: Any) -> tuple[Any, list[Any]]:
         inner = [form for argument in node.args for form in forms(argument)]
         return [node, *inner] if isinstance(node, cp.QuadForm) else inner
 
-    firsts = (form.args[0] for form in forms(objective))
-    arguments = {id(x): x for x in firsts if x.args and x.is_affine()}
-    copies = {key: cp.Variable(x.shape) for key, x in arguments.items()}
-    return objective.tree_copy(copies), [copies[key] == x for key, x in arguments.items()]
+    found = [x for x in distinct(forms(objective)) if x.args[0].args and x.args[0].is_affine()]
+    plain = {id(x): cp.QuadForm(cp.Variable(x.args[0].shape), x.args[1]) for x in found}
+    return objective.tree_copy(plain), [plain[id(x)].args[0] == x.args[0] for x in found]
 
 
 def _for_scs(problem: Any) -> tuple[Any, Any, Any]:

@@ -13,7 +13,7 @@ from jaxhalpern._engines.conic.derivative import Optimum
 from jaxhalpern._engines.conic.problem import Objective, Problem
 from jaxhalpern._engines.conic.scaling import proportions
 from jaxhalpern._engines.conic.stages import Progress
-from jaxhalpern._engines.conic.system import plan_for
+from jaxhalpern._engines.conic.system import condensing, plan_for
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Limits, Status, default_limits, first_status
 from jaxhalpern._linalg.sparse.elimination import TooLargeError
@@ -72,10 +72,9 @@ class InteriorPoint(AbstractMethod):
     def _footprint(self, sets: Family) -> int:
         problem = eqx.filter_eval_shape(conic_form, sets)
         vectors = problem.n + len(problem.offsets)
-        return (
-            plan_for(problem).footprint * (4 if on_accelerator() else 1)
-            + (_HELD if on_accelerator() else 2) * vectors
-        )
+        return (plan_for(problem).footprint + condensing(problem)) * (
+            4 if on_accelerator() else 1
+        ) + (_HELD if on_accelerator() else 2) * vectors
 
     def _takes_any_anchor(self, sets: Family) -> bool:
         return not sets.quadratic.projects

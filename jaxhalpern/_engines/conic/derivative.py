@@ -32,6 +32,8 @@ from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
 _MOST_ROUNDS, _MOST_STEPS = 40, 100
+_NOISE, _DOUBT = 8, 1e-3  # the roundings in a residual, and the relative error of a failed solve
+_YIELD = 5e-3  # refinement then tells rows apart from about 100 roundings of float32 on
 _TIGHT = 0.8  # the power of ε within which a constraint without a multiplier counts as active
 _ROOM = 0.375  # the power of ε, times √μ, by which the central path's limits give way
 
@@ -71,7 +73,8 @@ def central(
 ) -> Optimum:
     """The point of the central path at μ, which is the last array. `x` is near it.
 
-    The limits give way a little, and the variables have a ridge, so that the path exists.
+    The limits give way a little, and the variables have a ridge, so that the path exists. If it is
+    not reached, the multipliers are NaN.
     """
     problem, proportions, limits, mu = shared
     limits, mu, eps = Limits(*(limit[None] for limit in limits)), mu[None], epsilon(x)
@@ -87,7 +90,7 @@ def central(
     room = eps**_ROOM + jnp.maximum(limits.allowance, 64 * eps) * sizes
     programme = programme._replace(
         b=programme.b + room * problem.unit(),
-        compliance=jnp.where(problem.equations(), finish.compliance_for(limits.rounding), 0 * room),
+        compliance=jnp.where(problem.equations(), _compliance(limits.rounding), 0 * room),
         floor=floor,
         fixed_tau=floor > 0,
     )
@@ -96,14 +99,22 @@ def central(
         return (state.left.mu <= 2 * floor) & (state.change <= eps**0.75)
 
     most = jnp.full(floor.shape, _MOST_STEPS, jnp.int32)
-    at = interior.run(programme, programme.start(), most, is_done).at
-    return Optimum(x + units.columns * at.x, at.s, at.z, floor, *units[-3:])
+    end = interior.run(programme, programme.start(), most, is_done)
+    at, arrived = end.at, (end.left.mu <= 2 * floor) & (end.change <= _DOUBT)
+    z = jnp.where(arrived, at.z, jnp.nan)
+    return Optimum(x + units.columns * at.x, at.s, z, floor, *units[-3:])
+
+
+def _compliance(rounding: Array) -> Array:
+    """That of an equation. Rows act as one where they differ by about the `rounding` of data."""
+    return jnp.maximum(_YIELD * rounding, interior.ridge_for(rounding))
 
 
 class _Round(NamedTuple):
     solution: Pair
     change: Pair
-    ds: Slack
+    turn: Number  # of the change of dz
+    doubt: Number  # the relative error of dx, if this round is the last
     running: Flags
     rounds: Int[Array, "1 lanes"]
 
@@ -113,9 +124,12 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
 
     Where the right side moves dependent rows apart, or pushes a variable that is not unique, each
     round adds the same change. Those are taken back, which leaves the solution of least squares.
+    A change that neither ends nor stays the same belongs to rows that are too nearly dependent to
+    tell. The result is then NaN.
     """
     unit = jnp.maximum(*(highest(jnp.abs(part)) for part in right))
     (f, g), eps = (divide(part, unit) for part in right), epsilon(unit)
+    noise = _NOISE * eps / interior.ridge_for(unit)  # in the multipliers of dependent rows
 
     def improve(last: _Round) -> _Round:
         (dx, dz), moved = last.solution, scaled.times(last.solution[0]) - g
@@ -123,21 +137,29 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
         change = solve(f - scaled.hessian(dx) + scaled.transposed_times(dz), ds - moved)
         solution = dx + change[0], dz + change[1]
         change = change[0], solution[1] - last.solution[1]
-        sizes = [highest(jnp.abs(part)) for part in (*solution, *change)]
-        turns = [highest(jnp.abs(new - old)) for new, old in zip(change, last.change, strict=True)]
-        left = jnp.maximum(
-            jnp.minimum(sizes[2], turns[0]) / (1 + sizes[0]),
-            jnp.minimum(sizes[3], turns[1]) / (1 + sizes[1]),
+        sizes = [1 + highest(jnp.abs(part)) for part in solution]
+        steps = [highest(jnp.abs(part)) / size for part, size in zip(change, sizes, strict=True)]
+        turns = [
+            highest(jnp.abs(new - old)) / size
+            for new, old, size in zip(change, last.change, sizes, strict=True)
+        ]
+        left_x, left_z = map(jnp.minimum, steps, turns)
+        only_noise = (left_z < noise) & (turns[1] > last.turn / 2)
+        running = (left_x > eps**0.6) | ((left_z > eps**0.6) & ~only_noise)
+        count = (last.rounds + 1).astype(f.dtype)
+        doubt = count * jnp.minimum(steps[0], count * turns[0])
+        new = _Round(
+            solution, change, turns[1], doubt, running & (count < _MOST_ROUNDS), last.rounds + 1
         )
-        running = (left > eps**0.6) & (last.rounds < _MOST_ROUNDS)
-        return select(last.running, _Round(solution, change, ds, running, last.rounds + 1), last)
+        return select(last.running, new, last)
 
     zeros = 0 * f, 0 * g
-    start = _Round(zeros, zeros, zeros[1], unit > 0, jnp.zeros(unit.shape, jnp.int32))
-    solution, change, _, _, rounds = repeat(lambda last: jnp.any(last.running), improve, start)
+    start = _Round(zeros, zeros, 1 + 0 * unit, 0 * unit, unit > 0, jnp.zeros(unit.shape, jnp.int32))
+    end = repeat(lambda last: jnp.any(last.running), improve, start)
+    unit = jnp.where(end.doubt <= max(_DOUBT, noise), unit, jnp.nan)
     dx, dz = (
-        unit * (total - rounds.astype(f.dtype) * last)
-        for total, last in zip(solution, change, strict=True)
+        unit * (total - end.rounds.astype(f.dtype) * last)
+        for total, last in zip(end.solution, end.change, strict=True)
     )
     return dx, dz
 
@@ -156,9 +178,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
         return kept, kept - (ds - dz)
 
     ridge, ones = interior.ridge_for(found.s), jnp.ones_like(found.s)
-    delta = jnp.where(
-        problem.equations(), finish.compliance_for(limits.rounding[None]), ridge * ones
-    )
+    delta = jnp.where(problem.equations(), _compliance(limits.rounding[None]), ridge * ones)
     solve = finish.solver(units, jacobians, delta, ones, ridge)
     return _refined(units, solve, settle, right)
 
@@ -168,7 +188,7 @@ def respond_centrally(shared: tuple[Problem, Limits], found: Optimum, right: Pai
     """Solve it on the central path, where only the equations are regularised."""
     (problem, limits), equations = shared, shared[0].equations()
     units = found.scaled(problem, grams_of(problem))
-    compliance = jnp.where(equations, finish.compliance_for(limits.rounding[None]), 0 * found.s)
+    compliance = jnp.where(equations, _compliance(limits.rounding[None]), 0 * found.s)
     scalings = problem.each(lambda cone, *pair: cone.scaling(*pair), found.s, found.z, compliance)
     solve = units.solver(
         [scaling.D for scaling in scalings], jnp.full_like(found.x, interior.ridge_for(found.x))

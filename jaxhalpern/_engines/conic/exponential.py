@@ -67,7 +67,8 @@ class Exponential(Nonsymmetric):
 
 
 def _is_within(x: Array, y: Array, z: Array) -> Array:
-    return (y > 0) & (z > 0) & (x < y * jnp.log(z / y))
+    """Without a logarithm, which a CPU takes one number at a time."""
+    return (y > 0) & (y * jnp.exp(x / y) < z)
 
 
 def _equation(v: Vector, rho: Number) -> Number:

@@ -34,11 +34,6 @@ LEAST_TERMS = 1e-3
 """A constraint's terms count as at least this many of its units."""
 
 
-def compliance_for(rounding: Array) -> Array:
-    """The least δ of an equation. Those that differ by the `rounding` of the data act as one."""
-    return jnp.maximum(rounding / 10, ridge_for(rounding))
-
-
 def solver(
     scaled: Scaled,
     jacobians: list[Operator],

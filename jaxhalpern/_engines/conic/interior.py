@@ -197,9 +197,6 @@ class Programme(NamedTuple):
                 )
             )
             change = Iterate(dx, ds, dz, dtau, known.kappa - kappa * growth)
-            each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
-            shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -change.kappa / kappa))
-            fraction = jnp.where(last.solves > 0, _FRACTION, 1).astype(x.dtype)
             error = (
                 self._dual(change)[0] + share * left.dual,
                 jnp.where(problem.present(), moved + self.compliance * dz - ds, 0),
@@ -211,7 +208,7 @@ class Programme(NamedTuple):
             due = (last.solves < 1) | ((size > 1) & (size < before / 2))
             new = _Direction(
                 change,
-                fraction / jnp.maximum(shrinking, fraction),
+                last.reach,
                 share,
                 excess,
                 error,
@@ -222,15 +219,25 @@ class Programme(NamedTuple):
             kept = select(
                 last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1]
             )
-            return _Direction(*kept, last.solves + 1)
+            new = _Direction(*kept, last.solves + 1)
+            waits = (last.solves > 0) & goes_on(new)
+            return new._replace(reach=cond(waits, lambda: new.reach, lambda: longest(new)))
+
+        def goes_on(last: _Direction) -> Array:
+            return jnp.any(last.due) & (last.solves < _MOST_SOLVES)
+
+        def longest(found: _Direction) -> Number:
+            _, ds, dz, dtau, dkappa = found.change
+            each = problem.map(lambda _, of, *pair: of.shrinking(*pair), scalings, ds, dz)
+            shrinking = jnp.maximum(highest(each), jnp.maximum(-dtau / tau, -dkappa / kappa))
+            fraction = jnp.where(found.solves > 1, _FRACTION, 1).astype(x.dtype)
+            return fraction / jnp.maximum(shrinking, fraction)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
         start = _Direction(
             nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0)
         )
-        return repeat(
-            lambda last: jnp.any(last.due) & (last.solves < _MOST_SOLVES), improved, start
-        )[:2]
+        return repeat(goes_on, improved, start)[:2]
 
 
 class State(NamedTuple):

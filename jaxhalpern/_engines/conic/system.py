@@ -26,6 +26,7 @@ from jaxhalpern._linalg.sparse.matrix import Indices
 
 Solve = Callable[[Point, Slack], tuple[Point, Slack]]
 
+_COPIES = 6  # of a dense cone's derived rows, as they are rotated and weighted
 _TABLED = 8  # a cone's Gram matrix is kept if it has at most this many times its entries
 
 
@@ -111,6 +112,14 @@ def grams_of(problem: Problem) -> list[Array | None]:
         else None
         for cone, A in _dense_cones(problem)
     ]
+
+
+def condensing(problem: Problem) -> int:
+    """About how many numbers `_condensed` holds for one anchor."""
+    return sum(
+        _COPIES * len(cone.signs) * cone.shape[1] * A.values.shape[1]
+        for cone, A in zip(problem.cones[::-1], problem.matrices[:0:-1], strict=False)
+    )
 
 
 def _condensed(cone: Cone, A: Array, weights: Weights, grams: Array | None) -> Array:
