@@ -25,6 +25,7 @@ class Planted(NamedTuple):
     parameter: np.ndarray
     method: object = None
     quadratic: object = None  # if it is given, minus an anchor is the cost of `minimize`
+    entropy: bool = False  # the mix is added to the point's logarithm instead
 
     def anchors(self, rng, batch):
         return self.point + rng.uniform(0.1, 1, (batch, len(self.normals))) @ self.normals
@@ -138,6 +139,43 @@ def least(rng):
     return cone(rng)._replace(quadratic=1)
 
 
+def table(rng, m=16, n=8):
+    """A matrix with given sums, whose first entry is at its cap."""
+    x, rows = rng.uniform(0.1, 1, (m, n)), np.kron(np.eye(m), np.ones(n))
+    normals, caps = (
+        np.r_[rows, np.tile(np.eye(n), m), np.eye(1, m * n)],
+        9 - np.eye(1, m * n)[0] * (9 - x[0, 0]),
+    )
+
+    def sets(cap):
+        sums = [
+            jh.Sums(x.sum(axis).astype(cap.dtype), axis=axis, shape=(m, n)) for axis in (-1, -2)
+        ]
+        return [*sums, jh.Box(0, cap)]
+
+    return Planted(x.ravel(), normals, sets, caps, entropy=True)
+
+
+def entropic_rows(rng, n=40):
+    x, A = rng.dirichlet(np.full(n, 9)), unit(rng.normal(size=(6, n)))
+    return Planted(
+        x,
+        A[:3],
+        lambda b: [jh.Simplex(), jh.Polyhedron(A, b)],
+        A @ x + (np.arange(6) > 2),
+        entropy=True,
+    )
+
+
+def spectral(rng, m=12, n=8):
+    """Three singular values are at the radius."""
+    U, _, V = np.linalg.svd(rng.normal(size=(m, n)), full_matrices=False)
+    x, normals = U * np.minimum(np.linspace(1.3, 0.1, n), 0.9) @ V, U.T[:3, :, None] * V[:3, None]
+    return Planted(
+        x.ravel(), normals.reshape(3, -1), lambda r: jh.SpectralBall(r, (m, n)), np.float64(0.9)
+    )
+
+
 def _quartic(x, center):
     return jnp.sum((x - center) ** 4) - 1
 
@@ -171,6 +209,9 @@ ENGINES = {
     "interior point": cone,
     "interior point, other cones": other_cones,
     "minimize": least,
+    "softmax, sums": table,
+    "softmax, rows": entropic_rows,
+    "singular values": spectral,
     "Lagrangian": function,
     "RestartedHalpern": functools.partial(_linear, n=12, k=4, method=jh.RestartedHalpern()),
 }
@@ -185,7 +226,12 @@ def with_gradient(planted, own=False):
 
     def solve(anchors, parameter):
         sets = planted.sets(parameter)
-        if planted.quadratic is None:
+        if planted.entropy:
+            shift = (planted.point - np.log(planted.point)).astype(anchors.dtype)
+            solution = jh.minimize(
+                jnp.broadcast_to(shift, anchors.shape) - anchors, sets, entropy=1
+            )
+        elif planted.quadratic is None:
             solution = jh.solve(anchors, sets, planted.method)
         else:
             solution = jh.minimize(-anchors, sets, quadratic=planted.quadratic)

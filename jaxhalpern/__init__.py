@@ -3,9 +3,10 @@
 from jaxhalpern import projections, rates
 from jaxhalpern._cvxpy import CvxpyLayer, from_cvxpy
 from jaxhalpern._engines.status import Status
+from jaxhalpern._front.minimize import minimize, softmax
 from jaxhalpern._front.record import Recording, record
 from jaxhalpern._front.solution import Solution
-from jaxhalpern._front.solve import minimize, project, solve
+from jaxhalpern._front.solve import project, solve
 from jaxhalpern.layers import ProjectionLayer, keep_params_in, load_leaves
 from jaxhalpern.methods._dykstra import Dykstra
 from jaxhalpern.methods._exact import Newton
@@ -27,7 +28,9 @@ from jaxhalpern.sets._preimage import Preimage
 from jaxhalpern.sets._quadratic import Ball, Ellipsoid
 from jaxhalpern.sets._simplex import L1Ball, Simplex
 from jaxhalpern.sets._soft import Soft
+from jaxhalpern.sets._spectral import NuclearBall, SpectralBall
 from jaxhalpern.sets._sublevel import Sublevel
+from jaxhalpern.sets._sums import Sums
 
 __version__ = "0.1.0"
 
@@ -53,6 +56,7 @@ __all__ = [
     "InteriorPoint",
     "L1Ball",
     "Newton",
+    "NuclearBall",
     "PSDCone",
     "Polyhedron",
     "Power",
@@ -65,8 +69,10 @@ __all__ = [
     "Simplex",
     "Soft",
     "Solution",
+    "SpectralBall",
     "Status",
     "Sublevel",
+    "Sums",
     "ThreePM",
     "from_cvxpy",
     "keep_params_in",
@@ -76,5 +82,6 @@ __all__ = [
     "projections",
     "rates",
     "record",
+    "softmax",
     "solve",
 ]

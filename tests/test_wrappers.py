@@ -15,7 +15,7 @@ import orbax.checkpoint
 import pytest
 from flax import serialization
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 
 import jaxhalpern as jh
 from tests.helpers import close
@@ -69,6 +69,7 @@ with jax.enable_x64(False):
     HALPERN = jh.Halpern()
 EYE, WEIGHTS = np.eye(4), np.arange(1.0, 5)
 CHAIN = sparse.eye_array(39, 40, format="csr") - sparse.eye_array(39, 40, k=1)
+OBJECTIVES = {"quadratic", "entropy"}
 TABLE = {
     "simplex, axis": Row((2, 2), jh.Simplex, lambda x, t: onto_sum(x, t), {"axis": (-2, -1)}),
     "halfspace, box, weights": Row(
@@ -131,6 +132,19 @@ TABLE = {
         {"method": jh.InteriorPoint(), "smoothing": 1e-8},
     ),
     "minimize": Row((4,), jh.Simplex, lambda x, t: onto_sum(-x / 2, t), {"quadratic": 2}),
+    "softmax, sums": Row(
+        (2, 2),
+        lambda t: [jh.Sums(t, axis=-1), jh.Sums(axis=-2, upper=9), jh.Box(0, 9)],
+        lambda x, t: t * special.softmax(-x / 2, 1),
+        {"entropy": 2, "axis": (-2, -1)},
+    ),
+    "spectral ball, nuclear ball": Row(
+        (4,),
+        lambda t: [jh.SpectralBall(t, (4, 1)), jh.Block(jh.NuclearBall(9, (1, 2)), [0, 1])],
+        onto_ball,
+        {},
+    ),
+    "nuclear ball": Row((1, 4), jh.NuclearBall, onto_ball, {"axis": (-2, -1)}),
     "Halpern, limits": Row(
         (4,),
         lambda t: jh.Ball(0, t),
@@ -218,7 +232,7 @@ def test_inside(rng, name, wrapper):
     x, t = np.float32(rng.normal(size=(2, *row.shape))), np.float32([0.6, 0.9])
 
     def project(x, t):
-        if "quadratic" in row.options:
+        if OBJECTIVES & set(row.options):
             return jh.minimize(x, row.sets(t), **row.options).value
         warm = {"init": jh.solve(x, row.sets(t))} if "init" in row.options else {}
         return jh.project(x, row.sets(t), throw=False, **row.options | warm)
@@ -253,7 +267,9 @@ def with_orbax(tree, like, folder):
         return checkpointer.restore(folder / "tree", like)
 
 
-@pytest.mark.parametrize("name", [name for name in TABLE if name != "minimize"])
+@pytest.mark.parametrize(
+    "name", [name for name in TABLE if not OBJECTIVES & set(TABLE[name].options)]
+)
 def test_saving_a_layer_and_an_optimiser(tmp_path, name):
     row = TABLE[name]
     settings = {key: value for key, value in row.options.items() if key != "init"}

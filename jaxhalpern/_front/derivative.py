@@ -44,10 +44,10 @@ def solution_of(task: Task, x: Array, init: Solution | None, report: bool) -> So
     given, wanted = (task, x, init), Wanted(report, optimum=False)
     if is_concrete(given):
         return forward(*given, wanted)[0]
-    return _with_rule(*jax.tree.map(_canonical, given), wanted=wanted)[0]
+    return _with_rule(*jax.tree.map(canonical, given), wanted=wanted)[0]
 
 
-def _canonical(leaf: Any) -> Any:
+def canonical(leaf: Any) -> Any:
     """Under `jit`, JAX fails to pass a NumPy array that `vmap` has sliced to a custom rule."""
     return jnp.copy(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 

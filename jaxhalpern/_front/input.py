@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,35 +47,35 @@ def checked(
     if len(point) > 1:
         x = as_points(flattened(x, point), "The anchor x")
         sets = [set._flattened(point) for set in sets]
-    coarsest, lifting = (
-        _coarsest_dtype(dtype, sets),
-        lifted(checked_sets(sets, x.shape[-1]), x.shape[-1]),
-    )
+    lifting = lifted(checked_sets(sets, x.shape[-1]), x.shape[-1])
     n = x.shape[-1] + lifting.variables
     if lifting.variables and method is not None and not method._takes_metric:
         raise TypeError(
             f"{type(method).__name__} cannot take auxiliary variables, such as those of an Image. "
             "The default, method=None, can."
         )
-    sets = tuple(set._compilable(jax.ShapeDtypeStruct((n,), dtype)) for set in lifting.sets)
+    given, sets = (
+        sets,
+        tuple(set._compilable(jax.ShapeDtypeStruct((n,), dtype)) for set in lifting.sets),
+    )
     metric = checked_quadratic(metric, point, dtype) if minimises else checked_metric(metric, point)
     task = Task(
         sets,
         method,
-        limits_for(dtype, limits.rtol, limits.atol, limits.max_steps, coarsest),
+        limits,
         layout_of(
             sets, n, always=lifting.variables > 0 or minimises or isinstance(method, InteriorPoint)
         ),
         checked_smoothing(smoothing, dtype),
         metric,
         (*x.shape[:-1], n),
-        coarsest,
+        dtype,
         checked_dtype(compute_dtype),
         lifting.variables,
         not minimises and _has_zeros(metric),
         minimises,
     )
-    return task, x, shape
+    return task.allowing_for(given), x, shape
 
 
 def checked_limits(method: Any, dtype: jnp.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
@@ -96,12 +95,6 @@ def _has_zeros(metric: Array | None) -> bool | None:
     if metric is None or metric.ndim == 2:
         return False
     return bool(np.any(np.asarray(metric) == 0)) if is_concrete(metric) else None
-
-
-def _coarsest_dtype(anchors: jnp.dtype, sets: Any) -> jnp.dtype:
-    """Of the anchors' working dtype and the sets' own. Emptiness allows for its rounding."""
-    dtypes = [x.dtype for x in jax.tree.leaves(sets) if eqx.is_inexact_array(x)]
-    return max([anchors, *dtypes], key=lambda dtype: float(jnp.finfo(dtype).eps))
 
 
 def checked_dtype(value: Any) -> jnp.dtype | None:

@@ -15,9 +15,8 @@ from jaxhalpern._front.derivative import solution_of
 from jaxhalpern._front.input import checked, checked_init
 from jaxhalpern._front.solution import Solution, tally
 from jaxhalpern._front.task import Task
-from jaxhalpern._plumbing.arrays import as_points, is_concrete
+from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern.methods._base import AbstractMethod
-from jaxhalpern.methods._interior import InteriorPoint
 
 _CAUSES = {
     Status.MAX_STEPS: "MAX_STEPS: the step limit came before the tolerance. Raise max_steps "
@@ -88,56 +87,11 @@ def solve(
     task, x, shape = checked(
         x, sets, method, rtol, atol, max_steps, axis, compute_dtype, metric, smoothing
     )
-    return _reported(task, x, shape, init)
+    return reported(task, x, shape, init)
 
 
-def minimize(
-    linear: Any,
-    sets: Any,
-    *,
-    quadratic: Any = None,
-    method: AbstractMethod | None = None,
-    rtol: Any = None,
-    atol: Any = 0,
-    max_steps: Any = None,
-    init: Solution | None = None,
-    axis: Axis = LAST,
-    smoothing: Any = 0,
-    compute_dtype: Any = None,
-) -> Solution:
-    """Minimise linear·x + ½xᵀPx, plus the costs of any `Soft` sets, over the sets.
-
-    A numerical outcome is reported as a status, and never raised. The value of a failed sample is
-    NaN. If several points are least, the value is one of them.
-
-    Args:
-        linear: Costs, of shape `(..., n)`. Each is solved by itself, like an anchor.
-        sets: As for `solve`: any built-in sets but `Sublevel`.
-        quadratic: P, as a diagonal, or as a dense or sparse symmetric matrix that is positive
-            semidefinite. It may be singular. For one in each sample, use `jax.vmap`.
-        method: None, or `InteriorPoint()`, which is the same.
-        rtol: The residuals and the duality gap, relative to the data, are at most 3 times this.
-        atol: As for `solve`, like `max_steps`, `init`, `axis` and `compute_dtype`.
-        smoothing: With μ > 0 the value stays exact, but its derivative is that of the central path
-            at μ. This gives a linear programme a gradient in its costs.
-
-    Returns:
-        A `Solution`, whose value is differentiable in the costs, in P and in the sets' parameters.
-    """
-    if not isinstance(method, InteriorPoint | None):
-        raise TypeError(f"minimize: method must be None or InteriorPoint(), but is {method!r}.")
-    if (
-        is_concrete(linear)
-        and not np.isfinite(np.asarray(as_points(linear, "linear"), float)).all()
-    ):
-        raise ValueError("linear contains NaN or an infinite number. Each cost must be finite.")
-    task, x, shape = checked(
-        linear, sets, method, rtol, atol, max_steps, axis, compute_dtype, quadratic, smoothing, True
-    )
-    return _reported(task, x, shape, init)
-
-
-def _reported(task: Task, x: Array, shape: tuple[int, ...], init: Any) -> Solution:
+def reported(task: Task, x: Array, shape: tuple[int, ...], init: Any) -> Solution:
+    """For anchors that were given in this shape."""
     solution = solution_of(task, x, checked_init(init, x, shape), report=True)
     solution = auxiliary.trimmed(solution, x.shape[-1])
     return solution if shape == x.shape else reshaped(solution, shape)

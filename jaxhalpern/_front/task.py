@@ -12,7 +12,7 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.conic.assembly import Quadratic
-from jaxhalpern._engines.status import Limits
+from jaxhalpern._engines.status import Limits, limits_for
 from jaxhalpern._front.metric import metric_of
 from jaxhalpern._plumbing.faults import Fault
 from jaxhalpern._plumbing.implicit import constant
@@ -60,6 +60,13 @@ class Task(NamedTuple):
         """Whether the method sees the metric only as a change of coordinates."""
         has_metric = self.metric is not None or self.variables > 0
         return has_metric and not isinstance(self.method, InteriorPoint)
+
+    def allowing_for(self, sets: Any) -> "Task":
+        """With the rounding of these sets' numbers, if that is coarser. Emptiness allows for it."""
+        dtypes = [x.dtype for x in jax.tree.leaves(sets) if eqx.is_inexact_array(x)]
+        coarsest = max([self.coarsest, *dtypes], key=lambda dtype: float(jnp.finfo(dtype).eps))
+        limits = limits_for(self.data_dtype, *self.limits[:3], coarsest)
+        return self._replace(limits=limits, coarsest=coarsest)
 
     def ignored(self) -> Bool[Array, " n"] | None:
         """The entries that the distance leaves out, unless there can be none."""
@@ -117,7 +124,7 @@ class Task(NamedTuple):
 
         The second task takes over if a weight is 0. There is none if the first can take that.
         """
-        self._check_stacks()
+        self.check_stacks()
         dtype = self.dtype or widest_dtype()
         if jnp.dtype(dtype).itemsize > self.data_dtype.itemsize and not self._can_widen():
             dtype = self.data_dtype
@@ -145,7 +152,8 @@ class Task(NamedTuple):
                 if stack_lengths(set, marks := set._stacked(self.shape)) == {self.shape[0]}:
                     yield set, marks
 
-    def _check_stacks(self) -> None:
+    def check_stacks(self) -> None:
+        """Raise if a batch of parameters seems to pass for a stack."""
         for set, marks in self.stacks_like_the_batch():
             if set._is_unlikely(marks):
                 raise ValueError(

@@ -1,6 +1,7 @@
 """From what users bring to arrays of the right kind and shape, or to a clear error."""
 
 import contextlib
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -91,6 +92,14 @@ def as_points(x: Any, name: str) -> Array:
             "along the last axis. Write a single number as [x]."
         )
     return x
+
+
+def as_shape(shape: Any, owner: str) -> tuple[int, ...] | None:
+    """A static shape, or None."""
+    sizes = None if shape is None else tuple(map(operator.index, np.atleast_1d(shape)))
+    if sizes is not None and min(sizes, default=0) < 1:
+        raise ValueError(f"{owner}: shape is {shape}, but its sizes must be positive.")
+    return sizes
 
 
 def working_dtype(x: Array) -> jnp.dtype:

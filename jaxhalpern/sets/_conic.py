@@ -9,10 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxhalpern._engines.conic.assembly import standard_form
+from jaxhalpern._engines.conic.cones import Intervals
+from jaxhalpern._engines.conic.matrices import Entries
 from jaxhalpern._engines.conic.model import Description, Model, check_entries
 from jaxhalpern._engines.conic.problem import Problem
 from jaxhalpern._engines.parts import Sites, tightest_bounds
 from jaxhalpern._engines.rows import Bounds
+from jaxhalpern._linalg.sparse.matrix import Indices
 from jaxhalpern._plumbing.compile import compiled
 from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.sets._family import Family
@@ -36,6 +39,20 @@ def _traced_once(sets: Family, apart: bool) -> Problem:
         functools.partial(_described, sets), sets.stacks, sets.sites or [Sites()] * len(sets.stacks)
     )
     return standard_form(stacks, sets.n, sets.quadratic)
+
+
+def linear_rows(sets: Family) -> tuple[Entries | None, Bounds]:
+    """Of sets that have no cone: all their rows but the bounds, and the limits of those."""
+    counts, none = sets.counts, jnp.zeros(0, sets.dtype)
+    if counts is None or counts.equations + counts.rows == 0:
+        return None, Bounds(none, none)
+    problem, first = conic_form(sets), 1 + sets.n * (counts.bounds > 0)
+    (cone,), (A,) = problem.cones, problem.matrices
+    assert isinstance(cone, Intervals)
+    rooms = jnp.where(cone.limited | cone.fixed[:1], problem.offsets.reshape(2, -1), jnp.inf)
+    places = Indices(A.places()[:, first:] - np.array([[first], [0]]))
+    matrix = Entries(A.values[first:], places, (A.shape[0] - first, sets.n))
+    return matrix, Bounds(-rooms[0, first:], rooms[1, first:])
 
 
 def _layers(sets: Family) -> Iterator[Bounds]:

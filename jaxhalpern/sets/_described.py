@@ -27,8 +27,8 @@ class _Adopted(WithoutProjection):
     description: Description
 
     def distance(self, x: Array) -> Array:
-        """The point alone does not tell it."""
-        return jnp.full((), jnp.nan, x.dtype)
+        """The point alone does not tell it, so it adds nothing to a solution's `violation`."""
+        return jnp.zeros((), x.dtype)
 
     def conic(self, x: Expression, model: Model) -> None:
         model.adopt(self.description)

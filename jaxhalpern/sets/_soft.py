@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -75,6 +76,10 @@ class Soft(Compound):
 
     def _fit(self, xp: ModuleType, n: int) -> Iterator[Fault]:
         return self.set._fit(xp, n)
+
+    def _compilable(self, x: jax.ShapeDtypeStruct) -> Self:
+        inner = self.set._compilable(x)
+        return self if inner is self.set else self._around(inner)
 
     def _describe(self, n: int) -> Form:
         inner = self.set._describe(n)

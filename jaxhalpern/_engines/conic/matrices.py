@@ -54,10 +54,12 @@ class Columns(eqx.Module):
             np.meshgrid(range(self.shape[0]), self.columns.array, indexing="ij"), (2, -1)
         )
 
+    @jax.jit
     def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "k lanes"]:
         """A x."""
         return contracted("kwl,wl->kl", self.values, rows_at(x, self.columns.array))
 
+    @jax.jit
     def transposed_times(self, y: Float[Array, "k lanes"]) -> Float[Array, "n lanes"]:
         """Aᵀy."""
         sums = contracted("kwl,kl->wl", self.values, y)

@@ -21,7 +21,7 @@ from jaxhalpern._engines.conic.matrices import Columns
 from jaxhalpern._engines.conic.problem import Point, Problem, Slack, flattened
 from jaxhalpern._linalg.lanes import added, contracted, rows_at
 from jaxhalpern._linalg.sparse import ldl
-from jaxhalpern._linalg.sparse.elimination import Plan, plan_of
+from jaxhalpern._linalg.sparse.elimination import MOST_TERMS, Plan, TooLargeError, plan_of
 from jaxhalpern._linalg.sparse.matrix import Indices
 
 Solve = Callable[[Point, Slack], tuple[Point, Slack]]
@@ -76,6 +76,13 @@ def _sparse_rows(problem: Problem) -> Iterator[_Rows]:
 
 def plan_for(problem: Problem) -> Plan:
     """The unknowns are dx, and then each sparse cone's rows and derived rows."""
+    entries = sum(A.values.shape[1] ** 2 for A in problem.matrices[1:])
+    thin = zip(problem.cones, _sparse_rows(problem), strict=False)
+    entries += sum(len(cone.signs) * len(own.members) for cone, own in thin)
+    if entries > MOST_TERMS:
+        raise TooLargeError(
+            f"its cones would add {entries:,} entries. The limit is {MOST_TERMS:,}."
+        )
     places, signs = [np.tile(np.arange(problem.n), (2, 1))], [np.ones(problem.n, int)]
     places += [] if problem.quadratic is None else [problem.quadratic.places()]
 
