@@ -8,6 +8,7 @@ nav:
   - sets.md
   - general.md
   - minimize.md
+  - softmax.md
   - cvxpy.md
   - sparse.md
   - fast.md

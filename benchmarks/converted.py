@@ -10,13 +10,13 @@ from cvxpylayers.jax import CvxpyLayer
 
 import jaxhalpern as jh
 from benchmarks import workloads
-from benchmarks.harness import figure, interleaved, report, table
+from benchmarks.harness import figure, interleaved, report, seconds, table
 from benchmarks.problems import lengths
 from benchmarks.workload_peers import with_gradient
 
 
 def beside_the_sets_by_hand(work):
-    """The ms for the batch, by hand and from CVXPY."""
+    """The ms for the batch: by hand, from `from_cvxpy` and from a layer."""
     data, x = work.shared, cp.Variable(work.anchors.shape[1])
     e = cp.Parameter(data["E"].shape[0])
     constraints = [data["E"] @ x == e, x >= data["lower"], x <= data["upper"]]
@@ -29,7 +29,12 @@ def beside_the_sets_by_hand(work):
     arguments = jax.device_put((work.anchors, (data | work.own)["e"]))
     converted = functools.partial(jax.jit(jax.vmap(project) if work.own else project), *arguments)
     calls = {"hand": workloads.jitted(workloads.project, work), "CVXPY": converted}
-    np.testing.assert_allclose(*(call() for call in calls.values()), atol=1e-8)
+    anchor = cp.Parameter(x.size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - anchor)), constraints)
+    layer = jh.CvxpyLayer(problem, [anchor, e], [x], throw=False)
+    calls["layer"] = functools.partial(jax.jit(lambda *values: layer(*values)[0]), *arguments)
+    for call in calls.values():
+        np.testing.assert_allclose(call(), calls["hand"](), atol=1e-8)
     return [1e3 * time for time in interleaved(calls, 9).values()]
 
 
@@ -77,14 +82,38 @@ def value_at_risk(rng, n=50, scenarios=200, batch=64):
     ]
 
 
+LIKE = {
+    "balls": lambda x, i: cp.norm(x[i : i + 3]) <= 1,
+    "cones": lambda x, i: cp.norm(x[i : i + 2] - 0.1 * i) <= x[i + 2] + i + 1,
+}
+
+
+def like_constraints(make, count):
+    """The seconds to make a layer, and for its first call with the gradient."""
+
+    def call():
+        x, anchor = cp.Variable(102), cp.Parameter(102)
+        problem = cp.Problem(
+            cp.Minimize(cp.sum_squares(x - anchor)), [make(x, i) for i in range(count)]
+        )
+        layer = jh.CvxpyLayer(problem, [anchor], [x])
+        return jax.jit(with_gradient(lambda x: layer(x)[0]))(jnp.ones((8, 102)))
+
+    return seconds(call)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     rng, rows = np.random.default_rng(1), []
     risk = table(["Value at risk, with gradient", "ms", "Error"], value_at_risk(rng))
     for name in ("top-k", "portfolio", "trajectory"):
-        hand, converted = beside_the_sets_by_hand(workloads.WORKLOADS[name](rng))
-        rows.append([name, figure(hand), figure(converted), f"{converted / hand:.2f}"])
-    report("converted", table(["Work", "By hand, ms", "From CVXPY, ms", "Ratio"], rows), risk)
+        rows.append([name, *map(figure, beside_the_sets_by_hand(workloads.WORKLOADS[name](rng)))])
+    times = table(["Work", "By hand, ms", "`from_cvxpy`, ms", "`CvxpyLayer`, ms"], rows)
+    lists = [
+        [name, *(f"{like_constraints(make, k):.1f}" for k in (10, 100))]
+        for name, make in LIKE.items()
+    ]
+    report("converted", times, risk, table(["A list of", "10, s", "100, s"], lists))
 
 
 if __name__ == "__main__":

@@ -63,6 +63,8 @@ def program(request):
     """With `--accelerator` every solve takes the shape that it has on a GPU."""
     accelerator = request.config.getoption("--accelerator")
     with ACCELERATOR(True) if accelerator else contextlib.nullcontext():
+        if accelerator and request.node.get_closest_marker("cpu"):
+            pytest.skip("an accelerator takes the whole batch at once")
         if request.node.get_closest_marker("kernels") and not has_kernels():
             pytest.skip("the CPU's kernels are off here")
         yield

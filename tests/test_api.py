@@ -36,8 +36,16 @@ Preimage(set, A, b=0)
 PowerCone(alpha)
 Soft(set, penalty, squared=False)
 InteriorPoint()
-minimize(linear, sets, *, quadratic=None, method=None, rtol=None, atol=0, max_steps=None, \
-init=None, axis=-1, smoothing=0, compute_dtype=None)
+minimize(linear, sets, *, quadratic=None, entropy=None, method=None, rtol=None, atol=0, \
+max_steps=None, init=None, axis=-1, smoothing=0, compute_dtype=None)
+softmax(logits, sets, *, throw=True, method=None, rtol=None, atol=0, max_steps=None, init=None, \
+axis=-1, smoothing=0, compute_dtype=None)
+Sums(total=None, *, axis, lower=-inf, upper=inf, shape=None)
+SpectralBall(radius=1.0, shape=None)
+NuclearBall(radius=1.0, shape=None)
+CvxpyLayer(problem, parameters, variables, solver=None, gp=False, verbose=False, \
+canon_backend=None, solver_args=None, *, rtol=None, atol=0, max_steps=None, smoothing=0, \
+compute_dtype=None, throw=True)
 Sublevel(g, *parameters)
 ProjectionLayer(sets=(), method=None, *, learn=False, rtol=None, atol=None, \
 max_steps=None, throw=True, axis=-1, metric=None, smoothing=0, compute_dtype=None)
@@ -115,6 +123,10 @@ LEAVES = [
     (jh.L1Ball(3, V), [3, V]),
     (jh.SecondOrderCone(3), [3]),
     (jh.PSDCone(3), [3]),
+    (jh.Sums(V, axis=-1), [V]),
+    (jh.Sums(axis=-1, upper=3), [-np.inf, 3]),
+    (jh.SpectralBall(3), [3]),
+    (jh.NuclearBall(3), [3]),
     (jh.Block(jh.Ball(V, 3), [4, 5]), [V, 3, [4, 5]]),
     (jh.Preimage(jh.Ball(V, 3), M, 4), [V, 3, M, 4]),
     (jh.Image([jh.Ball(V, 3), jh.ExponentialCone()], M, 4), [V, 3, M, 4]),

@@ -43,6 +43,7 @@ def test_numpy_arrays_that_are_mapped_inside_jit():
     close(jax.jit(lambda: jax.grad(lambda r: each(anchors, r).sum())(radii))(), [1.4, 1])
 
 
+@pytest.mark.cpu
 def test_a_long_map_holds_no_matrix_for_each_sample(rng):
     n, batch = 200, 4096
     work = workloads.dc3(rng, n, batch)
@@ -61,6 +62,7 @@ def test_a_long_map_holds_no_matrix_for_each_sample(rng):
 
 @pytest.mark.parametrize("method", [jh.Newton(), jh.RestartedHalpern()])
 @pytest.mark.sampled(2)
+@pytest.mark.cpu
 def test_a_long_map_is_chunked(rng, method):
     def temporary_bytes(batch):
         def value(x, upper):
@@ -74,6 +76,7 @@ def test_a_long_map_is_chunked(rng, method):
     assert temporary_bytes(20_000) < 20_000 * 30 * 30  # an eighth of one frame for each sample
 
 
+@pytest.mark.cpu
 def test_a_straggler_goes_on_alone(rng):
     """The other samples are not projected again for each of its 1,000 steps."""
     anchors, shifts = 3 * rng.normal(size=(128, 2)), np.where(np.arange(128) == 7, 1.0001, 0.5)
