@@ -51,6 +51,19 @@ def test_the_benchmarks_programs_in_float32(rng, name):
     close(found, reference(program, 6), 2e-5)
 
 
+def test_float32_data_far_from_the_origin_gets_the_right_kinks(rng):
+    """Residuals within the tolerance would leave the pieces of this signal undecided."""
+    x, y, weight = cp.Variable(30), cp.Parameter(30), cp.Parameter(nonneg=True)
+    cost = cp.sum(cp.huber(x - y, 2.0)) + weight * cp.tv(x) + 1e-3 * cp.sum_squares(x - y)
+    problem = cp.Problem(cp.Minimize(cost))
+    signals = np.float32(1000 + np.cumsum(rng.normal(size=(12, 30)), 1))
+    weights = np.float32(10 ** rng.uniform(-2, 3, 12))
+    with jax.enable_x64(False):
+        (found,) = jh.CvxpyLayer(problem, [y, weight], [x])(signals, weights)
+    answer = by_cvxpy(problem, [y, weight], [x])
+    close(found - 1000, [*map(answer, zip(signals - 1000, weights, strict=True))], 2e-4)
+
+
 def test_dual_variables_of_each_symmetric_cone(rng):
     x, X = cp.Variable(3), cp.Variable((2, 2), symmetric=True)
     a, M, t = cp.Parameter(3), cp.Parameter((2, 2)), cp.Parameter()

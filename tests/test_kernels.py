@@ -36,6 +36,7 @@ def test_the_kernels_of_each_engine_do_not_creep_back(name):
     assert apart / 3 < count_apart(program) <= apart
 
 
+@pytest.mark.kernels
 def test_a_jitted_projection_computes_nothing_for_a_report_or_a_derivative():
     anchors, sets = np.ones((4, 50)), [jh.Affine(np.ones((1, 50)), [5]), jh.Box(0, 1)]
 

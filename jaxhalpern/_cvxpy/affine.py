@@ -23,6 +23,9 @@ class Numbers:
     def __getitem__(self, chosen: Any) -> "Numbers":
         return Numbers(self.constant[chosen], self.weights[chosen])
 
+    def __add__(self, other: "Numbers") -> "Numbers":
+        return Numbers(self.constant + other.constant, self.weights + other.weights)
+
     @property
     def is_known(self) -> np.ndarray:
         """Where no parameter enters."""

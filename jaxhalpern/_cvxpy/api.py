@@ -134,7 +134,7 @@ class CvxpyLayer(eqx.Module):
             settings: Likewise, for `rtol`, `atol`, `max_steps`, `smoothing` and `compute_dtype`.
                 `solver_args` and `warm_start` have no effect.
         """
-        value, status, _ = self.solve(*values, **settings)
+        value, status, _ = self._solved(values, settings, report=False)
         if not (self._throw if throw is None else throw):
             return value
         if is_concrete((values, status)) and jnp.any(status == Status.INVALID_INPUT):
@@ -143,11 +143,14 @@ class CvxpyLayer(eqx.Module):
 
     def solve(self, *values: Any, **settings: Any) -> LayerSolution:
         """Like a call, but with a status for each sample. It never raises for an outcome."""
+        return LayerSolution(*self._solved(values, settings, report=True))
+
+    def _solved(self, values: Sequence[Any], settings: dict[str, Any], report: bool) -> Any:
         own = dict(self._settings)
         if unknown := set(settings) - {*own, *_WITHOUT_EFFECT}:
             raise TypeError(f"CvxpyLayer takes no argument {unknown.pop()!r}.")
         chosen = _checked(**{name: settings.get(name, value) for name, value in own.items()})
-        return LayerSolution(*_solved(self._function, self._function.arrays(values), chosen))
+        return _called(self._function, self._function.arrays(values), chosen, report)
 
 
 def _checked(rtol: Any, atol: Any, max_steps: Any, smoothing: Any, compute_dtype: Any) -> Any:
@@ -164,5 +167,5 @@ def _checked(rtol: Any, atol: Any, max_steps: Any, smoothing: Any, compute_dtype
 
 
 @compiled
-def _solved(function: Any, values: list[Array], settings: dict[str, Any]) -> Any:
-    return function(values, settings)
+def _called(function: Any, *arguments: Any) -> Any:
+    return function(*arguments)

@@ -73,16 +73,16 @@ class Function:
                     "NaN, is infinite where that is no limit, or lacks its declared sign."
                 )
 
-    def __call__(self, values: list[Array], settings: dict[str, Any]) -> Any:
-        """The outputs, the statuses and the steps."""
+    def __call__(self, values: list[Array], settings: dict[str, Any], report: bool) -> Any:
+        """The outputs, the statuses, and for a `report` the steps."""
         axes = [
             0 if value.ndim > known.zeros.ndim else None
             for value, known in zip(values, self.parameters, strict=True)
         ]
-        one = functools.partial(self._one, settings)
+        one = functools.partial(self._one, settings, report)
         return jax.vmap(one, [axes])(values) if 0 in axes else one(values)
 
-    def _one(self, settings: dict[str, Any], values: list[Array]) -> Any:
+    def _one(self, settings: dict[str, Any], report: bool, values: list[Array]) -> Any:
         """An invalid entry counts as 1, so that no gradient of a shared parameter turns NaN."""
         dtype, faults = theta_of(values).dtype, self._faults(values)
         wide = working_dtype(jnp.zeros((), dtype))
@@ -95,7 +95,7 @@ class Function:
         )
         invalid = jnp.any(jnp.array([*map(jnp.any, faults)], bool))
         poison = jnp.where(invalid, jnp.nan, jnp.zeros((), wide))
-        entries, found = self.route(theta._replace(dtype=wide), poison, settings)
+        entries, found = self.route(theta._replace(dtype=wide), poison, settings, report)
 
         ends = np.cumsum([math.prod(shape) for shape, _ in self.outputs])
         parts = jnp.split(jnp.where(found.converged, entries, jnp.nan), ends[:-1])

@@ -70,7 +70,9 @@ class Programme(NamedTuple):
         offsets = [group.map.b for group in self.groups if group.kind != _INEQUALITY]
         return [*self.objective.numbers, *offsets, *(group.map.values for group in self.groups)]
 
-    def __call__(self, theta: Theta, poison: Array, settings: Any) -> tuple[Array, Solution]:
+    def __call__(
+        self, theta: Theta, poison: Array, settings: Any, report: bool
+    ) -> tuple[Array, Solution]:
         """The outputs' entries. `poison` is NaN if a parameter is invalid, and else 0."""
         n, dtype, (rows, columns) = self.n, theta.dtype, self.objective.places
         with at_once():
@@ -98,7 +100,7 @@ class Programme(NamedTuple):
             minimises=True,
             **settings,
         )
-        found = solution_of(task, costs, None, report=True)
+        found = solution_of(task, costs, None, report)
         x, z = found.value[:n], found.value[n:]
         x += constant(jnp.clip(x, bounds.lower[:n], bounds.upper[:n]) - x)
 

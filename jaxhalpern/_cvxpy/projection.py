@@ -36,7 +36,9 @@ class Projection(NamedTuple):
         """The numbers that must be."""
         return self.objective.numbers
 
-    def __call__(self, theta: Theta, poison: Array, settings: Any) -> tuple[Array, Solution]:
+    def __call__(
+        self, theta: Theta, poison: Array, settings: Any, report: bool
+    ) -> tuple[Array, Solution]:
         """The outputs' entries. `poison` is NaN if a parameter is invalid, and else 0."""
         with at_once():
             P, q = self.objective(theta, self.n)
@@ -51,7 +53,7 @@ class Projection(NamedTuple):
         metric, unit = (None, np.asarray(weights)[0].item()) if even else (weights, 1)
         settings = settings | {"smoothing": settings["smoothing"] / unit}
         task, x, _ = checked(poison - q / weights, sets, None, axis=LAST, metric=metric, **settings)
-        found = solution_of(task._replace(has_zeros=False), x, None, report=True)
+        found = solution_of(task._replace(has_zeros=False), x, None, report)
         return rows_at(found.value, self.outputs), found
 
 

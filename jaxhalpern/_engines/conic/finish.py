@@ -87,7 +87,9 @@ def finished(
         idle = jnp.where(new.error < best.error / 2, 0, old.idle + 1)
         best = select(better, new, best)
         running = (
-            old.running & ~(best.good & (new.exact | (idle > 0))) & (patient | (idle < _PATIENCE))
+            old.running
+            & ~(best.good & (new.exact | (best.settled & (idle > 0))))
+            & (patient | (idle < _PATIENCE))
         )
         running &= (old.steps < jnp.minimum(most, _MOST_STEPS)) & jnp.isfinite(new.error)
 
@@ -108,7 +110,7 @@ def finished(
         return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))
 
     never, zero = jnp.inf + 0 * energy, jnp.zeros_like(most)
-    nothing = Judged(start, never, zero > 0, zero > 0)
+    nothing = Judged(start, never, *[zero > 0] * 3)
     first = _State(
         start.x,
         start.s / rows - ratio * z,

@@ -189,12 +189,13 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     start = Triple(*select(certifies, at[:3], (x, conditions.slack(x), z)))
     most = jnp.where(usable | certifies | warm, limits.max_steps - steps - taken, -1)
     found, more = finished(conditions, start, most, usable & (stage > Stage.FIRST))
+    sure = found.good & found.settled
 
     def otherwise() -> tuple[Triple, Flags, Flags, Flags]:
         """The iterate itself may be good enough, and a relaxed answer may not be."""
         iterate = Triple(x, at.s, z)
         judged = conditions.judged(iterate, *conditions.residuals(iterate), None)
-        best = select(usable & (stage > Stage.FIRST) & ~found.good, judged, found)
+        best = select(usable & (stage > Stage.FIRST) & ~sure & judged.good, judged, found)
         allowed = jnp.where(
             pressed, _TOUCHING * jnp.sqrt(limits.allowance), limits.usual(1 + 0 * length)
         )
@@ -204,13 +205,14 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         ray = no if problem.projects else rays & (is_ray(*at[:2]) | is_ray(*found.at[:2]))
         return (
             best.at,
-            best.good & (_shift(units, objective, best.at, offsets) <= allowed),
+            (sure | (best.good & (stage > Stage.FIRST)))
+            & (_shift(units, objective, best.at, offsets) <= allowed),
             empty,
             ray,
         )
 
     late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
-    answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, found.good, no, no))
+    answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, sure, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
     forces = highest(jnp.abs(z) * units.rows) / units.energy
     touches = (stage == Stage.AFRESH) & ~pressed & (forces > limits.rounding**_LARGE)

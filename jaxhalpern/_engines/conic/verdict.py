@@ -6,7 +6,7 @@ shown. So its residuals must be about as small as rounding allows. The last step
 that cancel, then tell how far even that moves the answer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -20,6 +20,7 @@ from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
 
 _ORIGIN = 1e-6  # of its unit: an entry counts as this large, so that a tolerance is never 0
+_SETTLED = 0.6  # the power of ε to which a minimiser's residuals should fall
 _DUAL = 1e-3  # of the tolerance: a dual residual that small curvatures cannot blow up beyond it
 
 
@@ -46,6 +47,7 @@ class Judged(NamedTuple):
     error: Number
     good: Flags
     exact: Flags  # a further step would gain nothing
+    settled: Flags  # its residuals are small enough to tell which constraints are active
 
 
 class Conditions(NamedTuple):
@@ -106,15 +108,28 @@ class Conditions(NamedTuple):
         error, eps, limits = jnp.maximum(dual.error, primal.error), epsilon(at.x), self.limits
         exact = error <= jnp.maximum(ROUNDINGS * eps, limits.default**2 / 10)
         if self.scaled.problem.projects:
-            good = self._is_nearest(at, dual, primal, moved, exact)
+            settled = exact | self._is_settled(
+                at, dual, primal, ROUNDINGS**2 * eps, _DUAL * limits.default
+            )
+            good = settled & self._is_nearest(at, dual, primal, moved)
         else:
+            settled = self._is_settled(at, dual, primal, eps**_SETTLED, 0)
             good = self._is_least(at, dual, primal)
 
         def vanishes(residual: Residual) -> Flags:
             return highest(jnp.abs(residual.value) - 2 * limits.allowance * residual.terms) <= eps
 
         certain = vanishes(dual) & (self.bare | vanishes(primal))
-        return Judged(at, error, *select(self.homogeneous, (certain, certain), (good, exact)))
+        return Judged(at, error, *select(self.homogeneous, (certain,) * 3, (good, exact, settled)))
+
+    def _is_settled(
+        self, at: Triple, dual: Residual, primal: Residual, noise: float, forces: Any
+    ) -> Flags:
+        """Dependent equations may disagree by the rounding of their data."""
+        equations, floor = self.scaled.problem.equations(), self._floor(at.x)
+        disagreement = jnp.where(equations, 2 * self.limits.allowance * primal.terms, 0)
+        excess = highest((jnp.abs(primal.value) - disagreement) / (primal.terms + floor))
+        return (excess <= noise) & (dual.error <= jnp.maximum(noise, forces))
 
     def _is_least(self, at: Triple, dual: Residual, primal: Residual) -> Flags:
         (x, s, z), (_, _, columns, rows, energy) = at, self.scaled
@@ -126,7 +141,7 @@ class Conditions(NamedTuple):
         return (jnp.maximum(dual.error, primal.error) <= rtol) & (jnp.abs(gap) <= rtol * size)
 
     def _is_nearest(
-        self, at: Triple, dual: Residual, primal: Residual, moved: Number | None, exact: Flags
+        self, at: Triple, dual: Residual, primal: Residual, moved: Number | None
     ) -> Flags:
         (problem, _, columns, rows, energy), limits, eps = self.scaled, self.limits, epsilon(at.x)
 
@@ -145,10 +160,4 @@ class Conditions(NamedTuple):
         pull += norm(problem.costs * columns / energy, 0)[None]
         work = summed(z * (jnp.abs(primal.value) + eps / 4 * primal.terms))
         blur = jnp.maximum(work / pull, eps * length(dual.terms)) * unit
-
-        # Dependent equations may disagree by the rounding of their data.
-        disagreement = jnp.where(problem.equations(), 2 * limits.allowance * primal.terms, 0)
-        noise = ROUNDINGS**2 * eps
-        settled = highest((jnp.abs(primal.value) - disagreement) / (primal.terms + floor)) <= noise
-        settled &= dual.error <= jnp.maximum(noise, _DUAL * limits.default)
-        return (settled | exact) & (moved <= tolerance) & (blur <= ALLOWED * tolerance)
+        return (moved <= tolerance) & (blur <= ALLOWED * tolerance)
