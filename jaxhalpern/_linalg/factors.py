@@ -112,23 +112,30 @@ eigh = _in_groups(_of_finite(functools.partial(jnp.linalg.eigh, symmetrize_input
 eigvalsh = _in_groups(
     lambda M: _of_finite(lambda M: [jnp.linalg.eigvalsh(M, symmetrize_input=False)])(M)[0]
 )
-_lu = _in_groups(lambda M: tuple(lax.linalg.lu(M)[:2]), lambda M: M.shape[-1] ** 3)
 qr = _in_groups(jnp.linalg.qr)
 svd = _in_groups(_of_finite(_thin_svd))
 solve_lower = _in_groups(functools.partial(solve_triangular, lower=True), _substitution)
 solve_transposed = _in_groups(
     functools.partial(solve_triangular, lower=True, trans=1), _substitution
 )
-_solve_unit = _in_groups(
-    lambda LU, right: solve_triangular(
-        LU, solve_triangular(LU, right, lower=True, unit_diagonal=True)
-    ),
-    _substitution,
-)
+
+
+@functools.partial(_in_groups, cost=lambda M: M.shape[-1] ** 3)
+def _lu(M: Array) -> tuple[Array, Array]:
+    LU, swaps, _ = lax.linalg.lu(M.mT)
+    return LU.mT, swaps
+
+
+@functools.partial(_in_groups, cost=_substitution)
+def _solve_unit(LU: Array, right: Array) -> Array:
+    return solve_triangular(LU.mT, solve_triangular(LU.mT, right, lower=True, unit_diagonal=True))
 
 
 def lu(M: Float[Array, "batch n n"]) -> tuple[Array, Int[Array, "batch n"]]:
-    """With partial pivoting: both factors in one matrix, and the order of the rows."""
+    """Of a symmetric matrix, with partial pivoting: both factors in one, and the rows' order.
+
+    The factors are kept transposed, which is LAPACK's order, so that no solve has to copy them.
+    """
     (LU, swaps), places = _lu(M), jnp.arange(M.shape[-1], dtype=jnp.int32)
     if on_accelerator():
         return LU, lax.linalg.lu_pivots_to_permutation(swaps, len(places))

@@ -113,8 +113,7 @@ def _compliance(rounding: Array) -> Array:
 class _Round(NamedTuple):
     solution: Pair
     change: Pair
-    turn: Number  # of the change of dz
-    doubt: Number  # the relative error of dx, if this round is the last
+    turn: Pair  # the change of that
     running: Flags
     rounds: Int[Array, "1 lanes"]
 
@@ -124,12 +123,15 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
 
     Where the right side moves dependent rows apart, or pushes a variable that is not unique, each
     round adds the same change. Those are taken back, which leaves the solution of least squares.
-    A change that neither ends nor stays the same belongs to rows that are too nearly dependent to
+    A change of P·dx that neither ends nor stays the same belongs to rows that are too nearly dependent to
     tell. The result is then NaN.
     """
     unit = jnp.maximum(*(highest(jnp.abs(part)) for part in right))
     (f, g), eps = (divide(part, unit) for part in right), epsilon(unit)
     noise = _NOISE * eps / interior.ridge_for(unit)  # in the multipliers of dependent rows
+
+    def size(vector: Array) -> Number:
+        return highest(jnp.abs(vector))
 
     def improve(last: _Round) -> _Round:
         (dx, dz), moved = last.solution, scaled.times(last.solution[0]) - g
@@ -137,31 +139,26 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
         change = solve(f - scaled.hessian(dx) + scaled.transposed_times(dz), ds - moved)
         solution = dx + change[0], dz + change[1]
         change = change[0], solution[1] - last.solution[1]
-        sizes = [1 + highest(jnp.abs(part)) for part in solution]
-        steps = [highest(jnp.abs(part)) / size for part, size in zip(change, sizes, strict=True)]
-        turns = [
-            highest(jnp.abs(new - old)) / size
-            for new, old, size in zip(change, last.change, sizes, strict=True)
-        ]
-        left_x, left_z = map(jnp.minimum, steps, turns)
-        only_noise = (left_z < noise) & (turns[1] > last.turn / 2)
+        turn = change[0] - last.change[0], change[1] - last.change[1]
+        left_x, left_z = (
+            jnp.minimum(size(step), size(bend)) / (1 + size(whole))
+            for step, bend, whole in zip(change, turn, solution, strict=True)
+        )
+        only_noise = (left_z < noise) & (size(turn[1]) > size(last.turn[1]) / 2) & (last.rounds > 0)
         running = (left_x > eps**0.6) | ((left_z > eps**0.6) & ~only_noise)
-        count = (last.rounds + 1).astype(f.dtype)
-        doubt = count * jnp.minimum(steps[0], count * turns[0])
         new = _Round(
-            solution, change, turns[1], doubt, running & (count < _MOST_ROUNDS), last.rounds + 1
+            solution, change, turn, running & (last.rounds < _MOST_ROUNDS), last.rounds + 1
         )
         return select(last.running, new, last)
 
     zeros = 0 * f, 0 * g
-    start = _Round(zeros, zeros, 1 + 0 * unit, 0 * unit, unit > 0, jnp.zeros(unit.shape, jnp.int32))
+    start = _Round(zeros, zeros, zeros, unit > 0, jnp.zeros(unit.shape, jnp.int32))
     end = repeat(lambda last: jnp.any(last.running), improve, start)
-    unit = jnp.where(end.doubt <= max(_DOUBT, noise), unit, jnp.nan)
-    dx, dz = (
-        unit * (total - end.rounds.astype(f.dtype) * last)
-        for total, last in zip(end.solution, end.change, strict=True)
-    )
-    return dx, dz
+    count = end.rounds.astype(f.dtype)
+    dx, dz = (total - count * last for total, last in zip(end.solution, end.change, strict=True))
+    step, bend, whole = (size(scaled.hessian(x)) for x in (end.change[0], end.turn[0], dx))
+    failed = count * jnp.minimum(step, count * bend) > max(_DOUBT, noise) * (1 + whole)
+    return jnp.where(failed, jnp.nan, unit * dx), unit * dz
 
 
 @across_lanes

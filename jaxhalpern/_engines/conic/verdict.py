@@ -113,7 +113,7 @@ class Conditions(NamedTuple):
             )
             good = settled & self._is_nearest(at, dual, primal, moved)
         else:
-            settled = self._is_settled(at, dual, primal, eps**_SETTLED, 0)
+            settled = self._is_settled(at, dual, primal, eps**_SETTLED, limits.rounding)
             good = self._is_least(at, dual, primal)
 
         def vanishes(residual: Residual) -> Flags:
