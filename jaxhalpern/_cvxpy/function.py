@@ -70,7 +70,7 @@ class Function:
             if fault.any():
                 raise ValueError(
                     f"CvxpyLayer: the value of {known.name} at {np.argwhere(fault)[0].tolist()} is "
-                    "NaN, is infinite where that is no limit, or lacks its declared sign."
+                    "NaN, is infinite where that is no bound, or lacks its declared sign."
                 )
 
     def __call__(self, values: list[Array], settings: dict[str, Any], report: bool) -> Any:

@@ -66,9 +66,8 @@ class Programme(NamedTuple):
 
     @property
     def finite(self) -> list[Numbers]:
-        """The numbers that must be. An inequality with an infinite limit is absent."""
-        offsets = [group.map.b for group in self.groups if group.kind != _INEQUALITY]
-        return [*self.objective.numbers, *offsets, *(group.map.values for group in self.groups)]
+        """The numbers that must be, which are all but the bounds."""
+        return [*self.objective.numbers, *(x for group in self.groups for x in group.map[2:])]
 
     def __call__(
         self, theta: Theta, poison: Array, settings: Any, report: bool
@@ -122,11 +121,11 @@ class Programme(NamedTuple):
         entries = Expression(np.arange(len(bounded)), bounded, ones, 0 * ones)
         model.within(entries, bounds.lower[bounded], bounds.upper[bounded])
         for ((kind, size), map, parameters), b in zip(self.groups, offsets, strict=True):
-            x = functools.partial(Expression, map.rows, map.columns, map.values(theta))
+            x = Expression(map.rows, map.columns, map.values(theta), b)
             if kind is Intervals:
-                model.within(x(np.zeros(len(b))), -b, np.inf if size else -b, equal=not size)
+                model.within(x, 0, np.inf if size else 0, equal=not size)
             else:
-                model.require(kind, x(b), *parameters, size=size)
+                model.require(kind, x, *parameters, size=size)
         return Described(model.description())
 
 

@@ -25,6 +25,7 @@ from jaxhalpern.sets._conic import conic_form, rests_on_hints, without_conic_for
 from jaxhalpern.sets._family import Family
 
 _SNAP = 0.75  # the power of ε within which a bound with a multiplier is met exactly
+_CACHED, _MOST_GAIN = 2**15, 8  # entries, and times as many anchors in a CPU's chunk
 _HELD = 16  # vectors that a step holds at once
 
 
@@ -65,16 +66,17 @@ class InteriorPoint(AbstractMethod):
     def _prepare(self, sets: Family, cold_anchors: int, apart: bool = False) -> Prepared:
         problem = conic_form(sets, apart)
         limits = default_limits(sets.dtype, 0, sets.coarsest)
-        return Prepared(
-            problem, proportions(in_a_lane(problem))[:, 0], sets.has_empty_set(), limits, sets.n
-        )
+        return Prepared(problem, proportions(problem), sets.has_empty_set(), limits, sets.n)
 
     def _footprint(self, sets: Family) -> int:
         problem = eqx.filter_eval_shape(conic_form, sets)
         vectors = problem.n + len(problem.offsets)
-        return (plan_for(problem).footprint + condensing(problem)) * (
-            4 if on_accelerator() else 1
-        ) + (_HELD if on_accelerator() else 2) * vectors
+        factor = plan_for(problem).footprint + condensing(problem)
+        if on_accelerator():
+            return 4 * factor + _HELD * vectors
+        # A large dense matrix does not stay in the cache, and so is better read for more anchors.
+        dense = sum(A.values.size for A in problem.matrices[1:])
+        return (factor + 2 * vectors) // min(1 + dense // _CACHED, _MOST_GAIN)
 
     def _takes_any_anchor(self, sets: Family) -> bool:
         return not sets.quadratic.projects

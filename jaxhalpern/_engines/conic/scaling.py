@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.conic import system
 from jaxhalpern._engines.conic.cones import Cone, Operator
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._linalg.lanes import added, highest
+from jaxhalpern._linalg.lanes import across_lanes, added, highest
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, stored
 
@@ -36,6 +36,7 @@ def curvatures(problem: Problem) -> Point:
     return jnp.where(problem.counted, diagonal, 0)
 
 
+@across_lanes
 def proportions(problem: Problem) -> Point:
     """The variables' units, but for a common length.
 

@@ -114,7 +114,7 @@ def _dense_cones(problem: Problem) -> Iterator[tuple[Cone, Float[Array, "d m w #
 def grams_of(problem: Problem) -> list[Array | None]:
     """For each dense cone, from the last: the Gram matrix of the rows that share one weight."""
     return [
-        contracted("dmil,dmjl->mijl", A[2:], A[2:])
+        contracted("dmil,dmjl->ijml", A[2:], A[2:])
         if cone.has_rest and A.shape[2] <= _TABLED * len(A)
         else None
         for cone, A in _dense_cones(problem)
@@ -136,7 +136,7 @@ def _condensed(cone: Cone, A: Array, weights: Weights, grams: Array | None) -> A
         k = len(A) if grams is None else 2
         rows = jnp.concatenate([rows, jnp.broadcast_to(A[:k], (k, *rows.shape[1:]))])
         each = jnp.concatenate([each, weights.entries[:k]])
-        known = None if grams is None else contracted("mijl,ml->ijl", grams, weights.entries[-1])
+        known = None if grams is None else contracted("ijml,ml->ijl", grams, weights.entries[-1])
     product = contracted("rmil,rmjl->ijl", rows * each[:, :, None], rows)
     return product if known is None else product + known
 
