@@ -218,7 +218,7 @@ def test_the_converted_data(name):
 
 
 @pytest.mark.parametrize(("name", "case"), [(x, CASES[i % 6]) for i, x in enumerate(sorted(ATOMS))])
-@pytest.mark.sampled(23)
+@pytest.mark.sampled(35)
 def test_from_end_to_end(name, case):
     problem, parameters, x = problem_of(name, *case)
     (found,) = jh.CvxpyLayer(problem, parameters, [x])(*[4.0] * len(parameters))

@@ -42,7 +42,7 @@ def check_layer(problem, parameters, variables, values, rng, gp=False):
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(7)
 def test_the_benchmarks_programs_in_float32(rng, name):
     program = PROGRAMS[name](rng, 6)
     with jax.enable_x64(False):
@@ -196,6 +196,7 @@ PROJECTIONS = {
 
 
 @pytest.mark.parametrize("name", PROJECTIONS)
+@pytest.mark.sampled(2)
 def test_a_plain_projection_runs_on_the_fast_engines(rng, name):
     problem = cp.Problem(cp.Minimize(PROJECTIONS[name][0]), PROJECTIONS[name][1])
     parameters, variables = problem.parameters(), problem.variables()[::-1]
@@ -219,7 +220,8 @@ def test_what_is_no_plain_projection(cost):
     assert not isinstance(route, Projection)
 
 
-@pytest.mark.parametrize("with_dual", [False, True])
+@pytest.mark.parametrize("with_dual", [True, False])
+@pytest.mark.sampled(2)
 def test_smoothing_is_the_central_path_of_the_objective_as_it_is_written(with_dual):
     """3x² − cx − μ·log x is least at x = (c + √(c² + 24μ))/12, with the multiplier μ/x."""
     x, c = cp.Variable(), cp.Parameter()

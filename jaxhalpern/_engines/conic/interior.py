@@ -21,7 +21,7 @@ from jaxhalpern._engines.conic.problem import Point, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled
 from jaxhalpern._engines.conic.system import exposed
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.loops import cond, repeat
+from jaxhalpern._plumbing.loops import cond, if_due, repeat
 from jaxhalpern._plumbing.numerics import epsilon, select, stored
 
 Flags = Bool[Array, "1 lanes"]
@@ -220,8 +220,8 @@ class Programme(NamedTuple):
                 last.due & ~(size > before), new[:-1], last._replace(due=last.due & False)[:-1]
             )
             new = _Direction(*kept, last.solves + 1)
-            waits = (last.solves > 0) & goes_on(new)
-            return new._replace(reach=cond(waits, lambda: new.reach, lambda: longest(new)))
+            needed = (last.solves == 0) | ~goes_on(new)
+            return new._replace(reach=if_due(needed, lambda: longest(new), new.reach))
 
         def goes_on(last: _Direction) -> Array:
             return jnp.any(last.due) & (last.solves < _MOST_SOLVES)
