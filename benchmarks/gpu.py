@@ -36,6 +36,14 @@ PEERS = {  # Sinkhorn's iteration finds another point of the same set
 NARROW = "top-k", "portfolio", "dc3-1000", "birkhoff-4"  # also with compute_dtype=float32
 
 
+def doubly_stochastic(logits, *_):
+    """The point that Sinkhorn's iteration tends to."""
+    shape = 2 * [round(logits.shape[1] ** 0.5)]
+    return jh.softmax(
+        logits, [jh.Sums(1, axis=axis, shape=shape) for axis in (-1, -2)], throw=False
+    )
+
+
 def violation(work, x):
     """The most by which any value misses a constraint."""
     data, misses = work.shared | work.own, []
@@ -69,6 +77,7 @@ def main():
     names, rows = parser.parse_args().only, []
     narrow = functools.partial(jh.project, throw=False, compute_dtype=np.float32)
     runs = [(name, "default", workloads.project) for name in names]
+    runs += [(name, "softmax", doubly_stochastic) for name in names if "birkhoff" in name]
     runs += [(name, *PEERS[name]) for name in names if name in PEERS]
     runs += [
         (x, "float32", functools.partial(workloads.each, narrow)) for x in names if x in NARROW

@@ -215,6 +215,8 @@ def test_the_converted_data(name):
             continue
         found = by_clarabel(programme, np.full(len(parameters), 4))
         close(found, by_cvxpy(problem, x), 1e-3)
+        if "slice" in case:  # the search for a plain projection reads the atom too
+            jh.CvxpyLayer(problem, parameters, [x])
 
 
 @pytest.mark.parametrize(("name", "case"), [(x, CASES[i % 6]) for i, x in enumerate(sorted(ATOMS))])

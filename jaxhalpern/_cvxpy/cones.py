@@ -13,13 +13,14 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
-from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+from cvxpy.reductions.cone2cone.exact import EXACT_CONE_CONVERSIONS, ExactCone2Cone
 from scipy import sparse
 
 from jaxhalpern._cvxpy.parameters import zeros_of
 
 _NORMS = cp.abs, cp.Pnorm, cp.norm1, cp.norm_inf, cp.quad_over_lin, cp.QuadForm
-_EXACT, _APPROXIMATE = (cp.PowConeND,), (cp.RelEntrConeQuad, cp.OpRelEntrConeQuad)
+_LINEAR = Equality, Inequality, cp.Zero, cp.NonNeg, cp.NonPos
+_TAKEN = *_LINEAR, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D
 
 
 class Membership(NamedTuple):
@@ -40,9 +41,9 @@ def memberships(constraint: Any) -> list[Membership]:
 
 def _reduced(constraint: Any) -> Any:
     problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))[0]
-    if any(isinstance(x, _EXACT + _APPROXIMATE) for x in problem.constraints):
-        problem = ExactCone2Cone(target_cones=set(_EXACT)).apply(problem)[0]
-        problem = ApproxCone2Cone(target_cones=set(_APPROXIMATE)).apply(problem)[0]
+    if others := {type(x) for x in problem.constraints if not isinstance(x, _TAKEN)}:
+        problem = ExactCone2Cone(target_cones=others & {*EXACT_CONE_CONVERSIONS}).apply(problem)[0]
+        problem = ApproxCone2Cone(target_cones=others).apply(problem)[0]
     return problem
 
 

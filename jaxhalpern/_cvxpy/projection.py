@@ -62,11 +62,11 @@ def as_projection(
 ) -> Projection | None:
     """None unless the objective is a sum of squares with a positive weight for every entry."""
     variables = problem.variables()
-    if {id(x) for x in outputs} - {id(x) for x in variables}:
+    if {*map(id, outputs)} - {*map(id, variables)} or not problem.objective.expr.is_quadratic():
         return None
     (point,), plain = stand_ins(variables, cp.Variable)
     alone = cp.Problem(problem.objective.tree_copy(plain))
-    if not (alone.is_dpp() and alone.objective.expr.is_quadratic()):
+    if not alone.is_dpp():
         return None
 
     found = reduced(alone, parameters, [point])

@@ -71,12 +71,14 @@ def with_plain_forms(objective: Any) -> tuple[Any, list[Any]]:
     """
 
     def forms(node: Any) -> list[Any]:
-        inner = [form for argument in node.args for form in forms(argument)]
+        inner = [form for argument in getattr(node, "args", ()) for form in forms(argument)]
         return [node, *inner] if isinstance(node, cp.QuadForm) else inner
 
     found = [x for x in distinct(forms(objective)) if x.args[0].args and x.args[0].is_affine()]
     plain = {id(x): cp.QuadForm(cp.Variable(x.args[0].shape), x.args[1]) for x in found}
-    return objective.tree_copy(plain), [plain[id(x)].args[0] == x.args[0] for x in found]
+    return objective.tree_copy(plain) if plain else objective, [
+        plain[id(x)].args[0] == x.args[0] for x in found
+    ]
 
 
 def _for_scs(problem: Any) -> tuple[Any, Any, Any]:

@@ -98,7 +98,9 @@ def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 
 def _thin_svd(A: Array) -> tuple[Array, Array, Array]:
-    """By way of a square factor. On a GPU, JAX would make a full basis for the long side."""
+    """On a GPU by way of a square factor, as JAX would make a full basis for the long side."""
+    if not on_accelerator():
+        return jnp.linalg.svd(A, full_matrices=False)
     if A.shape[-2] < A.shape[-1]:
         V, singular, U = _thin_svd(A.mT)
         return U.mT, singular, V.mT

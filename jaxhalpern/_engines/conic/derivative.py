@@ -123,8 +123,8 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
 
     Where the right side moves dependent rows apart, or pushes a variable that is not unique, each
     round adds the same change. Those are taken back, which leaves the solution of least squares.
-    A change of P·dx that neither ends nor stays the same belongs to rows that are too nearly dependent to
-    tell. The result is then NaN.
+    A change of P·dx that neither ends nor stays the same belongs to rows that are too nearly
+    dependent to tell. The result is then NaN.
     """
     unit = jnp.maximum(*(highest(jnp.abs(part)) for part in right))
     (f, g), eps = (divide(part, unit) for part in right), epsilon(unit)
