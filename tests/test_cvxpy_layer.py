@@ -157,6 +157,7 @@ def test_a_batch_of_one_and_errors_that_name_the_cause(shrink):
     assert not seen
     for values, error, cause in [
         ((a, 1.0, 6.0), RuntimeError, "INFEASIBLE"),
+        ((a, 1.0, np.inf), RuntimeError, "INFEASIBLE"),
         ((a, -1.0, 0.0), ValueError, "weight.*sign"),
         ((a, 1.0), ValueError, "a, weight, floor"),
         ((a[:, :2], 1.0, 0.0), ValueError, r"parameter a has shape \(3,\)"),

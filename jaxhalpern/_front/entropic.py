@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -52,40 +52,36 @@ class Entropic(NamedTuple):
     weight: Float[Array, ""]
 
     def problem(self, dtype: jnp.dtype) -> Problem:
-        """A margin of 0 is a negligible one, so that it has a derivative from the allowed side."""
-        sets, n = self.task.conic_sets(dtype), self.task.shape[-1]
-        margins = [cast(set, dtype).margin(n) for set in self.sums]
-        (matrix, limits), shape = linear_rows(sets), shape_of(self.sums, n)
-        if not margins and matrix is None:
-            margins = [Sums(axis=-1, upper=np.array(np.inf, dtype)).margin(n)]
-        every = tuple(range(len(shape)))
-        margins = [
-            (x if x.shape == shape else Margin(shape, every, x.is_equation), y) for x, y in margins
-        ]
+        """As the engine takes it."""
+        sets, shape = self.task.conic_sets(dtype), shape_of(self.sums, self.task.shape[-1])
+        (matrix, limits), bounds = linear_rows(sets), sets.bounds()
+        sums = self.sums or ((Sums(axis=-1),) if matrix is None else ())  # the engine needs a row
+        margins = [_margin(set, shape) for set in cast(sums, dtype)]
         margins.sort(key=lambda pair: pair[0].axes, reverse=True)
+        rows = Rows(shape, tuple(margin for margin, _ in margins), matrix)
+        limits = Bounds(*map(jnp.concatenate, zip(*(x for _, x in margins), limits, strict=True)))
+        if bounds is not None:
+            lower = jnp.where(bounds.lower < 0, 0, bounds.lower)
+            bounds = Bounds(lower.reshape(shape), bounds.upper.reshape(shape))
         rounding = jnp.asarray(self.task.limits.rounding, dtype)[None]
-        lower, upper = (
-            jnp.concatenate(x) for x in zip(*(x for _, x in margins), limits, strict=True)
-        )
-        sizes = jnp.abs(constant(jnp.concatenate([lower, upper])))
-        tiny = rounding**2 * jnp.max(sizes, where=sizes < jnp.inf, initial=0)
-        zero = (upper == 0) & (jnp.arange(len(upper)) < sum(len(margin) for margin, _ in margins))
-        tiny = jnp.where(zero, jnp.where(tiny > 0, tiny, rounding**2), 0)
-        limits = Bounds(jnp.where(lower == 0, lower + tiny, lower), upper + tiny)
-        if (bounds := sets.bounds()) is not None:
-            bounds = Bounds(
-                *(
-                    x.reshape(shape)
-                    for x in (jnp.where(bounds.lower < 0, 0, bounds.lower), bounds.upper)
-                )
-            )
-        return Problem(
-            Rows(shape, tuple(margin for margin, _ in margins), matrix),
-            limits,
-            bounds,
-            (lower == 0) | (upper == 0),
-            rounding,
-        )
+        zero = (limits.lower == 0) | (limits.upper == 0)
+        return Problem(rows, _above_zero(limits, rows, rounding), bounds, zero, rounding)
+
+
+def _margin(set: Sums, shape: tuple[int, ...]) -> tuple[Margin, Bounds]:
+    """Of a point of this shape. A set that sees it flat sums along all its axes."""
+    margin, limits = set.margin(math.prod(shape))
+    axes = margin.axes if margin.shape == shape else tuple(range(len(shape)))
+    return Margin(shape, axes, margin.is_equation), limits
+
+
+def _above_zero(limits: Bounds, rows: Rows, rounding: Array) -> Bounds:
+    """A margin of 0 becomes a negligible one, which has a derivative from the allowed side."""
+    (lower, upper), sizes = limits, jnp.abs(constant(jnp.concatenate(limits)))
+    size = jnp.max(sizes, where=sizes < jnp.inf, initial=0)
+    zero = (upper == 0) & (jnp.arange(len(upper)) < sum(map(len, rows.margins)))
+    tiny = jnp.where(zero, rounding**2 * jnp.where(size > 0, size, 1), 0)
+    return Bounds(jnp.where(lower == 0, lower + tiny, lower), upper + tiny)
 
 
 class _Ready(NamedTuple):

@@ -100,7 +100,8 @@ def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 def _thin_svd(A: Array) -> tuple[Array, Array, Array]:
     """On a GPU by way of a square factor, as JAX would make a full basis for the long side."""
     if not on_accelerator():
-        return jnp.linalg.svd(A, full_matrices=False)
+        U, singular, V = jnp.linalg.svd(A, full_matrices=False)
+        return U, singular, V
     if A.shape[-2] < A.shape[-1]:
         V, singular, U = _thin_svd(A.mT)
         return U.mT, singular, V.mT

@@ -1,8 +1,9 @@
 """A set that arrives in conic form, as those of a CVXPY problem do."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from jaxhalpern._engines.conic.cones import Intervals
 from jaxhalpern._engines.conic.model import Description, Expression, Model
 from jaxhalpern.sets._base import AbstractSet
 from jaxhalpern.sets._form import Form, WithoutProjection, no_projection
@@ -29,6 +30,12 @@ class _Adopted(WithoutProjection):
     def distance(self, x: Array) -> Array:
         """The point alone does not tell it, so it adds nothing to a solution's `violation`."""
         return jnp.zeros((), x.dtype)
+
+    def is_empty(self) -> Bool[Array, ""]:
+        """The standard form would take a limit that is infinite on the wrong side for none."""
+        limits = [x.parameters for x in self.description.constraints if x.kind is Intervals]
+        flags = [jnp.any((lower == jnp.inf) | (upper == -jnp.inf)) for lower, upper in limits]
+        return jnp.any(jnp.array(flags, bool))
 
     def conic(self, x: Expression, model: Model) -> None:
         model.adopt(self.description)

@@ -51,8 +51,8 @@ class Sums(BuiltInSet):
         shape: Any = None,
     ) -> None:
         limits = ((lower, -math.inf), (upper, math.inf))
-        if (total is None) == all(isinstance(x, float) and x == none for x, none in limits):
-            raise ValueError("Sums takes either a total, or a lower or an upper limit.")
+        if total is not None and not all(isinstance(x, float) and x == none for x, none in limits):
+            raise ValueError("Sums takes either a total or limits, but not both.")
         self.is_equation = total is not None
         self.axis, self.shape = operator.index(axis), as_shape(shape, "Sums")
         if self.axis >= 0:
