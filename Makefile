@@ -44,7 +44,7 @@ docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict  # MkDocs is pinned below 2
 
 benchmark: $(VENV)/has-peers
-	for name in layers special curved converted sparse startup; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in layers special curved converted programs softmax sparse startup; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/has-library: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

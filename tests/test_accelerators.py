@@ -22,7 +22,7 @@ METHODS |= {"general": None}
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_lowers_for_cuda_at_full_precision(name):
     n = 40 if name in ("Newton", "bounded", "sparse") else 4
     sets = [jh.Ellipsoid(np.zeros((2, n)), np.eye(n)), jh.Polyhedron(np.eye(3, n), 1)]

@@ -36,7 +36,7 @@ def generators(rng, n, k):
         ("l1 ball", 4, 9, True),
     ],
 )
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_an_image_and_its_gradient(rng, name, n, k, beside):
     A, anchors = generators(rng, n, k), rng.normal(size=(6, n)) * np.geomspace(0.1, 9, 6)[:, None]
 
@@ -125,7 +125,7 @@ def test_what_an_image_cannot_do():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("order", "n"), [(1, 20), (1, 200), (2, 100)])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_fits_with_missing_values(rng, order, n, dtype):
     """Rising for the first differences, and convex for the second."""
     D = sparse.csr_array(np.diff(np.eye(n), order, 0))

@@ -238,7 +238,7 @@ def test_the_campaign_on_one_set(name, dtype):
 
 @pytest.mark.parametrize("dtype", derivatives.DTYPES[::-1])
 @pytest.mark.parametrize("name", [*derivatives.GROUPS["linear and quadratic"]])
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(10)
 def test_the_campaign_on_linear_and_quadratic_sets(name, dtype):
     check_the_campaign(name, dtype)
 

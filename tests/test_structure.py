@@ -33,7 +33,7 @@ BESIDE = {  # the sets and the metric
 
 @pytest.mark.parametrize("beside", BESIDE)
 @pytest.mark.parametrize("name", INPUTS)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_the_value_and_its_gradient(name, beside):
     def total(arguments):
         x, (sets, metric) = arguments
