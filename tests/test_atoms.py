@@ -172,9 +172,8 @@ def by_clarabel(programme, theta):
     for (kind, size), map, parameters in programme.groups:
         (A, b), count = arrays(map), len(map.counts) // max(size, 1)
         if kind is Lorentz:
-            turn = sparse.block_diag(
-                [np.array([[1, 1], [1, -1]]) / 2**0.5, np.eye(size - 2)] * count
-            )
+            ends = sparse.csr_array([[1, 1], [1, -1]]) / 2**0.5
+            turn = sparse.block_diag([ends, np.eye(size - 2)] * count)
             A, b, cones = turn @ A, turn @ b, cones + [clarabel.SecondOrderConeT(size)] * count
         elif kind is Intervals:
             cones.append((clarabel.NonnegativeConeT if size else clarabel.ZeroConeT)(count))
