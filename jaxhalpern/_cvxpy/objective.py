@@ -42,16 +42,11 @@ class Objective(NamedTuple):
         """The entries of P at their `places`, and q, for the n remaining variables."""
         rows, columns, sources = (x.astype(np.int32) for x in (*self.gradient[:2], self.sources))
         if self.gradient.values.is_known.all() and self.slopes.is_known.all():  # q stays affine
-            P, slopes = self.gradient.values.constant, self.slopes.constant
-            Px = self.shifts.mapped(sparse.csr_array((P, (rows, columns)), (len(slopes),) * 2))
-            q = (self.gradient.b + Px).mapped(summing(sources, n, slopes))(theta)
-            return jnp.asarray(P * slopes[rows] * slopes[columns], theta.dtype), q.astype(
-                theta.dtype
-            )
-        return self._of_products(theta, n, rows, columns, sources)
-
-    def _of_products(self, theta: Theta, n: int, *places: np.ndarray) -> tuple[Array, Array]:
-        rows, columns, sources = places
+            values, gains = self.gradient.values.constant, self.slopes.constant
+            Px = self.shifts.mapped(sparse.csr_array((values, (rows, columns)), (len(gains),) * 2))
+            q = (self.gradient.b + Px).mapped(summing(sources, n, gains))(theta)
+            entries = values * gains[rows] * gains[columns]
+            return jnp.asarray(entries, theta.dtype), q.astype(theta.dtype)
         P, q, slopes, shifts = (jnp.asarray(x(theta), theta.dtype) for x in self.numbers)
         q = q + jax.ops.segment_sum(P * shifts[columns], rows, len(q))
         return P * slopes[rows] * slopes[columns], jax.ops.segment_sum(slopes * q, sources, n)
