@@ -8,9 +8,9 @@ import pytest
 from scipy import optimize, sparse
 
 import jaxhalpern as jh
-from benchmarks import conic
+from benchmarks import campaign, conic, derivatives, families, plain
 from benchmarks.campaign import LEVELS
-from benchmarks.problems import lengths
+from benchmarks.problems import generate, lengths
 from tests.helpers import check_derivative, close
 
 
@@ -30,6 +30,65 @@ def test_a_sample_of_the_campaign(family, dtype):
     answered = np.isfinite(errors)
     assert status.tolist() == [conic.EXPECTED.get(kind, jh.Status.CONVERGED) for kind in kinds]
     assert errors[answered].max() <= 10 and slopes[answered].max() <= conic.SLOPE[dtype]
+
+
+@pytest.mark.parametrize("shape", [(10, 25, 0), (6, 0, 3)], ids=["wedge", "lens"])
+def test_the_tip_of_a_thin_corner(rng, shape):
+    problems = [generate(rng, "thin", *shape, *LEVELS["extreme"]) for _ in range(60)]
+    status, errors = campaign.trial(problems, jh.InteriorPoint(), np.float64)
+    converged = status == jh.Status.CONVERGED
+    assert converged.mean() > 0.75 and errors[converged].max() <= 10
+
+
+def test_equations_that_meet_only_by_an_accident_of_rounding(x64_off):
+    """Half of the entries are too small for the finish, so the later stages run."""
+    kind, case = derivatives.KINDS["weight of 0"], ("redundant", "apart", "coordinates")
+    for seed in (2, 10):
+        family = families.draw(np.random.default_rng([0, seed]), kind, families.Case(*case))
+        anchor, weights, arrays = jax.tree.map(np.float32, family.disguise(family.plain))
+        sets = [families.SETS[name][1](*each) for name, each in zip(kind.sets, arrays, strict=True)]
+        errors = np.asarray(jh.project(anchor, sets, metric=weights), float)
+        errors -= family.units * plain.answer(kind, family.plain)
+        assert lengths(errors * (weights > 0)) <= 1e-5 * lengths(np.float64(anchor))
+
+
+def test_the_derivative_in_a_turnover_of_zero(rng, x64_off):
+    """The first trade buys the asset that is wanted most, and sells the held one wanted least."""
+    held = np.float32([0, 4, 1, 0, 2, 6, 0, 3]) / 16
+    wishes = np.float32(np.r_[[held], rng.normal(size=(15, 8))])
+    wishes[1:3] = np.where(held > 0, wishes[1:3] - 5, [[-np.inf], [-1e9]])
+    weights, gains, eye = np.float32(rng.normal(size=(16, 8))), wishes - held, np.eye(8)
+    trades = (eye[gains.argmax(1)] - eye[np.where(held > 0, gains, np.inf).argmin(1)]) / 2
+    trades[0] = 0
+
+    def score(wish, turnover, weights):
+        return weights @ jh.project(wish, [jh.Simplex(), jh.L1Ball(turnover, held)])
+
+    slopes = jax.vmap(jax.grad(score, (0, 1)))(wishes, jnp.zeros(16), weights)
+    close(slopes[0], 0, 1e-5)
+    close(slopes[1], np.sum(weights * trades, 1), 1e-5)
+
+
+def test_the_derivative_in_a_radius_of_zero_on_a_face_of_the_simplex(rng):
+    """The point sets out along the projection of its anchor onto the tangent cone."""
+    center, anchors = np.array([0.25, 0, 0.75, 0]), rng.normal(size=(16, 4))
+    tangents = [jh.Affine(np.ones((1, 4)), 0), jh.Box(np.where(center > 0, -np.inf, 0), np.inf)]
+    directions = np.asarray(jh.project(anchors - center, tangents))
+
+    def nearest(radius):
+        return jh.project(anchors, [jh.Ball(center, radius), jh.Simplex()], jh.InteriorPoint())
+
+    close(jax.jvp(nearest, (0.0,), (1.0,))[1], directions / lengths(directions)[:, None], 1e-5)
+
+
+def test_the_derivative_in_a_spectral_radius_of_zero(rng):
+    anchors = rng.normal(size=(4, 2, 3))
+    U, _, V = np.linalg.svd(anchors, full_matrices=False)
+
+    def nearest(radius):
+        return jh.project(anchors, [jh.SpectralBall(radius), jh.Box(-1, 1)], axis=(-2, -1))
+
+    close(jax.jvp(nearest, (0.0,), (1.0,))[1], U @ V, 1e-5)
 
 
 def test_a_wrench_inside_its_friction_cones_does_not_depend_on_them(x64_off):

@@ -33,7 +33,6 @@ from jaxhalpern._plumbing.implicit import constant, only_by_rule
 from jaxhalpern._plumbing.mesh import leading_axes, with_automatic_axes
 from jaxhalpern._plumbing.precision import cast, computed_in, in_one_part, in_two_parts
 from jaxhalpern._plumbing.vmaps import replace_failed
-from jaxhalpern.methods._exact import Exact
 
 
 def solution_of(task: Task, x: Array, init: Solution | None, report: bool) -> Solution:
@@ -115,6 +114,7 @@ def _differentiable(
         change = differentiable_change(task.positive_metric(dtype), task.dtype)
     (method, sets), known = task.choice(dtype, change), constant(task)
     exact, footprint = method._differentiator(sets), method._footprint(sets)
+    settles = in_sets and method._settles(sets)
     smoothed = None if task.smoothing is None else smoothing.differentiator(task)
 
     def attach(item: tuple[Array, Array, Any]) -> Array:
@@ -122,7 +122,7 @@ def _differentiable(
         x = given if ignored is None or change is None else jnp.where(ignored, value, given)
         anchor = x if change is None else mapped(change.forward, x)
         anchor = stopped(anchor, constant(sets.bounds()))
-        if in_sets and isinstance(method, Exact):
+        if settles:
             optimum = _job(_settle, known, footprint, constant(x), optimum)
         inverse, transposed = (
             Partial(_solve, known, footprint, constant(x), optimum, flag) for flag in (False, True)
@@ -154,7 +154,6 @@ def _job(function: Callable[[Run, Any], Any], task: Task, footprint: int, *item:
 @compiled
 def _settle(run: Run, item: tuple[Array, Any]) -> Any:
     (anchor, _), (method, _, problem, *_) = run.anchor(item[0]), run.solver
-    assert isinstance(method, Exact)
     optimum = method._settled(problem, anchor, in_one_part(item[1], anchor.dtype))
     return in_two_parts(optimum, run.dtype)
 

@@ -104,6 +104,14 @@ class AbstractMethod(eqx.Module):
     def _optimum(self, problem: Any, anchor: Array, value: Array, memory: Any) -> Any:
         return None
 
+    def _settles(self, sets: Family) -> bool:
+        """Whether a derivative in these sets needs `_settled`."""
+        return False
+
+    def _settled(self, problem: Any, anchor: Array, optimum: Any) -> Any:
+        """The optimum, with the multipliers that such a derivative needs if they are not unique."""
+        raise NotImplementedError
+
     def _inverse(self, problem: Any, anchor: Array, optimum: Any) -> Linear | tuple[Linear, Linear]:
         """The solve with the optimality conditions' Jacobian, and a transpose that differs."""
         raise NotImplementedError

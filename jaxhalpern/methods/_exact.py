@@ -90,6 +90,9 @@ class Exact(AbstractMethod):
         fast = problem.engine.fast(problem.problem)
         return derivative.optimum(fast, anchor, value, memory.multipliers)
 
+    def _settles(self, sets: Family) -> bool:
+        return True
+
     def _settled(self, problem: _Prepared, anchor: Array, optimum: Optimum) -> Optimum:
         return derivative.settled(problem.engine, problem.problem, anchor, optimum)
 

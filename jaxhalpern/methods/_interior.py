@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.conic import derivative, stages
+from jaxhalpern._engines.conic import derivative, multipliers, stages
 from jaxhalpern._engines.conic.derivative import Optimum
 from jaxhalpern._engines.conic.problem import Objective, Problem
 from jaxhalpern._engines.conic.scaling import proportions
@@ -133,6 +133,12 @@ class InteriorPoint(AbstractMethod):
     def _optimum(self, problem: Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         found = _progress(value, memory, jnp.int32(0), jnp.int32(0))
         return derivative.optimum(problem[:2], objective_of(problem.problem, anchor), found)
+
+    def _settles(self, sets: Family) -> bool:
+        return eqx.filter_eval_shape(conic_form, sets).shrunk is not None
+
+    def _settled(self, problem: Prepared, anchor: Array, optimum: Optimum) -> Optimum:
+        return multipliers.settled(problem.problem, optimum)
 
     def _differentiator(self, sets: Family, exact: bool = True) -> Differentiator:
         problem = conic_form(sets, not exact)

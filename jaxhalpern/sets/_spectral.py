@@ -96,3 +96,5 @@ class _Dilated(ClosedForm):
         places = np.where(mixed, columns * width + rows - height, len(x) + np.cumsum(~mixed) - 1)
         entries = stacked([x * bounded.astype(radius.dtype), blocks])[places]
         model.require(PositiveSemidefinite, entries * factors.astype(radius.dtype))
+        if not self.set._is_nuclear:
+            model.is_ball(radius)

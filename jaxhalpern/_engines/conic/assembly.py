@@ -39,6 +39,7 @@ class _Group(NamedTuple):
     values: Array
     offsets: Array
     hollow: np.ndarray
+    shrunk: Array
 
 
 def standard_form(
@@ -67,6 +68,8 @@ def standard_form(
     linear = jnp.concatenate([own.linear.ravel() for own, _ in stacks])
     squares = jnp.concatenate([own.quadratic.ravel() for own, _ in stacks])
     hollow = np.r_[np.arange(count) >= quadratic.matrix.shape[0], groups[0].hollow]
+    has_balls = any(x.radius is not None for own, _ in stacks for x in own.constraints)
+    shrunk = [jnp.tile(group.shrunk, group.cone.shape[0]) for group in groups]
     return Problem(
         cones=tuple(group.cone for group in groups),
         matrices=tuple(matrices),
@@ -75,6 +78,7 @@ def standard_form(
         quadratic=matrix,
         costs=jnp.pad(linear, (n, 0)),
         counted=jnp.pad(counted, (0, count - len(counted))),
+        shrunk=jnp.concatenate(shrunk) if has_balls else None,
         hollow=Indices(hollow),
         projects=quadratic.projects,
     )
@@ -113,16 +117,20 @@ def _group(kind: Any, each: list[_Placed]) -> _Group:
         for same in zip(*(x.parameters for x in constraints), strict=True)
     ]
     hollow = np.repeat([x.is_equation for x in constraints], counts)
+    pairs = zip(constraints, counts, strict=True)
+    shrunk = jnp.concatenate(
+        [np.zeros(count, bool) if x.radius is None else x.radius == 0 for x, count in pairs]
+    )
     offsets = jnp.concatenate([x.offset.reshape(-1, d) for x in constraints]).T
     if kind is not Intervals:
         cone = kind(offsets.shape, *(x[None] for x in parameters))
-        return _Group(cone, places, values, offsets, hollow)
+        return _Group(cone, places, values, offsets, hollow, shrunk)
 
     (lower, upper), offsets = parameters, offsets[0]
     finite, equal = jnp.isfinite(jnp.stack([lower, upper])), (lower == upper)[None]
     cone = Intervals((2, m), finite & ~equal, finite & equal & np.array([[True], [False]]))
     offsets = jnp.where(finite, jnp.stack([offsets - lower, upper - offsets]), 0)
-    return _Group(cone, places, values, offsets, hollow)
+    return _Group(cone, places, values, offsets, hollow, shrunk)
 
 
 def _is_dense(group: _Group) -> bool:

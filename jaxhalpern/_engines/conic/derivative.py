@@ -47,6 +47,7 @@ class Optimum(NamedTuple):
     s: Slack
     z: Slack
     mu: Number  # 0 at the answer
+    gradient: Point | None  # of the objective, if `multipliers.py` may need it
     columns: Point
     rows: Slack
     energy: Number
@@ -64,7 +65,8 @@ def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress
     _, _, _, rows, energy = scaled(problem, [], objective, columns)
     sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
     s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
-    return Optimum(x, s, found.z * rows / energy, 0 * energy, columns, rows, energy)
+    gradient = None if problem.shrunk is None else problem.gradient(objective, x) * columns / energy
+    return Optimum(x, s, found.z * rows / energy, 0 * energy, gradient, columns, rows, energy)
 
 
 @across_lanes
@@ -102,7 +104,7 @@ def central(
     end = interior.run(programme, programme.start(), most, is_done)
     at, arrived = end.at, (end.left.mu <= 2 * floor) & (end.change <= _DOUBT)
     z = jnp.where(arrived, at.z, jnp.nan)
-    return Optimum(x + units.columns * at.x, at.s, z, floor, *units[-3:])
+    return Optimum(x + units.columns * at.x, at.s, z, floor, None, *units[-3:])
 
 
 def _compliance(rounding: Array) -> Array:
@@ -232,8 +234,7 @@ def _conditions(data: Any, change: Point, s: Slack, z: Slack) -> Pair:
 
 def _at_answer(root: Pair, data: Any) -> Pair:
     s = data[0].map(lambda cone, v: cone.project(v), root[1])
-    dual, primal = _conditions(data, root[0], s, s - root[1])
-    return dual, primal
+    return _conditions(data, root[0], s, s - root[1])
 
 
 def _on_path(root: Pair, data: Any) -> Pair:

@@ -9,7 +9,8 @@ The ratio r keeps a large multiplier from rounding its slack away.
 The regularisation δ, and the ridge, make each step one of the proximal method of multipliers. So
 variables and multipliers that are not unique stay near their start, inside their faces. If σ is
 the least singular value of the active rows, a step leaves the share δ/σ² of the error, and its
-rounding adds ε/δ. So δ is σ√ε, where the last step's |dx|/|dz| stands for σ.
+rounding adds ε/δ. So δ is σ√ε, where the last step's |dx|/|dz| stands for σ. A step with too
+large a δ is short only for that reason, so it counts with the length that the right δ would give.
 """
 
 from typing import NamedTuple
@@ -76,7 +77,9 @@ def finished(
     z = start.z * rows / energy
     ratio = (conditions.terms(start.x) + LEAST_TERMS) / problem.pooled(jnp.abs(z))
     ratio = jnp.where(homogeneous, 1, jnp.minimum(ratio, 1))
-    least = jnp.where(problem.equations(), ratio * limits.rounding / 10, 0)
+    least = ratio * jnp.maximum(
+        jnp.where(problem.equations(), limits.rounding / 10, 0), eps**_LEAST_DELTA
+    )
 
     def step(old: _State) -> _State:
         s, jacobians = problem.linearised(old.v)
@@ -102,9 +105,10 @@ def finished(
             solve = solver(scaled, jacobians, delta, ratio, ridge, (~bare).astype(z.dtype))
             dx, dz = solve(-dual.value, -primal.value)
             x, moved = old.x + columns * dx, norm(jnp.where(problem.counted, columns * dx, 0), 0)
-            level = divide(highest(jnp.abs(dx)), highest(jnp.abs(dz)))
-            level = jnp.clip(eps**0.5 * level, eps**_LEAST_DELTA, eps**0.5)
-            return x, conditions.slack(x) / rows - (s - old.v + ratio * dz), moved[None], level
+            sigma = divide(highest(jnp.abs(dx)), highest(jnp.abs(dz)))
+            level = jnp.clip(eps**0.5 * sigma, -highest(-least), eps**0.5)
+            moved = moved[None] * jnp.maximum((sigma**2 + old.delta) / (sigma**2 + level), 1)
+            return x, conditions.slack(x) / rows - (s - old.v + ratio * dz), moved, level
 
         moved = cond(anywhere(jnp.any(running)), advanced, lambda: old[:4])
         return _State(*moved, best, idle, running, old.steps + running.astype(jnp.int32))

@@ -168,6 +168,7 @@ class Constraint(eqx.Module):
     offset: Float[Array, "*m k"]
     parameters: tuple[Array, ...]
     is_equation: bool = eqx.field(static=True)
+    radius: Float[Array, "*m"] | None = None  # of the ball that this one cone limits
 
 
 class Description(NamedTuple):
@@ -233,6 +234,10 @@ class Model:
         ends = stacked([height + x[:1], height - x[:1]]).merged()
         return self.require(Lorentz, stacked([ends * 0.5**0.5, x[1:]]))
 
+    def is_ball(self, radius: Array) -> None:
+        """The last constraint is that of a ball, whose derivative at a radius of 0 needs care."""
+        self._constraints[-1] = dataclasses.replace(self._constraints[-1], radius=radius)
+
     def parts(self, x: Expression, parts: Parts) -> None:
         """x meets linear and quadratic constraints."""
         x = x if parts.indices is None else x.chosen(parts.indices)
@@ -245,6 +250,7 @@ class Model:
             bounded, radius = parts.quadric.radius < jnp.inf, parts.quadric.radius
             image = _image(x - parts.quadric.center, parts.quadric) * bounded.astype(radius.dtype)
             self.norm_below(image, self.constant(jnp.where(bounded, radius, 1)))
+            self.is_ball(radius)
 
     def adopt(self, other: Description) -> None:
         """Add a finished model of the same point, before any variable of this one."""
@@ -270,11 +276,19 @@ def _image(offset: Expression, quadric: Quadrics) -> Expression:
 
 
 def _root(Q: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """F with FᵀF = Q, and its inverse. An eigenvalue is at least the rounding of the largest."""
+    """F with FᵀF = Q, and its inverse. An eigenvalue is at least the rounding of the largest.
+
+    The eigenvectors leave several roundings in FᵀF, which the condition number of Q would amplify.
+    A step of Newton's method removes those that are small beside their eigenvalues.
+    """
     wide = Q.astype(dtype)
     scale = jnp.sqrt(jnp.diagonal(wide))
     scale = jnp.where(scale > 0, scale, jnp.maximum(jnp.max(scale), 1) * epsilon(wide))
-    values, V = eigh((wide / 2 + wide.T / 2) / (scale[:, None] * scale[None]))
+    wide = (wide / 2 + wide.T / 2) / (scale[:, None] * scale[None])
+    values, V = eigh(wide)
     roots = jnp.sqrt(jnp.maximum(values, epsilon(wide) * jnp.maximum(values[-1], 1)))[::-1]
-    V = V[:, ::-1]
-    return cast((roots[:, None] * V.T * scale[None], V / roots[None] / scale[:, None]), Q.dtype)
+    V, sums = V[:, ::-1], roots[:, None] + roots[None]
+    F = roots[:, None] * V.T
+    step = dot(dot(V.T, wide - dot(F.T, F)), V) / sums
+    F += dot(jnp.where(8 * jnp.abs(step) < sums, step, 0), V.T)
+    return cast((F * scale[None], V / roots[None] / scale[:, None]), Q.dtype)

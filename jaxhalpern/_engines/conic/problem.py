@@ -40,6 +40,7 @@ class Problem(eqx.Module):
     quadratic: Matrix | None  # of the first coordinates
     costs: Point  # of the sets' own variables
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
+    shrunk: Bool[Array, "m lanes"] | None  # the entries of balls of radius 0; None without balls
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
     projects: bool = eqx.field(static=True)
 
@@ -122,6 +123,10 @@ class Problem(eqx.Module):
     def inequalities(self) -> Bool[Array, "m lanes"]:
         """The entries that have a barrier."""
         return self.pooled(jnp.abs(self.unit())) > 0
+
+    def curved(self) -> np.ndarray:
+        """The entries of all cones but the linear rows, which come first."""
+        return np.arange(len(self.offsets))[:, None] >= np.prod(self.cones[0].shape)
 
     def present(self) -> Bool[Array, "m lanes"]:
         """All entries but those of infinite limits."""

@@ -44,7 +44,7 @@ class Stage(enum.IntEnum):
     FEASIBILITY = 3  # without the objective, which would blur a proof of emptiness
     RELAXED = 4  # the sets give way by their rounding, as they may only touch
     AFRESH = 5  # the answer is far out, or in a sharp corner
-    TOUCHING = 6  # as `RELAXED`, if the multipliers have grown large without diverging
+    TOUCHING = 6  # as `RELAXED`, if only now the multipliers diverge, or a cone's grow large
 
 
 def _is_relaxed(stage: Array) -> Flags:
@@ -109,12 +109,15 @@ class _Descent(NamedTuple):
     steps: Int[Array, "1 lanes"]
 
 
-def _is_suspect(programme: Programme, stage: Array, limits: Limits, state: interior.State) -> Flags:
-    """Whether τ vanishes, or an answer would be an accident of the data's rounding."""
-    (at, left), rounding = state[:2], _ACCIDENT * limits.rounding
+def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interior.State) -> Flags:
+    """Whether τ vanishes, or an answer would be an accident of the data's rounding.
+
+    Multipliers that cancel down to that rounding are taken only once the sets have given way.
+    """
+    (at, left), stage, rounding = state[:2], old.stage, _ACCIDENT * limits.rounding
     x, z, push, curving = (highest(jnp.abs(v)) for v in (at.x, at.z, left.push, left.curving))
     net, bare = jnp.maximum(curving, programme.force() * at.tau), stage == Stage.FEASIBILITY
-    accident = (stage <= Stage.DEEPER) & (rounding * z > net)
+    accident = ~(bare | old.pressed | _is_relaxed(stage)) & (rounding * z > net)
     accident |= bare & (rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
     if not programme.scaled.problem.projects:
         accident |= (stage != Stage.AFRESH) & ~bare & (rounding * x > net)
@@ -139,7 +142,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
     )
     deep = jnp.maximum(eps**_DEEPEST, _GAP * limits.default**2)
     goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, deep)
-    is_suspect = functools.partial(_is_suspect, programme, stage, limits)
+    is_suspect = functools.partial(_is_suspect, programme, old, limits)
 
     def is_done(state: interior.State) -> Flags:
         at, left = state[:2]
@@ -214,8 +217,10 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
     answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, sure, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
-    forces = highest(jnp.abs(z) * units.rows) / units.energy
-    touches = (stage == Stage.AFRESH) & ~pressed & (forces > limits.rounding**_LARGE)
+    forces = highest(jnp.where(problem.curved(), jnp.abs(z) * units.rows, 0)) / units.energy
+    touches = (
+        (stage == Stage.AFRESH) & ~old.pressed & (pressed | (forces > limits.rounding**_LARGE))
+    )
     ends, pressed = (stage >= Stage.AFRESH) & ~touches, pressed | touches
     status = first_status(
         (solved, Status.CONVERGED),
