@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.lanes import sums_of
-from jaxhalpern._plumbing.loops import in_blocks, repeat
+from jaxhalpern._plumbing.loops import in_pairs, repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
@@ -48,11 +48,15 @@ def least_squares(
         residual = state.residual - alpha * image
         running = useful & (jnp.sum(residual**2) > enough)
         solution = state.solution + alpha * direction
-        return _State(solution, residual, direction, image, energy, state.steps + 1, running)
+        new = _State(solution, residual, direction, image, energy, state.steps + 1, running)
+        return select(wanted(state), new, state)
+
+    def wanted(state: _State) -> Array:
+        return state.running & (state.steps < _MOST_STEPS)
 
     zero = jnp.zeros_like(right)
     start = _State(zero, right, zero, zero, zero[0], jnp.int32(0), jnp.sum(right**2) > enough)
-    end = in_blocks(lambda state: state.running & (state.steps < _MOST_STEPS), step, start, _BLOCK)
+    end = in_pairs(wanted, step, start, _BLOCK)
     failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
     return jnp.where(failed, jnp.nan, unit * end.solution)
 

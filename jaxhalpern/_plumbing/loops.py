@@ -62,18 +62,12 @@ def repeat(
     )[0]
 
 
-def in_blocks(
+def in_pairs(
     wanted: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, block: int
 ) -> Any:
-    """`repeat`, for a body that changes its carry even where that is not `wanted`."""
-    if not on_accelerator():
-        return while_loop(wanted, body, start)
-
-    def step(carry: Any) -> Any:
-        return select(wanted(carry), body(carry), carry)
-
-    # Two steps in a row share the kernels between them, and the one that counts the trips.
-    return repeat(wanted, lambda carry: step(step(carry)), start, block // 2)
+    """`repeat`, for a short body. On an accelerator two steps in a row share some kernels."""
+    steps = (lambda carry: body(body(carry))) if on_accelerator() else body
+    return repeat(wanted, steps, start, block // 2)
 
 
 def mapped_like(flag: Bool[Array, ""], tree: Carry) -> Carry:

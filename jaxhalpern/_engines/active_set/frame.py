@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._plumbing.context import in_kernel
-from jaxhalpern._plumbing.loops import cond, in_blocks, scan
+from jaxhalpern._plumbing.loops import in_pairs, scan
 from jaxhalpern._plumbing.numerics import (
     dot,
     entry,
@@ -52,6 +52,14 @@ def is_tilted(zz: Array, weight: Array, terms: Array, rounding: Array | float) -
     return zz <= rounding * (1 + weight) * terms
 
 
+class Update(NamedTuple):
+    """The frame loses on_w·wᵀ + on_z·zᵀ, where w is the old vector of the slot that changes."""
+
+    on_w: Float[Array, " n"]
+    on_z: Float[Array, " n"]
+    z: Float[Array, " n"]
+
+
 class Frame(NamedTuple):
     """The matrix, and the row that is in each slot, or −1."""
 
@@ -68,26 +76,28 @@ class Frame(NamedTuple):
         """The weighted sum of the matrix's rows."""
         return dot(weights, self.matrix)
 
-    def entered(self, row: Array, normal: Split) -> "Frame":
-        """With this row in the last free slot, whose vector is reflected onto z (Householder)."""
-        (r, free, z, zz), slot = normal, self.last_free()
+    def entering(self, slot: Array, normal: Split) -> Update:
+        """For a row that takes this free slot, whose vector is reflected onto z (Householder)."""
+        r, free, z, zz = normal
         along, here = entry(free, slot), self.slots() == slot
         sigma = jnp.copysign(jnp.sqrt(zz), along)
         reflect = free * (1 / (zz + sigma * along))
-        on_z, on_w = r * (1 / zz) + reflect, sigma * reflect
-        turned = (
-            self.matrix - on_z[:, None] * z[None] - on_w[:, None] * entry(self.matrix, slot)[None]
-        )
-        matrix = jnp.where(here[:, None], (z * (1 / zz))[None], turned)
-        return Frame(matrix, jnp.where(here, row, self.rows))
+        on_z = jnp.where(here, -1 / zz, r * (1 / zz) + reflect)
+        return Update(jnp.where(here, 1, sigma * reflect), on_z, z)
 
-    def without(self, slot: Array) -> "Frame":
-        """With this slot free."""
+    def leaving(self, slot: Array) -> Update:
+        """For the row that leaves this slot."""
         unit, here = entry(self.matrix, slot), self.slots() == slot
         unit *= lax.rsqrt(total(unit**2))
         overlaps = jnp.where(self.rows >= 0, total(self.matrix * unit[None]), 0)
-        matrix = jnp.where(here[:, None], unit[None], self.matrix - overlaps[:, None] * unit[None])
-        return Frame(matrix, jnp.where(here, -1, self.rows))
+        return Update(here.astype(unit.dtype), jnp.where(here, -1, overlaps), unit)
+
+    def updated(self, due: Array, slot: Array, row: Array, update: Update) -> "Frame":
+        """With this row, or −1, in the slot, if that is `due`. It is one pass over the matrix."""
+        on_w, on_z, z = (jnp.where(due, part, 0) for part in update)
+        matrix = self.matrix - on_w[:, None] * entry(self.matrix, slot)[None]
+        rows = jnp.where(due & (self.slots() == slot), row, self.rows)
+        return Frame(matrix - on_z[:, None] * z[None], rows)
 
     def slots(self) -> Int[Array, " n"]:
         """Their numbers."""
@@ -150,11 +160,12 @@ def frame_of(
         weight, terms = total((jnp.abs(r), jnp.abs(z * a)))
         independent = zz > jnp.maximum(epsilon(r) ** 0.75 * (1 + weight), least) ** 2
         independent &= ~is_tilted(zz, weight, terms, rounding)
-        frame = cond(independent, lambda: frame.entered(row, normal), lambda: frame)
+        slot = frame.last_free()
+        frame = frame.updated(independent & wanted(carry), slot, row, frame.entering(slot, normal))
         priority = jnp.where(jnp.arange(len(A), dtype=jnp.int32) == row, 0, priority)
         return frame, priority, worst(priority)
 
     def wanted(carry: tuple[Frame, Array, Array]) -> Bool[Array, ""]:
         return (carry[2] >= 0) & (largest(-carry[0].rows) > 0)
 
-    return in_blocks(wanted, enter, (empty_frame(A[0]), priority, worst(priority)), 4)[0]
+    return in_pairs(wanted, enter, (empty_frame(A[0]), priority, worst(priority)), 4)[0]

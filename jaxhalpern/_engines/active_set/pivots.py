@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.active_set.frame import Frame, empty_frame, is_tilted, worst
 from jaxhalpern._engines.rows import Rows
-from jaxhalpern._plumbing.loops import cond, in_blocks
+from jaxhalpern._plumbing.loops import cond, if_due, in_pairs
 from jaxhalpern._plumbing.numerics import dot, entry, epsilon, largest, length, total
 
 _FAVOUR = 1e3  # in the choice of a pivot, for a row that was active before
@@ -33,6 +33,10 @@ class Basis(NamedTuple):
     slack: Float[Array, ""]  # a violation up to this is put down to rounding
     blocked: Bool[Array, ""]  # the entering row conflicts with the basis
     pivots: Int[Array, ""]
+
+    def goes_on(self) -> Bool[Array, ""]:
+        """The limit is several times what hard problems take. Only rounding could cause a cycle."""
+        return (self.entering >= 0) & ~self.blocked & (self.pivots < 12 * len(self.point) + 50)
 
     def forces(self, k: int) -> Float[Array, " k"]:
         """The rows' multipliers."""
@@ -72,18 +76,15 @@ def _exchange(rows: Rows, rounding: Array, basis: Basis) -> Basis:
     t, enters = jnp.minimum(full, partial), full <= partial
     slot = jnp.where(enters, frame.last_free(), largest(jnp.where(ratios == partial, slots, 0)))
 
-    stuck = t == jnp.inf
+    stuck, changes = basis.goes_on() & (t == jnp.inf), basis.goes_on() & (t != jnp.inf)
     # A dependent row inherits the rounding of the rows that it is made of.
     forgiven = stuck & (violation <= 4 * basis.slack * (1 + weight))
-    t, changes = jnp.where(stuck, 0, t), ~stuck
+    t = jnp.where(changes, t, 0)
     here, done = (slots == slot) & changes, (enters & changes) | forgiven
     floor = jnp.where(enters & (lower == upper), -jnp.inf, 0)
+    update = cond(enters, lambda: frame.entering(slot, normal), lambda: frame.leaving(slot))
     return basis._replace(
-        frame=cond(
-            enters & changes,
-            lambda: frame.entered(row, normal),
-            lambda: cond(changes, lambda: frame.without(slot), lambda: frame),
-        ),
+        frame=frame.updated(changes, slot, jnp.where(enters, row, -1), update),
         signs=jnp.where(here, basis.sign, basis.signs),
         multipliers=jnp.where(
             here, jnp.where(enters, basis.raised + t, 0), basis.multipliers - t * r
@@ -93,7 +94,7 @@ def _exchange(rows: Rows, rounding: Array, basis: Basis) -> Basis:
         entering=jnp.where(done, -1, row),
         raised=jnp.where(done, 0, basis.raised + t),
         slack=jnp.where(forgiven, jnp.maximum(2 * violation, basis.slack), basis.slack),
-        blocked=stuck & ~forgiven,
+        blocked=basis.blocked | (stuck & ~forgiven),
         pivots=basis.pivots + 1,
     )
 
@@ -110,7 +111,7 @@ def _priced(rows: Rows, columns: Array, weights: Array, basis: Basis) -> Basis:
         place = jnp.maximum(row, 0)
         return row, jnp.sign(entry(values, place) - entry(rows.upper, place))
 
-    row, sign = cond(basis.entering >= 0, lambda: (basis.entering, basis.sign), choose)
+    row, sign = if_due(basis.entering < 0, choose, (basis.entering, basis.sign))
     return basis._replace(entering=row, sign=sign)
 
 
@@ -147,11 +148,6 @@ def search(
     def price(basis: Basis) -> Basis:
         return _priced(rows, columns, weights, basis)
 
-    # Several times what hard problems take. Only rounding could make the method go in a circle.
-    most = 12 * len(anchor) + 50
-    return in_blocks(
-        lambda basis: (basis.entering >= 0) & ~basis.blocked & (basis.pivots < most),
-        lambda basis: price(_exchange(rows, rounding, basis)),
-        price(start),
-        block=4,
+    return in_pairs(
+        Basis.goes_on, lambda basis: price(_exchange(rows, rounding, basis)), price(start), 4
     )
