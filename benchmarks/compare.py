@@ -29,8 +29,11 @@ def serve(folder):
     import jaxhalpern as jh
 
     sys.path.pop(0)
-    from benchmarks import correlation, curved, startup, workloads
+    from benchmarks import curved, routes, startup, workloads
     from benchmarks.harness import interleaved
+
+    def in_dtype(dtype, x):
+        return jax.numpy.asarray(x, dtype if jax.numpy.result_type(x).kind == "f" else None)
 
     @functools.lru_cache(len(MODES))
     def compiled(name, mode, seed):
@@ -46,12 +49,21 @@ def serve(folder):
                 getattr(curved, name)(rng),
                 getattr(np, dtype),
             )
-        elif name in correlation.KINDS:
-            G, sets, weights = jax.tree.map(
-                lambda x: jax.numpy.asarray(x, dtype), correlation.KINDS[name](rng, 200)
-            )
-            function = jax.jit(functools.partial(solve, axis=(-2, -1)))
-            call = functools.partial(function, G[None], sets, metric=weights)
+        elif name in routes.ROUTES:
+            anchors, sets, more = routes.ROUTES[name](rng)
+            metric, plain = more.pop("metric", None), functools.partial(solve, **more)
+
+            def function(anchors, sets, metric):
+                each = functools.partial(plain, sets=sets, metric=metric)
+                if name == routes.IN_A_SCAN:
+                    return jax.lax.map(each, anchors)
+                if "smoothing" in more:
+                    value, pull_back, converged = jax.vjp(each, anchors, has_aux=True)
+                    return pull_back(value), converged
+                return each(anchors)
+
+            arrays = jax.tree.map(functools.partial(in_dtype, dtype), (anchors, sets, metric))
+            call = functools.partial(jax.jit(function), *arrays)
         else:
             call = workloads.jitted(
                 functools.partial(workloads.each, solve), startup.WORKS[name](rng), dtype
@@ -83,7 +95,7 @@ def ask(servers, question):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="another checkout")
-    parser.add_argument("--only", nargs="*", help="workloads, or kinds of correlation matrix")
+    parser.add_argument("--only", nargs="*", help="names of workloads or of routes")
     parser.add_argument("--modes", nargs="*", choices=MODES, default=list(MODES))
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seed", type=int, default=1)
@@ -92,12 +104,13 @@ def main():
     if options.serve:
         return serve(options.folder)
     from benchmarks.harness import figure, report, table
+    from benchmarks.routes import ROUTES
     from benchmarks.workloads import WORKLOADS
 
     with server(Path(__file__).parent.parent) as ours, server(options.folder) as theirs:
         turns = {mode: [ours] if mode == "narrow" else [ours, theirs] for mode in options.modes}
         rows, ratios = [], []
-        for name in tqdm(options.only or [*WORKLOADS, "socp", "qcqp"]):
+        for name in tqdm(options.only or [*WORKLOADS, "socp", "qcqp", *ROUTES]):
             converged = [
                 ask(each, [name, mode, options.seed])[0][1] for mode, each in turns.items()
             ]

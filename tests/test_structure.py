@@ -3,12 +3,16 @@
 import math
 import re
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
 import jaxhalpern as jh
+from benchmarks import curved, routes, workloads
+from jaxhalpern._front.input import checked
+from jaxhalpern.methods._choice import DualNewton, InteriorPoint, PrimalNewton, _rules
 
 N = 20_000
 PAIRS = np.c_[np.arange(N - 1), np.arange(1, N)]
@@ -44,3 +48,17 @@ def test_the_value_and_its_gradient(name, beside):
         text = function.lower((np.ones(N), BESIDE[beside](INPUTS[name]()))).as_text()
     shapes = set(re.findall(r"tensor<(\d+(?:x\d+)*)x[a-z]", text))
     assert N <= max(math.prod(map(int, shape.split("x"))) for shape in shapes) < N * N / 10
+
+
+def test_the_benchmarks_reach_every_method_of_the_default(rng):
+    works = [make(rng) for make in (workloads.top_k, workloads.portfolio, workloads.monotone)]
+    inputs = [(work.anchors, workloads.sets_of(work.shared), {}) for work in works]
+    inputs += [make(rng) for make in routes.ROUTES.values()]
+    qcqp, reached = curved.qcqp(rng), set()
+    for x, sets, options in [*inputs, (qcqp.anchors, qcqp.sets(), {})]:
+        axis = options.get("axis", -1)
+        task = checked(x, sets, None, None, 0, None, axis, None, None, 0)[0]
+        method, family = eqx.filter_eval_shape(type(task).choice, task, task.data_dtype)
+        reached.add((family.sites is not None, type(method)))
+    assert {method for _, method in reached} == {rule.method for rule in _rules()}
+    assert reached >= {(True, DualNewton), (True, InteriorPoint), (True, PrimalNewton)}
