@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.lanes import sums_of
 from jaxhalpern._plumbing.loops import in_pairs, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
+from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude, select
 
 _MOST_STEPS = 10_000
 # One of Newton's steps needs about one for this many rows, and seldom more than a block.
