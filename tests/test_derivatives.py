@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from jax.flatten_util import ravel_pytree
 
 import jaxhalpern as jh
@@ -252,3 +253,29 @@ def check_the_campaign(name, dtype):
     usual = [check for check in checks if check.case.limits != "radius 0"]
     assert len(set(usual) & set(compared)) > 0.9 * len(usual)
     assert [check for check in compared if check.error > derivatives.ALLOWED] == []
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype", "is_ball"),
+    [(6, np.float32, True), (50, np.float32, False), (50, np.float64, True)],
+)
+def test_a_radius_of_zero_whose_centre_meets_equations_to_rounding(rng, n, dtype, is_ball):
+    """The point sets out along the projection of its anchor onto the tangent cone."""
+    center = np.r_[np.zeros(n // 3), rng.dirichlet(np.ones(n - n // 3))]
+    E, anchors = np.r_[np.ones((1, n)), rng.normal(size=(1, n))], rng.normal(size=(48, n))
+    N, Q = scipy.linalg.null_space(E), np.eye(n) if is_ball else matrix(rng, n, 10)
+    N = N @ np.linalg.inv(np.linalg.cholesky(N.T @ Q @ N)).T
+    pulls = (anchors - center) @ N
+    forces = np.array([scipy.optimize.nnls(-N[: n // 3].T, pull)[0] for pull in pulls])
+    directions = (pulls + forces @ N[: n // 3]) @ N.T
+    sizes = np.sqrt(np.sum(directions @ Q * directions, 1, keepdims=True))
+
+    def nearest(radius):
+        kind, shape = (jh.Ball, []) if is_ball else (jh.Ellipsoid, [dtype(Q)])
+        sets = [kind(dtype(center), *shape, radius), jh.Affine(dtype(E), dtype(E @ center))]
+        return jh.project(dtype(anchors), [*sets, jh.Box(0, 1)])
+
+    with jax.enable_x64(dtype == np.float64):
+        values, slopes = jax.jvp(nearest, (dtype(0),), (dtype(1),))
+    close(values, np.broadcast_to(dtype(center), values.shape), 1e-9)
+    close(slopes, np.where(sizes > 1e-9, directions, 0) / np.maximum(sizes, 1e-9), 3e-4)

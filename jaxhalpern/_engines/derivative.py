@@ -32,7 +32,7 @@ Images = list[Float[Array, "m r"]]
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"], Images, Images]
 """A change of the point, the multipliers, and each u and v."""
 
-_STIFFEST = -0.4  # the largest μ, as a power of ε. Its error is 1/μ, and its rounding με
+_STIFFEST = -0.4  # an ellipsoid's largest μ, as a power of ε. Its error is 1/μ, its rounding με
 
 
 class Optimum(NamedTuple):
@@ -52,6 +52,7 @@ def optimum(problem: Problem, anchor: Array, x: Array, y: Array) -> Optimum:
 
     def side(value: Array, lower: Array, upper: Array, near: Array) -> Array:
         below, above = value - lower, upper - value
+        near = jnp.minimum(near, problem.resolution(at))
         return jnp.where(jnp.minimum(below, above) <= near, jnp.where(below < above, -1, 1), 0)
 
     at = problem.local(x, jnp.where(problem.free(x), anchor, x))
@@ -65,10 +66,18 @@ def optimum(problem: Problem, anchor: Array, x: Array, y: Array) -> Optimum:
     sides = jnp.where(jnp.arange(len(y)) < problem.equations, 1, sides).astype(jnp.int8)
 
     offsets, outer, images = offsets_from(problem, x), at.tangents.outer, []
-    for stack, own in _stacks(problem, thin=True):
+    for stack, own in _stacks(problem):
+        if stack.given.diagonal is not None:
+            continue
         radius = jnp.maximum(outer[own], y[problem.k :][own] / epsilon(x) ** _STIFFEST)
-        images.append(_image(stack, offsets[own]) * divide(radius, outer[own])[:, None])
-        outer = outer.at[own].set(radius)
+        widened, outer = (
+            offsets[own] * divide(radius, outer[own])[:, None],
+            outer.at[own].set(radius),
+        )
+        if stack.given.factor is None:
+            offsets = offsets.at[own].set(widened)
+        else:
+            images.append(_image(stack, widened))
     return Optimum(x, y, Face(bounds, sides), offsets, images, at.tangents.gradients, outer)
 
 

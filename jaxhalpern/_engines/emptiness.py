@@ -45,7 +45,7 @@ def refutation(
     push = beyond_rounding(push, terms, jnp.where(tilted, 4 * limits.rounding, limits.rounding))
     room = room_against(push, x, problem.bounds)
     scale = length(jnp.abs(x) + jnp.abs(problem.clip(anchor))) + distance
-    reach = jnp.minimum(horizon(scale), _diameter(problem, at))
+    reach = jnp.minimum(horizon(scale), problem.diameter(at))
     lost = gain(push, room, reach)
     if any(stack.given.diagonal is not None for stack in problem.quadrics):
         D, squaring = _curvature(problem, at, y)
@@ -104,14 +104,3 @@ def _curvature(
             D += total(mu[:, None] * stack.diagonals, 0)
             squaring += total(mu * outside**2) / 2
     return D, squaring
-
-
-def _diameter(problem: Problem, at: Local) -> Float[Array, ""]:
-    """The farthest that a feasible point can be, as far as the balls tell."""
-    reach = jnp.array(jnp.inf, problem.dtype)
-    for stack, span in problem.each_stack(at.tangents.outer + at.tangents.radius):
-        if stack.given.diagonal is not None:
-            shortest = jnp.sqrt(-largest(-stack.diagonals))
-            spans = jnp.where((stack.radius < jnp.inf) & (shortest > 0), span / shortest, jnp.inf)
-            reach = jnp.minimum(reach, -largest(-spans))
-    return reach

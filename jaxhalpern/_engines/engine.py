@@ -122,7 +122,9 @@ def solve(
         relaxed = last.relaxed | touching
         slack = if_due(relaxed, lambda: limits.allowance * problem.sizes(at), 0 * last.slack)
         errors = measure(problem, anchor, at, found.multipliers, 2 * slack)
-        good = is_answer(errors, limits)
+        # The gradient of a tiny ball has few digits, but no point of it is far from the answer.
+        imbalance = jnp.minimum(errors.imbalance, problem.diameter(at))
+        good = is_answer(errors._replace(imbalance=imbalance), limits)
         status = first_status(
             ((found.status == Status.INFEASIBLE) | (touching & last.relaxed), Status.INFEASIBLE),
             (good & (touching | (found.status == Status.CONVERGED)), Status.CONVERGED),

@@ -21,7 +21,20 @@ from jaxhalpern._engines.quadrics import Normalised, Quadrics, Tangents, normali
 from jaxhalpern._engines.rows import Bounds, Rows, contradictory
 from jaxhalpern._engines.status import default_rtol
 from jaxhalpern._linalg.matrices import entrywise, times, transposed_times
-from jaxhalpern._plumbing.numerics import divide, dot, epsilon, joined, length, total
+from jaxhalpern._plumbing.loops import if_due
+from jaxhalpern._plumbing.numerics import (
+    argmax,
+    divide,
+    dot,
+    entry,
+    epsilon,
+    joined,
+    largest,
+    length,
+    total,
+)
+
+_RESOLUTION = 1e-4  # it is still ten roundings of the centre, at the least radius
 
 
 class Local(NamedTuple):
@@ -149,6 +162,49 @@ class Problem(eqx.Module):
         terms = times(entrywise(jnp.abs, self.rows.A), jnp.abs(at.x))
         limits = Bounds(*self.rows[1:]).clip(at.values[: self.k])
         return joined(terms + jnp.abs(limits), at.tangents.sizes)
+
+    def diameter(self, at: Local) -> Float[Array, ""]:
+        """The farthest that a feasible point can be, as far as the balls tell."""
+        reach = jnp.array(jnp.inf, self.dtype)
+        for stack, span in self.each_stack(at.tangents.outer + at.tangents.radius):
+            if stack.given.diagonal is not None:
+                shortest = jnp.sqrt(-largest(-stack.diagonals))
+                bounded = (stack.radius < jnp.inf) & (shortest > 0)
+                reach = jnp.minimum(reach, -largest(jnp.where(bounded, -span / shortest, -jnp.inf)))
+        return reach
+
+    def resolution(self, at: Local) -> Float[Array, ""]:
+        """The largest slack that may pass for 0. Within a tiny quadric, all slacks are tiny."""
+        widths = jnp.where(self._encloses(), 2 * at.tangents.radius, jnp.inf)
+        return _RESOLUTION * -largest(-widths)
+
+    def _encloses(self) -> Bool[Array, " m"]:
+        """The quadrics that are not known to be cylinders, nor to be the whole space."""
+        each = (
+            jnp.all(s.diagonals > 0, 1) & (s.radius < jnp.inf) & (s.given.factor is None)
+            for s in self.quadrics
+        )
+        return joined(jnp.zeros(0, bool), *each)
+
+    def through_centres(self, allowance: float) -> "Problem":
+        """If a row misses the centre of a radius of 0 only by this relative rounding, it meets it.
+
+        Otherwise that rounding would decide the direction in which the answer leaves the centre.
+        """
+        if self.m == 0 or self.k == 0:
+            return self
+        shrunk = self._encloses() & (joined(*(stack.radius for stack in self.quadrics)) == 0)
+
+        def moved() -> Bounds:
+            centre = entry(
+                joined(*(s.given.center for s in self.quadrics)), argmax(shrunk.astype(self.dtype))
+            )
+            values = times(self.rows.A, centre)
+            near = 2 * allowance * times(entrywise(jnp.abs, self.rows.A), jnp.abs(centre))
+            return Bounds(*(jnp.where(abs(values - b) <= near, values, b) for b in self.rows[1:]))
+
+        limits = if_due(jnp.any(shrunk), moved, Bounds(*self.rows[1:]))
+        return dataclasses.replace(self, rows=Rows(self.rows.A, *limits))
 
     def relaxed(self, slack: Float[Array, " k+m"]) -> "Problem":
         """With each limit moved outwards."""

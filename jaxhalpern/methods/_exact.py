@@ -17,7 +17,7 @@ from jaxhalpern._engines.single.equations import Equations
 from jaxhalpern._engines.single.root import Root
 from jaxhalpern._engines.single.secular import Secular
 from jaxhalpern._engines.size import check_size
-from jaxhalpern._engines.status import Limits
+from jaxhalpern._engines.status import Limits, roundings
 from jaxhalpern._plumbing.implicit import Linear
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
@@ -53,7 +53,7 @@ class Exact(AbstractMethod):
         return self._engine.max_steps
 
     def _prepare(self, sets: Family, cold_anchors: int) -> _Prepared:
-        problem = sets.problem()
+        problem = sets.problem().through_centres(roundings(sets.coarsest)[1])
         return _Prepared(
             problem, self._engine.prepare(problem, cold_anchors).for_data(sets.rounding)
         )

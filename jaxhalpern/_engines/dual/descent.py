@@ -159,6 +159,7 @@ def _progress(
     # The derivative needs the right side of small entries too, which the tolerance may cover.
     settled &= unsure <= eps**0.8 * scale
     if problem.m:
+        settled &= closed + residual <= problem.resolution(at) + eps * (terms + sizes)
         imbalance = x - qp.anchor + problem.push(at, point.y)
         imbalance = length(jnp.where(on_bound | qp.fixed[: len(x)], 0, imbalance))
         moved = jnp.maximum(moved, imbalance - ROUNDINGS * eps * forces)
