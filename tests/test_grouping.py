@@ -112,7 +112,12 @@ def operations():
         lambda a, b, i: lax.dynamic_update_slice(a, b[:2, :3], i[:2]),
         lambda a, b, i: [a.at[i].get(mode=mode) for mode in ("clip", "fill")],
         lambda a, b, i: jnp.take_along_axis(a, i[:, None], 1, mode="clip"),
-        lambda a, b, i: lax.dot(a[:, :0], b[:0]),
+        lambda a, b, i: [lax.dot(a[:, :0], b[:0]), b[:0] @ b.T, b[0] @ b.T, b.T @ b[:, 0]],
+        lambda a, b, i: [jnp.einsum("ij,ij->i", b, b[::-1]), jnp.einsum("ij,ij", b, b[::-1])],
+        lambda a, b, i: lax.dot_general(
+            *[b.reshape(2, 4, 5, 8)] * 2, (((3, 0), (3, 0)), ((2,), (2,)))
+        ),
+        lambda a, b, i: [lax.dot_general(b[0], b[:, 0], (((), ()), ((), ()))), b[:3] @ b[3:].T],
         lambda a, b, i: lax.switch(i[0], [lambda: a, lambda: b, lambda: a[::-1]]),
         lambda a, b, i: lax.scan(lambda last, row: (row, last), a[0], b, reverse=True),
         lambda a, b, i: lax.scan(lambda _, row: (row, row), a[0], b[:0]),

@@ -4,8 +4,9 @@ XLA would make a kernel of each fused operation, and a step of a solver has doze
 Together they compile faster, their sums are vectorised, and no thread hands work to another.
 
 The attribute that asks for such a kernel is undocumented. A product, a factorisation or a scatter
-fails to compile in one, so only the *plain* operations that are listed here go in. The steps are
-put into *stages*: each even stage is a kernel, and each odd one holds the other operations.
+fails to compile in one, so only the *plain* operations that are listed here go in, and small
+products as sums. The steps are put into *stages*: each even stage is a kernel, and each odd one
+holds the other operations.
 """
 
 import collections
@@ -34,7 +35,7 @@ from jaxhalpern._plumbing.graph import (
 )
 from jaxhalpern._plumbing.numerics import SHORT
 
-_MANY = 4096  # terms, from which a library may be better at a reduction
+_MANY = 4096  # terms, from which a library may be better at a reduction or a product
 _VIEWS = {"broadcast_in_dim", "iota", "reshape", "squeeze", "transpose"}
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -54,6 +55,7 @@ _MOVES = (
 )
 _PLAIN = {*FLOW, *_VIEWS, *_SUMS, *_ARITHMETIC.split(), *_MOVES.split()}
 _DTYPES = set(map(np.dtype, ["bool", "int8", "int32", "int64", "uint32", "float32", "float64"]))
+_FLOATS = {np.dtype("float32")}, {np.dtype("float64")}
 
 Values = dict[Value, Any]
 
@@ -90,13 +92,20 @@ def _is_plain(equation: JaxprEqn) -> bool:
     if is_call(equation) or name in FLOW:
         return True
     if name == "dot_general":
-        return any(_size(aval) == 0 for aval in avals)
+        few = max(map(_size, avals)) <= _MANY and math.prod(_terms(equation)) <= _MANY
+        return few and {aval.dtype for aval in avals} in _FLOATS
     if name in _REDUCTIONS and _size(avals[0]) > _MANY:
         # A library sums a long row pairwise, and vectorises across rows.
         across = avals[0].ndim - 1 not in equation.params["axes"]
         if across or _size(avals[0]) > _MANY * _size(avals[1]):
             return False
     return name in _PLAIN and all(aval.dtype in _DTYPES for aval in avals)
+
+
+def _terms(product: Any) -> tuple[int, ...]:
+    """The shape of its result, followed by that of the axes which it sums over."""
+    left, ((summed, _), _) = product.invars[0].aval, product.params["dimension_numbers"]
+    return *product.outvars[0].aval.shape, *(left.shape[axis] for axis in summed)
 
 
 @once_for_each
@@ -108,7 +117,7 @@ def _is_simple(equation: JaxprEqn) -> bool:
     """Whether it can go into a kernel as it is."""
     if is_call(equation):
         return equation.primitive.name == "jit" and _all_simple(bodies(equation)[0])
-    return equation.primitive.name not in FLOW | _SUMS and _is_plain(equation)
+    return equation.primitive.name not in {*FLOW, *_SUMS, "dot_general"} and _is_plain(equation)
 
 
 @once_for_each
@@ -195,6 +204,8 @@ def _run(steps: list[Step], values: Values, whole: bool = True, inside: bool = F
         arguments = [_read(values, value) for value in step.inputs]
         if inside and step.name in _SUMS and not _is_short(step):
             results = _reduced(step, arguments)
+        elif inside and step.name == "dot_general":
+            results = _product(step, arguments)
         else:
             if step.name in FLOW:
                 rewrite = functools.partial(grouped, whole=whole or step.name == "while")
@@ -240,7 +251,6 @@ def _identity(reduction: str, dtype: np.dtype) -> np.ndarray:
 
 
 def _reduced(step: Step, arguments: list[Any]) -> list[Any]:
-    """XLA splits a reduction with one result in use, or hands it to a library. This has two."""
     settings, count = step.equation.params, len(step.outputs)
     arrays, starts = arguments[:count], arguments[count:]
     if step.name == "reduce":
@@ -248,6 +258,24 @@ def _reduced(step: Step, arguments: list[Any]) -> list[Any]:
     else:
         operation, axes = _REDUCTIONS[step.name], settings["axes"]
         combine, starts = lambda a, b: [operation(a, b)], [_identity(step.name, arrays[0].dtype)]
+    return _in_one_loop(arrays, starts, combine, axes)
+
+
+def _product(step: Step, factors: list[Any]) -> list[Any]:
+    """A small one, as a sum. A call to a library would end the kernel."""
+    result, (summed, batch) = step.outputs[0].aval, step.equation.params["dimension_numbers"]
+    shape, first, terms = _terms(step.equation), len(batch[0]), []
+    axes = range(result.ndim, len(shape))
+    for x, own, shared in zip(factors, summed, batch, strict=True):
+        free = [axis for axis in range(x.ndim) if axis not in (*own, *shared)]
+        places = *range(len(shared)), *range(first, first := first + len(free)), *axes
+        terms.append(lax.broadcast_in_dim(lax.transpose(x, (*shared, *free, *own)), shape, places))
+    zero = np.zeros((), result.dtype)
+    return _in_one_loop([lax.mul(*terms)], [zero], lambda a, b: [lax.add(a, b)], tuple(axes))
+
+
+def _in_one_loop(arrays: list[Any], starts: list[Any], combine: Any, axes: Any) -> list[Any]:
+    """XLA splits a reduction with one result in use, or hands it to a library. This has two."""
     *results, never = lax.reduce(
         [*arrays, lax.full(arrays[0].shape, False)],
         [*starts, np.False_],
