@@ -93,8 +93,7 @@ def central(
     programme = programme._replace(
         b=programme.b + room * problem.unit(),
         compliance=jnp.where(problem.equations(), _compliance(limits.rounding), 0 * room),
-        floor=floor,
-        fixed_tau=floor > 0,
+        floor=1,
     )
 
     def is_done(state: interior.State) -> Flags:

@@ -30,6 +30,7 @@ _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
 _INEXACT, _MOST_SOLVES = 1e-2, 5  # the error that a direction may have, relative to the residuals
 _WORSE = 100  # times the dual residual: rounding has spoilt the step
+_NEAR = 10  # times its floor is a μ that needs no predictor
 _STUCK = 1e-6  # a step length
 
 
@@ -81,15 +82,14 @@ class _Direction(NamedTuple):
 
 
 class Programme(NamedTuple):
-    """What stays the same during a run. With a positive `floor`, τ is 1 and μ stops there."""
+    """What stays the same during a run. With a `floor`, τ is 1 and μ stops there."""
 
     scaled: Scaled
     share: Number  # of P, which is 1 or 0
     q: Point
     b: Slack
     compliance: Slack
-    floor: Number
-    fixed_tau: Flags
+    floor: float = 0
 
     def force(self) -> Number:
         """The size that the multipliers are expected to have."""
@@ -116,8 +116,8 @@ class Programme(NamedTuple):
     def _dual(self, of: Iterate) -> tuple[Point, Point, Point]:
         """Where τ is fixed, the ridge is a part of the problem, so that the central path exists."""
         push, curving = self.scaled.transposed_times(of.z), self.share * self.scaled.hessian(of.x)
-        ridge = jnp.where(self.fixed_tau, ridge_for(of.x) * of.x, 0)
-        return curving + self.q * of.tau - push + ridge, push, curving
+        dual = curving + self.q * of.tau - push
+        return dual + ridge_for(of.x) * of.x if self.floor else dual, push, curving
 
     def regularisations(self, at: Iterate) -> tuple[Point, Slack]:
         """The proximal terms of a step, for the variables and the equations.
@@ -137,7 +137,7 @@ class Programme(NamedTuple):
             / (b + least)
             for is_pivot, a, b in zip(exposed(problem), (forces, terms), (x, z), strict=True)
         )
-        return jnp.where(self.fixed_tau, ridge_for(x), ridge), self.compliance + delta
+        return jnp.full_like(x, ridge_for(x)) if self.floor else ridge, self.compliance + delta
 
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
         """Mehrotra's predictor and corrector (1992): the direction, and the step length.
@@ -155,7 +155,7 @@ class Programme(NamedTuple):
             return summed(left.dual * dx) + summed(left.primal * dz)
 
         # This, and the iterate itself, make up the step for a relative change of τ.
-        rest_x, rest_z = solve(-left.dual, -left.primal - 2 * s)
+        rest_x, rest_z = (0 * x, 0 * z) if self.floor else solve(-left.dual, -left.primal - 2 * s)
         resistance = gap - along_residuals(rest_x, rest_z)
 
         def aimed(last: _Direction) -> _Aim:
@@ -163,7 +163,7 @@ class Programme(NamedTuple):
             sigma = jnp.where(last.solves > 0, (1 - reach) ** 3, 0)
             target = jnp.maximum(sigma * left.mu, self.floor)
             bends = (reach > _SHORT) & (target > self.floor)
-            share = jnp.where(self.fixed_tau, 1, 1 - sigma)
+            share = jnp.ones_like(sigma) if self.floor else 1 - sigma
             second = problem.map(lambda _, of, *pair: of.correction(*pair), scalings, ds, dz)
             excess = stored(s - target * shadow + jnp.where(bends, second, 0))
             over = tau * kappa - target + jnp.where(bends, dtau * dkappa, 0)
@@ -183,7 +183,7 @@ class Programme(NamedTuple):
                 last.solves < 2, lambda: aimed(last), lambda: refining(last)
             )
             dx, dz = solve(f, g)
-            growth = jnp.where(self.fixed_tau, 0, (force + along_residuals(dx, dz)) / resistance)
+            growth = 0 if self.floor else (force + along_residuals(dx, dz)) / resistance
             dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
             dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
             moved = scaled.times(dx) + self.b * dtau + share * left.primal
@@ -234,8 +234,9 @@ class Programme(NamedTuple):
             return fraction / jnp.maximum(shrinking, fraction)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
+        skipped = jnp.int32(~jnp.any(left.mu > _NEAR * self.floor) if self.floor else 0)
         start = _Direction(
-            nothing, 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, jnp.int32(0)
+            nothing, 1 + 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, skipped
         )
         return repeat(goes_on, improved, start)[:2]
 

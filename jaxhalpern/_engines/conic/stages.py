@@ -91,7 +91,7 @@ def programme_of(scaled: Scaled, objective: Objective, limits: Limits) -> Progra
     b = (problem.times(objective.center) + problem.offsets) / rows
     compliance = limits.rounding / 10 / jnp.maximum(highest(jnp.abs(q)), 1)
     compliance = jnp.where(problem.equations(), compliance, 0)
-    return Programme(scaled, 1 + 0 * energy, q, b, compliance, 0 * energy, energy < 0)
+    return Programme(scaled, 1 + 0 * energy, q, b, compliance)
 
 
 def _in_units(at: Iterate, scaled: Scaled, power: int) -> Iterate:

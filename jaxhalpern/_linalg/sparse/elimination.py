@@ -16,8 +16,8 @@ from scipy import sparse
 from jaxhalpern._linalg.sparse.matrix import Indices
 
 MOST_CORE, MOST_TERMS, _MOST_ROUNDS = 4096, 2**25, 48
-_LOW_DEGREE = 12  # up to here a pivot's update is never worth a dense product
-_DENSE_GAIN = 16  # a dense product is about this much faster for each term
+_LOW_DEGREE = 12  # pivots up to this degree go first, if there are enough of them
+_DENSE_GAIN, _LOW_GAIN = 16, 3  # how much faster a dense product is for each term, and for those
 _FEW = 16  # a round must eliminate at least one in this many unknowns, unless the rest is large
 _SMALL_CORE, _LARGE_CORE = 6, 512
 _HOLLOW = 3  # times its degree counts for an unknown whose diagonal is still 0
@@ -77,7 +77,8 @@ def plan_of(pattern: Indices, signs: Indices, hollow: Indices) -> Plan:
         work = np.sum(degrees[chosen] ** 2) // 2
         if _FEW * chosen.sum() < len(alive) <= _LARGE_CORE or chosen.sum() == 1:
             break
-        if chosen is not low and _DENSE_GAIN * work >= chosen.sum() * np.sum(~chosen) ** 2:
+        gain = _LOW_GAIN if chosen is low else _DENSE_GAIN
+        if gain * work >= chosen.sum() * np.sum(~chosen) ** 2:
             border, alive = alive[chosen], alive[~chosen]
             break
         if (terms := terms + work + chosen.sum()) > MOST_TERMS:
