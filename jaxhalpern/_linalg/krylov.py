@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.lanes import sums_of
 from jaxhalpern._plumbing.loops import in_pairs, repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude, select
+from jaxhalpern._plumbing.numerics import divide, epsilon, magnitude
 
 _MOST_STEPS = 10_000
 # One of Newton's steps needs about one for this many rows, and seldom more than a block.
@@ -41,22 +41,18 @@ def least_squares(
         pushed = S(state.residual)
         energy, squared = jnp.sum(state.residual * pushed), jnp.sum(state.residual**2)
         # Otherwise the residual is in the null space, as far as rounding can tell.
-        useful = (jnp.abs(energy) > 16 * eps * squared) & (squared > enough)
+        useful = state.running & (jnp.abs(energy) > 16 * eps * squared) & (squared > enough)
         beta = divide(energy, state.energy)
         direction, image = state.residual + beta * state.direction, pushed + beta * state.image
         alpha = jnp.where(useful, divide(energy, jnp.sum(image**2)), 0)
         residual = state.residual - alpha * image
         running = useful & (jnp.sum(residual**2) > enough)
         solution = state.solution + alpha * direction
-        new = _State(solution, residual, direction, image, energy, state.steps + 1, running)
-        return select(wanted(state), new, state)
-
-    def wanted(state: _State) -> Array:
-        return state.running & (state.steps < _MOST_STEPS)
+        return _State(solution, residual, direction, image, energy, state.steps + 1, running)
 
     zero = jnp.zeros_like(right)
     start = _State(zero, right, zero, zero, zero[0], jnp.int32(0), jnp.sum(right**2) > enough)
-    end = in_pairs(wanted, step, start, _BLOCK)
+    end = in_pairs(lambda state: state.running & (state.steps < _MOST_STEPS), step, start, _BLOCK)
     failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
     return jnp.where(failed, jnp.nan, unit * end.solution)
 
