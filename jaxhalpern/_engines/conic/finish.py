@@ -68,9 +68,11 @@ class _State(NamedTuple):
 def finished(
     conditions: Conditions, start: Triple, most: Int[Array, "1 lanes"], patient: Flags
 ) -> tuple[Judged, Array]:
-    """The best triple that it finds, and its steps. It takes the `most`, and is off below 0.
+    """The best triple that it finds, and the number of its steps.
 
-    Newton's errors need not fall steadily. So where nothing better is left to try, it is `patient`.
+    A lane takes up to `most` steps. With 0 its start is only judged, and below 0 it is skipped. It
+    gives up after a few steps that do not halve the error, unless it is `patient`: Newton's errors
+    need not fall steadily, and the later stages have little else to try.
     """
     scaled, _, _, limits, homogeneous, bare = conditions
     (problem, _, columns, rows, energy), eps = scaled, epsilon(start.x)

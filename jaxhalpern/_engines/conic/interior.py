@@ -30,7 +30,7 @@ _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
 _INEXACT, _MOST_SOLVES = 1e-2, 5  # the error that a direction may have, relative to the residuals
 _WORSE = 100  # times the dual residual: rounding has spoilt the step
-_NEAR = 10  # times its floor is a μ that needs no predictor
+_NEAR = 10  # once μ is within this factor of the floor in every lane, the predictor is skipped
 _STUCK = 1e-6  # a step length
 
 
@@ -72,17 +72,21 @@ class _Aim(NamedTuple):
 
 class _Direction(NamedTuple):
     change: Iterate
-    reach: Number
+    reach: Number  # the step length
     share: Number  # of the residuals, which it removes
     excess: Slack  # of s over its target
     error: tuple[Point, Slack]  # in the dual and the primal equation
-    size: Number  # of that, over what is allowed
+    size: Number  # the norm of that over its tolerance
     due: Flags
     solves: Int[Array, ""]
 
 
 class Programme(NamedTuple):
-    """What stays the same during a run. With a `floor`, τ is 1 and μ stops there."""
+    """The data of the embedding, in scaled units and with x counted from the center.
+
+    A positive `floor` turns the embedding off: τ stays 1, and the run seeks the point of the
+    central path with that μ. The smoothed derivative uses this.
+    """
 
     scaled: Scaled
     share: Number  # of P, which is 1 or 0
@@ -142,7 +146,9 @@ class Programme(NamedTuple):
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
         """Mehrotra's predictor and corrector (1992): the direction, and the step length.
 
-        The corrector is refined while its error would hold up the dual residual.
+        Solve 0 is the predictor. Solve 1 is the corrector, with the centring parameter σ = (1 − α)³
+        for the predictor's step length α. Later solves are iterative refinement, for as long as
+        the error is large beside the residuals and still halves.
         """
         (x, s, z, tau, kappa), scaled, (ridge, delta) = at, self.scaled, self.regularisations(at)
         problem, gap = scaled.problem, left.mu * self.degree()
@@ -154,9 +160,10 @@ class Programme(NamedTuple):
         def along_residuals(dx: Point, dz: Slack) -> Number:
             return summed(left.dual * dx) + summed(left.primal * dz)
 
-        # This, and the iterate itself, make up the step for a relative change of τ.
+        # Eliminating τ needs the solution for the right side (−qτ, −bτ). As D s = z, the iterate
+        # solves the system for (dual − qτ, primal − bτ + 2s), so only the rest is solved for.
         rest_x, rest_z = (0 * x, 0 * z) if self.floor else solve(-left.dual, -left.primal - 2 * s)
-        resistance = gap - along_residuals(rest_x, rest_z)
+        pivot = gap - along_residuals(rest_x, rest_z)
 
         def aimed(last: _Direction) -> _Aim:
             (_, ds, dz, dtau, dkappa), reach = last[:2]
@@ -183,7 +190,7 @@ class Programme(NamedTuple):
                 last.solves < 2, lambda: aimed(last), lambda: refining(last)
             )
             dx, dz = solve(f, g)
-            growth = 0 if self.floor else (force + along_residuals(dx, dz)) / resistance
+            growth = 0 if self.floor else (force + along_residuals(dx, dz)) / pivot
             dx, dtau = known.x + dx + growth * (x + rest_x), known.tau + growth * tau
             dz = stored(jnp.where(problem.present(), known.z + dz + growth * (z + rest_z), 0))
             moved = scaled.times(dx) + self.b * dtau + share * left.primal
@@ -234,6 +241,7 @@ class Programme(NamedTuple):
             return fraction / jnp.maximum(shrinking, fraction)
 
         nothing = jax.tree.map(jnp.zeros_like, at)
+        # A start at solve 1 with a step length of 1 gives σ = 0, and so aims at the floor.
         skipped = jnp.int32(~jnp.any(left.mu > _NEAR * self.floor) if self.floor else 0)
         start = _Direction(
             nothing, 1 + 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, skipped
@@ -246,7 +254,7 @@ class State(NamedTuple):
 
     at: Iterate
     left: Residuals
-    change: Number  # the last step's, relative to the slacks and the multipliers
+    change: Number  # Σ|Δs·Δz|/μ + 1 − α for the last step: small only after a full, tiny step
     mark: Number  # μ/τ², when it last fell to a tenth
     idle: Int[Array, "1 lanes"]  # the steps since then
     running: Flags

@@ -42,7 +42,7 @@ class Problem(eqx.Module):
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
     shrunk: Bool[Array, "m lanes"] | None  # the entries of balls of radius 0; None without balls
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
-    projects: bool = eqx.field(static=True)
+    projects: bool = eqx.field(static=True)  # a projection, judged by distance; else `minimize`
 
     @property
     def n(self) -> int:
@@ -113,7 +113,7 @@ class Problem(eqx.Module):
         return self.entrywise(function).transposed_times(signed)
 
     def unit(self) -> Slack:
-        """The cones' units. An equation, or an entry without a limit, has 0."""
+        """The cones' identity element e = −∇F(e). It is 0 for an equation or an infinite limit."""
         return self.map(lambda cone, b: cone.unit(b), self.offsets)
 
     def equations(self) -> Bool[Array, "m lanes"]:

@@ -38,12 +38,13 @@ def curvatures(problem: Problem) -> Point:
 
 @across_lanes
 def proportions(problem: Problem) -> Point:
-    """The variables' units, but for a common length.
+    """The variables' units, up to one common factor, which `length_of` gives.
 
-    Those of a projection's coordinates follow from their weights. Any other variable takes the
-    least unit at which it weighs as much in its rows as those do that are known so far. One that
-    hardly moves the point would so drown the rows that it shares with its like. So in those, no
-    term may be far above their geometric mean.
+    A projection's coordinate of weight w has the unit √(max w / w), and one of `minimize` has 1.
+    Each sweep scales the auxiliary variables that share a row with a scaled variable, so that their
+    terms are about as large as that row's known terms. A variable with a tiny coefficient there
+    would get a huge unit, and dominate the rows that hold only auxiliary variables. So in those
+    rows no term may be far above the geometric mean of the terms.
     """
     counted, present = problem.counted, problem.present()
     weights = curvatures(problem) if problem.projects else counted.astype(problem.costs.dtype)
@@ -94,9 +95,9 @@ class Scaled(NamedTuple):
 
     problem: Problem
     grams: list[Array | None]
-    columns: Point
-    rows: Slack
-    energy: Number
+    columns: Point  # the unit of each variable
+    rows: Slack  # the unit of each slack
+    energy: Number  # the unit of the objective
 
     def times(self, x: Point) -> Slack:
         """A x."""

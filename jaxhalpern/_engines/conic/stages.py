@@ -110,9 +110,11 @@ class _Descent(NamedTuple):
 
 
 def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interior.State) -> Flags:
-    """Whether τ vanishes, or an answer would be an accident of the data's rounding.
+    """Whether the run heads for a certificate of infeasibility or of unboundedness.
 
-    Multipliers that cancel down to that rounding are taken only once the sets have given way.
+    Either τ is negligible beside x and z, or z is so large that its rounding exceeds the gradient
+    of the objective. An answer would then be an accident of the data's rounding, so it is taken
+    only once the sets have been relaxed. A minimisation tests x in the same way, for a ray.
     """
     (at, left), stage, rounding = state[:2], old.stage, _ACCIDENT * limits.rounding
     x, z, push, curving = (highest(jnp.abs(v)) for v in (at.x, at.z, left.push, left.curving))
@@ -181,6 +183,8 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     x, z = select(usable, (objective.center + at.x, at.z), (x, z))
     units = setting.scaled(x)
 
+    # If the run has diverged, the finish refines a certificate, which solves the conditions with
+    # zero data. `Problem.gradient` adds the costs, so the linear term here cancels them.
     rays = diverges & (stage > Stage.FEASIBILITY) & old.feasible & (not problem.projects)
     certifies, nothing = (
         rays | (bare & diverges),

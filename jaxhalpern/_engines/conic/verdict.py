@@ -156,8 +156,10 @@ class Conditions(NamedTuple):
         else:  # no corner can hide more than the root of a residual
             moved = jnp.minimum(moved, jnp.sqrt(jnp.maximum(dual.error, primal.error)) * scale)
 
+        # To first order, moving the constraints by their residuals and their rounding changes the
+        # objective by `work`. Over the gradient's length, `pull`, that tells how far x moves.
         pull = jnp.maximum(length((at.x - self.objective.center) / columns), floor)
         pull += norm(problem.costs * columns / energy, 0)[None]
         work = summed(z * (jnp.abs(primal.value) + eps / 4 * primal.terms))
-        blur = jnp.maximum(work / pull, eps * length(dual.terms)) * unit
-        return (moved <= tolerance) & (blur <= ALLOWED * tolerance)
+        shift = jnp.maximum(work / pull, eps * length(dual.terms)) * unit
+        return (moved <= tolerance) & (shift <= ALLOWED * tolerance)
