@@ -279,3 +279,18 @@ def test_a_radius_of_zero_whose_centre_meets_equations_to_rounding(rng, n, dtype
         values, slopes = jax.jvp(nearest, (dtype(0),), (dtype(1),))
     close(values, np.broadcast_to(dtype(center), values.shape), 1e-9)
     close(slopes, np.where(sizes > 1e-9, directions, 0) / np.maximum(sizes, 1e-9), 3e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "thin"), [(3, False), (3, True), (40, False), (40, True)])
+@pytest.mark.sampled(3)
+def test_the_derivative_along_a_long_axis_of_a_distant_ellipsoid(n, thin, dtype):
+    """Its curvature μ is 1e8 and that axis has the eigenvalue 1e-8, so the slope is 1/(1 + 1)."""
+    F = np.eye(2, n, dtype=dtype) * dtype([[1e4], [1]])
+    ellipsoid = jh.Ellipsoid.from_factor(0, F.T) if thin else jh.Ellipsoid(0, F.T @ F, 1)
+
+    def second(anchor):
+        return jh.project(anchor, [ellipsoid, jh.Box(-1, 1)])[1]
+
+    with jax.enable_x64(dtype == np.float64):
+        close(jax.grad(second)(F[0]), np.eye(n)[1] / 2, 1e-4)

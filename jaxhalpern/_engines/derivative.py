@@ -32,7 +32,7 @@ Images = list[Float[Array, "m r"]]
 Root = tuple[Float[Array, " n"], Float[Array, " k+m"], Images, Images]
 """A change of the point, the multipliers, and each u and v."""
 
-_STIFFEST = -0.4  # an ellipsoid's largest μ, as a power of ε. Its error is 1/μ, its rounding με
+_STIFF, _STIFFEST = -0.4, -0.65  # powers of ε
 
 
 class Optimum(NamedTuple):
@@ -66,25 +66,33 @@ def optimum(problem: Problem, anchor: Array, x: Array, y: Array) -> Optimum:
     sides = jnp.where(jnp.arange(len(y)) < problem.equations, 1, sides).astype(jnp.int8)
 
     offsets, outer, images = offsets_from(problem, x), at.tangents.outer, []
-    for stack, own in _stacks(problem):
-        if stack.given.diagonal is not None:
-            continue
-        radius = jnp.maximum(outer[own], y[problem.k :][own] / epsilon(x) ** _STIFFEST)
-        widened, outer = (
-            offsets[own] * divide(radius, outer[own])[:, None],
-            outer.at[own].set(radius),
-        )
-        if stack.given.factor is None:
-            offsets = offsets.at[own].set(widened)
-        else:
-            images.append(_image(stack, widened))
+    for stack, own in _stacks(problem, thin=True):
+        radius = jnp.maximum(outer[own], y[problem.k :][own] / _stiffest(stack))
+        images.append(_image(stack, offsets[own]) * divide(radius, outer[own])[:, None])
+        outer = outer.at[own].set(radius)
     return Optimum(x, y, Face(bounds, sides), offsets, images, at.tangents.gradients, outer)
+
+
+def _stiffest(stack: Normalised) -> Float[Array, " m"]:
+    """A cylinder's largest μ. A row of length f then gives way by 1/μf², and the rounding is με."""
+    squares = total(jnp.asarray(stack.given.factor) ** 2)
+    gains, eps = largest(divide(stack.size[:, None], squares)), epsilon(squares)
+    return jnp.clip(gains * eps**_STIFF, eps**_STIFF, eps**_STIFFEST)
 
 
 def _local(problem: Problem, found: Optimum) -> Local:
     at = problem.local(found.point, found.point)
     known = {"gradients": found.gradients, "slopes": length(found.gradients), "outer": found.outer}
-    return at._replace(tangents=at.tangents._replace(**known))
+    images = iter(found.images)
+    radial = [
+        divide(
+            found.offsets[own] if stack.given.factor is None else next(images),
+            found.outer[own, None],
+        )
+        for stack, own in _stacks(problem)
+        if stack.given.diagonal is None
+    ]
+    return at._replace(tangents=at.tangents._replace(**known), radial=radial)
 
 
 def settled(engine: Engine, problem: Problem, anchor: Array, found: Optimum) -> Optimum:

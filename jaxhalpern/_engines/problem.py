@@ -43,6 +43,9 @@ class Local(NamedTuple):
     x: Float[Array, " n"]
     values: Float[Array, " k+m"]
     tangents: Tangents
+    # Only for a derivative: each stack of ellipsoids' x − center over the radius, or its image by
+    # the factor if one is given.
+    radial: Sequence[Array] = ()
 
     @property
     def slopes(self) -> Float[Array, " k+m"]:

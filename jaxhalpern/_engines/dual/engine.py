@@ -99,7 +99,8 @@ class DualMethods(Engine):
     def respond(
         self, problem: Problem, at: Local, y: Array, face: Face, force: Array, shifts: Array
     ) -> tuple[Array, Array]:
-        return self.lifted.solve(self._on_face(problem, at, y, face), force, shifts, self.rounding)
+        linear = self._on_face(problem, at, y, face)
+        return self.lifted.solve(linear, at, y, force, shifts, self.rounding)
 
 
 def _least(due: Array, engine: DualMethods, linear: Linearised, push: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxhalpern._linalg.saddle import solve_saddle
 from jaxhalpern._linalg.sparse.matrix import Sparse, in_full, vstack
 from jaxhalpern._linalg.sparse.normal import SparseNormal
 from jaxhalpern._linalg.tall import Tall
-from jaxhalpern._plumbing.numerics import dot, joined, total
+from jaxhalpern._plumbing.numerics import divide, dot, joined, total
 
 
 class Linearised(NamedTuple):
@@ -86,13 +86,25 @@ class Lifted(eqx.Module):
         return Linearised(System(1 / stiffness, own, diagonal), slopes, k)
 
     def solve(
-        self, linear: Linearised, force: Array, shifts: Array, rounding: float = 0.0
+        self, linear: Linearised, at: Local, y: Array, force: Array, shifts: Array, rounding: float
     ) -> tuple[Array, Array]:
-        """The step and the change of the multipliers, as accurately as a derivative needs them."""
-        step, d = solve_saddle(
-            self.normal, self.matrix, linear.system, force, linear.lift(shifts), rounding
-        )
-        return step, linear.lower(d)
+        """The step and the change of the multipliers, as accurately as a derivative needs them.
+
+        An ellipsoid's normal is a sum of its rows F, and for a huge μ they cannot be told apart. So
+        those rows are shifted along with the normal, and their share of its reaction is added back.
+        """
+        (c, r, _), k, right = self.F.shape, linear.k, linear.lift(shifts)
+        u = jnp.zeros((0, r), y.dtype)
+        for radial in at.radial:
+            is_image, F = radial.shape[1] < len(force), self.F[len(u) : len(u) + len(radial)]
+            padding = (0, 0), (0, r - radial.shape[1])
+            u = joined(u, jnp.pad(radial, padding) if is_image else total(F * radial[:, None]))
+        v, own = divide(u, total(u**2)[:, None]), shifts[len(shifts) - c :]
+        right = joined(right[:k], (v * own[:, None]).ravel(), right[k + c * r :])
+        step, d = solve_saddle(self.normal, self.matrix, linear.system, force, right, rounding)
+        mu, reactions = at.curvatures(y)[len(linear.slopes) - c :], linear.lower(d)
+        shares = total(v * (d[k : k + c * r].reshape(c, r) - (mu * own)[:, None] * v))
+        return step, reactions + jnp.pad(shares, (len(reactions) - c, 0))
 
 
 def shared_rows(problem: Problem, F: Float[Array, "c r n"]) -> Array | Sparse:
