@@ -5,6 +5,10 @@ BIN := $(VENV)/bin
 # The workers fill the cores, where the waiting threads of BLAS would only take time from them.
 test test-all oldest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+# These files reach every engine, in less than ten minutes on two cores. `TESTS=tests` takes all.
+QUICK := api cases cvxpy_layer docs dual exact input layers paper semidefinite sets softmax \
+	sparse stacks structure
+TESTS ?= $(QUICK:%=tests/test_%.py)
 
 .PHONY: demo test test-all oldest h100 lint docs benchmark
 
@@ -12,7 +16,7 @@ demo: $(VENV)/has-library
 	$(BIN)/python -m jaxhalpern
 
 test: $(VENV)/has-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) $(TESTS)
 
 test-all: $(VENV)/has-test
 	$(BIN)/python $(PYTEST) --all
