@@ -44,7 +44,8 @@ def least_squares(
         useful = state.running & (jnp.abs(energy) > 16 * eps * squared) & (squared > enough)
         beta = divide(energy, state.energy)
         direction, image = state.residual + beta * state.direction, pushed + beta * state.image
-        alpha = jnp.where(useful, divide(energy, jnp.sum(image**2)), 0)
+        moves = useful & (state.steps < _MOST_STEPS)
+        alpha = jnp.where(moves, divide(energy, jnp.sum(image**2)), 0)
         residual = state.residual - alpha * image
         running = useful & (jnp.sum(residual**2) > enough)
         solution = state.solution + alpha * direction
