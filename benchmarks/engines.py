@@ -109,11 +109,14 @@ def correlation(rng, order=12):
 
 def cone(rng, n=20):
     flat, A = _linear(rng, n, 8), rng.normal(size=(3, n)) / n**0.5
-    inside = jh.Preimage(jh.SecondOrderCone(), A, np.array([0.6, 0.8, 1]) - A @ flat.point)
-    return flat._replace(
-        normals=np.r_[flat.normals, [np.array([0.6, 0.8, -1]) @ A]],
-        sets=lambda b: [*flat.sets(b), jax.tree.map(lambda x: x.astype(b.dtype), inside)],
-    )
+    offset = np.array([0.6, 0.8, 1]) - A @ flat.point
+
+    def sets(b):
+        inside = jh.Preimage(jh.SecondOrderCone(), A, offset)
+        return [*flat.sets(b), jax.tree.map(lambda x: x.astype(b.dtype), inside)]
+
+    normals = np.r_[flat.normals, [np.array([0.6, 0.8, -1]) @ A]]
+    return flat._replace(normals=normals, sets=sets)
 
 
 def other_cones(rng, n=12):
