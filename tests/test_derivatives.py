@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxhalpern as jh
 from benchmarks import derivatives
-from benchmarks.families import CASES
+from benchmarks.families import CASES, Case
 from benchmarks.problems import LAYER_KINDS, ORDINARY_KINDS, generate_layer, matrix, stacked
 from benchmarks.reference import by_daqp, nearest
 from tests.helpers import close
@@ -244,9 +244,13 @@ def test_the_campaign_on_linear_and_quadratic_sets(name, dtype):
     check_the_campaign(name, dtype)
 
 
-def check_the_campaign(name, dtype):
+def test_the_general_method_solves_a_part_that_lies_within_the_tolerance_of_the_whole():
+    check_the_campaign("weight of 0", np.float32, [Case("idle", "apart", "coordinates")] * 24)
+
+
+def check_the_campaign(name, dtype, cases=CASES):
     with jax.numpy_dtype_promotion("standard"):
-        checks = derivatives.trial(name, derivatives.prepared(name, CASES, seed=1), dtype)
+        checks = derivatives.trial(name, derivatives.prepared(name, cases, seed=1), dtype)
         checks = [check for check in checks if not derivatives.is_pinned(name, check)]
     compared = [check for check in checks if check.converged and not np.isnan(check.error)]
     # A radius of 0 leaves one point, which most changes would take out of the other sets.

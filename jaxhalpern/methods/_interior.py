@@ -114,7 +114,7 @@ class InteriorPoint(AbstractMethod):
         return memory._replace(multipliers=factor * memory.multipliers)
 
     def _onto_bounds(self, problem: Prepared, state: _State, bounds: Bounds) -> Array:
-        """The bounds are the first rows. A minimiser's multipliers may all be slightly positive."""
+        """The bounds are the first rows."""
         n, rows, x = (
             problem.coordinates,
             problem.problem.cones[0].shape[1],

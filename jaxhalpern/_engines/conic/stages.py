@@ -27,7 +27,6 @@ from jaxhalpern._plumbing.numerics import epsilon, select
 
 _MOST_STEPS = 70  # of one run
 _NEAR, _DEEPEST = 0.55, 1.25  # the powers of ε to which μ falls in the first run, and at most
-_GAP = 1e-5  # of the squared tolerance: a μ at which the iterate is near enough by itself
 _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may be the cause
 _SUSPECT, _BEYOND = 0.55, 0.75  # the powers of ε to which τ may fall, at first and at last
 _ACCIDENT = 32  # roundings, down to which forces must not cancel
@@ -142,8 +141,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         b=first.b + 2 * room * problem.unit(),
         compliance=jnp.where(problem.equations() & ~bare & (stage != Stage.AFRESH), compliance, 0),
     )
-    deep = jnp.maximum(eps**_DEEPEST, _GAP * limits.default**2)
-    goal = jnp.where(stage == Stage.FIRST, eps**_NEAR, deep)
+    goal = eps ** jnp.where(stage == Stage.FIRST, _NEAR, _DEEPEST + 0 * old.at.tau)
     is_suspect = functools.partial(_is_suspect, programme, old, limits)
 
     def is_done(state: interior.State) -> Flags:
@@ -169,6 +167,13 @@ def _shift(units: Scaled, objective: Objective, at: Triple, offsets: Slack) -> N
     problem, extent = units.problem, jnp.maximum(jnp.abs(at.x), jnp.abs(objective.center))
     work = summed(extent * jnp.abs(problem.gradient(objective, at.x))) + units.energy
     return summed(jnp.abs(at.z * (offsets - problem.offsets))) / work
+
+
+def _binding(units: Scaled, s: Slack, z: Slack) -> Slack:
+    """An iterate's multipliers are all positive. A row keeps one that outweighs its slack."""
+    problem, _, _, rows, energy = units
+    idle = problem.inequalities() & ~problem.curved() & (s / rows > z * rows / energy)
+    return jnp.where(idle, 0, z)
 
 
 def _proceeded(setting: _Setting, old: _State) -> _State:
@@ -202,6 +207,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         """The iterate itself may be good enough, and a relaxed answer may not be."""
         iterate = Triple(x, at.s, z)
         judged = conditions.judged(iterate, *conditions.residuals(iterate), None)
+        judged = judged._replace(at=iterate._replace(z=_binding(units, at.s, z)))
         best = select(usable & (stage > Stage.FIRST) & ~sure & judged.good, judged, found)
         allowed = jnp.where(
             pressed, _TOUCHING * jnp.sqrt(limits.allowance), limits.usual(1 + 0 * length)

@@ -125,11 +125,18 @@ class Conditions(NamedTuple):
     def _is_settled(
         self, at: Triple, dual: Residual, primal: Residual, noise: float, forces: Any
     ) -> Flags:
-        """Dependent equations may disagree by the rounding of their data."""
+        """Dependent equations may disagree by the rounding of their data, and so unbalance forces.
+
+        Each gets that room in proportion to its own terms, so a large part hides no small one.
+        """
         equations, floor = self.scaled.problem.equations(), self._floor(at.x)
-        disagreement = jnp.where(equations, 2 * self.limits.allowance * primal.terms, 0)
-        excess = highest((jnp.abs(primal.value) - disagreement) / (primal.terms + floor))
-        return (excess <= noise) & (dual.error <= jnp.maximum(noise, forces))
+
+        def excess(residual: Residual, share: Any) -> Number:
+            beyond = jnp.abs(residual.value) - share * residual.terms
+            return highest(beyond / (residual.terms + floor))
+
+        disagreement = jnp.where(equations, 2 * self.limits.allowance, 0)
+        return jnp.maximum(excess(primal, disagreement), excess(dual, forces)) <= noise
 
     def _is_least(self, at: Triple, dual: Residual, primal: Residual) -> Flags:
         (x, s, z), (_, _, columns, rows, energy) = at, self.scaled
