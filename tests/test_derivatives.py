@@ -245,7 +245,23 @@ def test_the_campaign_on_linear_and_quadratic_sets(name, dtype):
 
 
 def test_the_general_method_solves_a_part_that_lies_within_the_tolerance_of_the_whole():
-    check_the_campaign("weight of 0", np.float32, [Case("idle", "apart", "coordinates")] * 24)
+    limits = [("idle", "apart"), ("redundant", "apart"), ("redundant", "equal")]
+    cases = [Case(*pair, "coordinates") for pair in limits]
+    check_the_campaign("weight of 0", np.float32, cases * 16)
+
+
+def test_equal_limits_of_a_row_that_another_repeats_to_rounding(rng):
+    """The point lies above them, so it follows the upper limits and ignores the lower ones."""
+    a, anchors = rng.normal(size=(32, 5)), rng.normal(size=(32, 5))
+    b, factors = np.sum(a * anchors, 1) - 0.01, np.float32([1, 3.3])
+
+    def height(limits, a, anchor):
+        rows = jh.Polyhedron(jnp.outer(factors, a), *jnp.outer(limits, factors))
+        return a @ jh.project(anchor, rows, jh.InteriorPoint())
+
+    with jax.enable_x64(False):
+        slopes = jax.vmap(jax.grad(height))(*map(np.float32, (np.c_[b, b], a, anchors)))
+    close(slopes, np.tile([1, 0], (32, 1)), 1e-4)
 
 
 def check_the_campaign(name, dtype, cases=CASES):

@@ -54,7 +54,8 @@ def least_squares(
     zero = jnp.zeros_like(right)
     start = _State(zero, right, zero, zero, zero[0], jnp.int32(0), jnp.sum(right**2) > enough)
     end = in_pairs(lambda state: state.running & (state.steps < _MOST_STEPS), step, start, _BLOCK)
-    failed = end.running & (jnp.sum(end.residual**2) > eps**0.75 * scale)
+    left = jnp.sum(end.residual**2)
+    failed = (end.running & (left > eps**0.75 * scale)) | jnp.isnan(left)
     return jnp.where(failed, jnp.nan, unit * end.solution)
 
 

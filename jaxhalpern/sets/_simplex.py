@@ -81,7 +81,7 @@ class _Thresholded(ClosedForm):
         least = jnp.where(self.set.radius < jnp.inf, 0, -jnp.inf)
         model.within(stacked([sizes - offset, sizes + offset]), least)
         model.within(sizes.sum(), -jnp.inf, self.set.radius)
-        model.is_ball(self.set.radius)
+        model.has_radius(self.set.radius)
 
     def _excess(self, z: Array) -> tuple[Array, Array]:
         """z − P(z), and the signs of P(z) − center, which are NaN inside the ball."""

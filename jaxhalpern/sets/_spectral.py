@@ -97,4 +97,4 @@ class _Dilated(ClosedForm):
         entries = stacked([x * bounded.astype(radius.dtype), blocks])[places]
         model.require(PositiveSemidefinite, entries * factors.astype(radius.dtype))
         if not self.set._is_nuclear:
-            model.is_ball(radius)
+            model.has_radius(radius)

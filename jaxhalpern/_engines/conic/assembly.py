@@ -68,7 +68,7 @@ def standard_form(
     linear = jnp.concatenate([own.linear.ravel() for own, _ in stacks])
     squares = jnp.concatenate([own.quadratic.ravel() for own, _ in stacks])
     hollow = np.r_[np.arange(count) >= quadratic.matrix.shape[0], groups[0].hollow]
-    has_balls = any(x.radius is not None for own, _ in stacks for x in own.constraints)
+    has_radii = any(x.radius is not None for own, _ in stacks for x in own.constraints)
     shrunk = [jnp.tile(group.shrunk, group.cone.shape[0]) for group in groups]
     return Problem(
         cones=tuple(group.cone for group in groups),
@@ -78,7 +78,7 @@ def standard_form(
         quadratic=matrix,
         costs=jnp.pad(linear, (n, 0)),
         counted=jnp.pad(counted, (0, count - len(counted))),
-        shrunk=jnp.concatenate(shrunk) if has_balls else None,
+        shrunk=jnp.concatenate(shrunk) if has_radii else None,
         hollow=Indices(hollow),
         projects=quadratic.projects,
     )
@@ -119,7 +119,7 @@ def _group(kind: Any, each: list[_Placed]) -> _Group:
     hollow = np.repeat([x.is_equation for x in constraints], counts)
     pairs = zip(constraints, counts, strict=True)
     shrunk = jnp.concatenate(
-        [np.zeros(count, bool) if x.radius is None else x.radius == 0 for x, count in pairs]
+        [np.zeros(m, bool) if x.radius is None else x.radius.ravel() == 0 for x, m in pairs]
     )
     offsets = jnp.concatenate([x.offset.reshape(-1, d) for x in constraints]).T
     if kind is not Intervals:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxhalpern._engines.conic import finish, interior
 from jaxhalpern._engines.conic.cones import Intervals
@@ -46,6 +46,7 @@ class Optimum(NamedTuple):
     x: Point
     s: Slack
     z: Slack
+    from_above: Bool[Array, "m lanes"]  # of equal limits, the upper one holds the point back
     mu: Number  # 0 at the answer
     gradient: Point | None  # of the objective, if `multipliers.py` may need it
     columns: Point
@@ -66,7 +67,8 @@ def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress
     sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
     s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
     gradient = None if problem.shrunk is None else problem.gradient(objective, x) * columns / energy
-    return Optimum(x, s, found.z * rows / energy, 0 * energy, gradient, columns, rows, energy)
+    z = found.z * rows / energy
+    return Optimum(x, s, z, z < 0, 0 * energy, gradient, columns, rows, energy)
 
 
 @across_lanes
@@ -103,7 +105,7 @@ def central(
     end = interior.run(programme, programme.start(), most, is_done)
     at, arrived = end.at, (end.left.mu <= 2 * floor) & (end.change <= _DOUBT)
     z = jnp.where(arrived, at.z, jnp.nan)
-    return Optimum(x + units.columns * at.x, at.s, z, floor, None, *units[-3:])
+    return Optimum(x + units.columns * at.x, at.s, z, z < 0, floor, None, *units[-3:])
 
 
 def _compliance(rounding: Array) -> Array:
@@ -221,10 +223,11 @@ def _conditions(data: Any, change: Point, s: Slack, z: Slack) -> Pair:
     problem, objective, found, _ = data
     x, z = found.x + found.columns * change, found.z + (z - constant(z))
 
-    def offsets(cone: Any, b: Array, z: Array) -> Array:
-        return jnp.where(cone.fixed & (z < 0), -b[::-1], b) if isinstance(cone, Intervals) else b
+    def offsets(cone: Any, b: Array, above: Array) -> Array:
+        return jnp.where(cone.fixed & above, -b[::-1], b) if isinstance(cone, Intervals) else b
 
-    b, gradient = problem.map(offsets, problem.offsets, found.z), problem.gradient(objective, x)
+    b = problem.map(offsets, problem.offsets, found.from_above)
+    gradient = problem.gradient(objective, x)
     shape = problem.map(lambda cone, units: cone.balance(units), found.rows)  # it follows the cone
     rows = found.rows * (shape / constant(shape))
     dual = (gradient / found.energy - problem.transposed_times(z / rows)) * found.columns

@@ -22,6 +22,7 @@ from jaxhalpern._engines.status import roundings
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._linalg.sparse.elimination import TooLargeError, spans
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse, in_full, on_device
+from jaxhalpern._plumbing.arrays import is_concrete
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.numerics import dot, epsilon, gathered
 from jaxhalpern._plumbing.precision import cast, computed_in, widest_dtype
@@ -168,7 +169,7 @@ class Constraint(eqx.Module):
     offset: Float[Array, "*m k"]
     parameters: tuple[Array, ...]
     is_equation: bool = eqx.field(static=True)
-    radius: Float[Array, "*m"] | None = None  # of the ball that this one cone limits
+    radius: Float[Array, "*m #k"] | None = None  # of a ball, or the widths of intervals
 
 
 class Description(NamedTuple):
@@ -218,6 +219,9 @@ class Model:
     def within(self, x: Expression, lower: Any, upper: Any = np.inf, equal: bool = False) -> None:
         """Each entry lies between its limits, which may be known to be `equal`."""
         self.require(Intervals, x, lower, upper, size=1, equal=equal)
+        if len(x) and not (equal or is_concrete((lower, upper))):
+            lower, upper = self._constraints[-1].parameters
+            self.has_radius(upper - lower)
 
     def equal(self, x: Expression, y: Expression, size: Array) -> None:
         """x = y, where offsets of this size count as equal if they differ by their rounding."""
@@ -234,8 +238,8 @@ class Model:
         ends = stacked([height + x[:1], height - x[:1]]).merged()
         return self.require(Lorentz, stacked([ends * 0.5**0.5, x[1:]]))
 
-    def is_ball(self, radius: Array) -> None:
-        """The last constraint is that of a ball, whose derivative at a radius of 0 needs care."""
+    def has_radius(self, radius: Array) -> None:
+        """The last constraint is a ball or intervals, whose derivative at a size of 0 needs care."""
         self._constraints[-1] = dataclasses.replace(self._constraints[-1], radius=radius)
 
     def parts(self, x: Expression, parts: Parts) -> None:
@@ -250,7 +254,7 @@ class Model:
             bounded, radius = parts.quadric.radius < jnp.inf, parts.quadric.radius
             image = _image(x - parts.quadric.center, parts.quadric) * bounded.astype(radius.dtype)
             self.norm_below(image, self.constant(jnp.where(bounded, radius, 1)))
-            self.is_ball(radius)
+            self.has_radius(radius)
 
     def adopt(self, other: Description) -> None:
         """Add a finished model of the same point, before any variable of this one."""

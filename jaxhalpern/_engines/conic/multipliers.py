@@ -1,8 +1,9 @@
-"""The multipliers that give the derivative in a radius of 0.
+"""The multipliers that give the derivative in a radius of 0, or in one of two equal limits.
 
 Such a ball has no interior, so many multipliers balance the objective's gradient. Once the radius
 is positive, only those remain that make the ball's own multiplier shortest. They are the
-multipliers of the problem in which the ball gives way by a small compliance η times that one.
+multipliers of the problem in which the ball gives way by a small compliance η times that one. Equal
+limits are such a ball in one dimension, and the sign of its multiplier tells which limit holds.
 
 The primal active-set method finds them (Nocedal and Wright, section 16.5). Each step heads for the
 solution with the present active rows, and stops to release a row whose multiplier reaches 0. After
@@ -40,7 +41,7 @@ def _largest(values: Slack, least: Array | float) -> Bool[Array, "m lanes"]:
 
 @across_lanes
 def settled(problem: Problem, found: Optimum) -> Optimum:
-    """The same answer, with those multipliers. Without a radius of 0 it takes no step."""
+    """The same answer, with those multipliers. Without such a ball it takes no step."""
     shrunk, start, unit = problem.shrunk, found.s - found.z, problem.unit()
     assert shrunk is not None and found.gradient is not None
     units, ridge = found.scaled(problem, grams_of(problem)), interior.ridge_for(start)
@@ -66,11 +67,11 @@ def settled(problem: Problem, found: Optimum) -> Optimum:
     z, released, _ = repeat(lambda state: jnp.any(state.running), step, first, most=len(start))
 
     # A ball that pushes nothing would not move the point as it widens.
-    pushes = shrunk & first.running & (problem.pooled(jnp.abs(z)) > noise)
+    pushes = shrunk & problem.inequalities() & first.running & (problem.pooled(jnp.abs(z)) > noise)
     # A cone's shortest multiplier has no height. Twice its projection has the least that it needs.
     lifted = 2 * problem.map(lambda cone, z: cone.project(z), z)
     v = jnp.where(active, jnp.where(released, ridge, jnp.minimum(-z, 0)), found.s - z)
     v = jnp.where(shrunk & problem.curved(), jnp.where(pushes, ridge * unit - lifted, -unit), v)
     s = problem.map(lambda cone, v: cone.project(v), v)
-    s, z = select(jnp.any(pushes, 0, keepdims=True), (s, s - v), (found.s, found.z))
-    return found._replace(s=s, z=z)
+    s, own = select(jnp.any(pushes, 0, keepdims=True), (s, s - v), (found.s, found.z))
+    return found._replace(s=s, z=own, from_above=z < 0)

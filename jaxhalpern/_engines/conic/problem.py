@@ -40,7 +40,7 @@ class Problem(eqx.Module):
     quadratic: Matrix | None  # of the first coordinates
     costs: Point  # of the sets' own variables
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
-    shrunk: Bool[Array, "m lanes"] | None  # the entries of balls of radius 0; None without balls
+    shrunk: Bool[Array, "m lanes"] | None  # the entries of a radius of 0, or of equal limits
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
     projects: bool = eqx.field(static=True)  # a projection, judged by distance; else `minimize`
 

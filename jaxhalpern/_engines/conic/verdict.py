@@ -127,16 +127,18 @@ class Conditions(NamedTuple):
     ) -> Flags:
         """Dependent equations may disagree by the rounding of their data, and so unbalance forces.
 
-        Each gets that room in proportion to its own terms, so a large part hides no small one.
+        Each gets that room in proportion to its own terms, so a large part hides no small one. For
+        the same reason a variable's room follows its slope, and not multipliers that may cancel.
         """
         equations, floor = self.scaled.problem.equations(), self._floor(at.x)
 
-        def excess(residual: Residual, share: Any) -> Number:
-            beyond = jnp.abs(residual.value) - share * residual.terms
-            return highest(beyond / (residual.terms + floor))
+        def excess(residual: Residual, room: Array) -> Number:
+            return highest((jnp.abs(residual.value) - room) / (residual.terms + floor))
 
-        disagreement = jnp.where(equations, 2 * self.limits.allowance, 0)
-        return jnp.maximum(excess(primal, disagreement), excess(dual, forces)) <= noise
+        disagreement = jnp.where(equations, 2 * self.limits.allowance * primal.terms, 0)
+        slopes = self._slopes(at.x) * self.scaled.columns / self.scaled.energy
+        imbalance = forces * jnp.where(slopes > 0, slopes, dual.terms)
+        return jnp.maximum(excess(primal, disagreement), excess(dual, imbalance)) <= noise
 
     def _is_least(self, at: Triple, dual: Residual, primal: Residual) -> Flags:
         (x, s, z), (_, _, columns, rows, energy) = at, self.scaled
