@@ -108,3 +108,13 @@ def test_layers_and_parameters():
     close([layer(x), layer(x, metric=[3, 1])], [[0.25, 0.75], [0.75, 0.25]])
     keep = jh.keep_params_in(set, metric=[1, 3])
     close(keep.update(x, keep.init(0 * x), 0 * x)[0], [0.25, 0.75])
+
+
+def test_a_curved_set_of_your_own_reaches_the_tolerance_of_float64(rng):
+    class Round(jh.AbstractSet):
+        def project(self, x):
+            return x / jnp.maximum(jnp.linalg.norm(x), 1)
+
+    normals, weights = rng.normal(size=(32, 40)), rng.uniform(0.5, 2, 40)
+    x = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    close(jh.project(x + 3 * x / weights, Round(), metric=weights), x, 1e-8)

@@ -6,26 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxhalpern._engines.maps import Map, linear
 from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.constants import with_own_constants
 from jaxhalpern._plumbing.numerics import divide, norm
-
-
-class Bending(NamedTuple):
-    """The Jacobian of z − P(z), as diag(diagonal) + Σ weight·vector·vectorᵀ."""
-
-    diagonal: Float[Array, " #k"]
-    vectors: Float[Array, "r k"]
-    weights: Float[Array, " r"]
-
-
-def diagonal(entries: Float[Array, " #k"], k: int) -> Bending:
-    """With no vectors."""
-    return Bending(entries, jnp.zeros((0, k), entries.dtype), entries[:0])
 
 
 class Target(eqx.Module):
@@ -35,15 +22,7 @@ class Target(eqx.Module):
 
     @abc.abstractmethod
     def force(self, z: Float[Array, " k"], stiffness: Float[Array, " #k"]) -> Float[Array, " k"]:
-        """stiffness·(z − P(z)), where P is the projection, or the cost's proximal map.
-
-        The stiffness multiplies rounding, which does no harm in the normal directions. So a
-        formula that has none in the others is better than that difference.
-        """
-
-    def bending(self, z: Float[Array, " k"], stiffness: Float[Array, " #k"]) -> Bending | None:
-        """None leaves this to automatic differentiation, which finds no structure."""
-        return None
+        """stiffness·(z − P(z)), where P is the projection, or the cost's proximal map."""
 
     @property
     def is_cost(self) -> bool:
@@ -67,12 +46,6 @@ class Interval(Target):
         force = stiffness * (z - self.bounds.clip(z))
         return force if self.caps is None else Bounds(-self.caps, self.caps).clip(force)
 
-    def bending(self, z: Array, stiffness: Array) -> Bending:
-        held: Bool[Array, " k"] = (z >= self.bounds.upper) | (z <= self.bounds.lower)
-        if self.caps is not None:
-            held &= jnp.abs(self.force(z, stiffness)) < self.caps
-        return diagonal(held.astype(z.dtype), len(z))
-
     @property
     def is_cost(self) -> bool:
         return self.caps is not None
@@ -84,9 +57,6 @@ class Interval(Target):
 class Fixed(Interval):
     """Bounds that are equal, so that every entry is always held."""
 
-    def bending(self, z: Array, stiffness: Array) -> Bending:
-        return diagonal(jnp.ones(1, z.dtype), len(z))
-
 
 class Capped(Target):
     """`cap` times the distance to a set."""
@@ -94,22 +64,10 @@ class Capped(Target):
     set: Target
     cap: Float[Array, ""]
 
-    def _share(self, force: Array) -> Float[Array, ""]:
-        over = norm(force) >= self.cap
-        return jnp.where(over, divide(jnp.where(over, self.cap, 0), norm(force)), 1)
-
     def force(self, z: Array, stiffness: Array) -> Array:
         force = self.set.force(z, stiffness)
-        return self._share(force) * force
-
-    def bending(self, z: Array, stiffness: Array) -> Bending | None:
-        if (inner := self.set.bending(z, stiffness)) is None:
-            return None
-        force = self.set.force(z, stiffness)
-        share = self._share(force)
-        vectors = jnp.concatenate([inner.vectors, divide(force, norm(force))[None]])
-        weights = jnp.append(inner.weights, -(share < 1).astype(z.dtype))
-        return Bending(share * inner.diagonal, vectors, share * weights)
+        over = norm(force) >= self.cap
+        return force * jnp.where(over, divide(jnp.where(over, self.cap, 0), norm(force)), 1)
 
     @property
     def is_cost(self) -> bool:

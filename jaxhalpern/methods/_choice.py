@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from jaxhalpern._engines.dual.engine import lifted_shape
 from jaxhalpern._engines.parts import Counts
-from jaxhalpern._engines.primal import hessian
 from jaxhalpern._engines.size import MAX_DIMENSION, dense_entries, fits
 from jaxhalpern._linalg.normal import FEW_ROWS
 from jaxhalpern._linalg.sparse.normal import has_cheap_band
@@ -63,7 +62,7 @@ def _rules() -> list[_Rule]:
         _Rule(False, _is_semidefinite, SemidefiniteNewton),
         _Rule(False, _suits_the_dual, DualNewton),
         _Rule(False, _suits_the_general, InteriorPoint),
-        _Rule(False, _suits_the_primal, PrimalNewton),
+        _Rule(False, lambda sets: sets.counts is None and not sets.projects, PrimalNewton),
         _Rule(False, _suits_the_active_set, Newton),
         _Rule(False, lambda sets: sets.projects, RestartedHalpern),
         _Rule(False, lambda sets: True, InteriorPoint),
@@ -189,22 +188,12 @@ def _suits_the_sparse_general(sets: Family) -> bool:
     return (counts.equations + counts.rows) * sets.n > max(_DENSE_GAIN * counts.entries, SMALL)
 
 
-def _suits_the_primal(sets: Family) -> bool:
-    """For sets without parts. If they have projections, its systems must be cheap to solve."""
-    if sets.counts is not None:
-        return False
-    if not sets.projects:
-        return True
-    problem = eqx.filter_eval_shape(problem_for, sets)
-    return not _is_direct(sets) and hessian.is_cheap(problem)
-
-
 def _suits_the_sparse_primal(sets: Family) -> bool:
     """A small Hessian is better factorised than solved with an inexact preconditioner."""
-    if not _suits_the_primal(sets):
+    if sets.counts is not None or sets.projects:
         return False
-    problem, n = eqx.filter_eval_shape(problem_for, sets), sets.n
-    return hessian.is_cheap(problem) or (len(problem.terms.matrix) + n) * n**2 > _SMALL_HESSIAN
+    A, n = eqx.filter_eval_shape(problem_for, sets).terms.matrix, sets.n
+    return (len(A) + n) * n**2 > _SMALL_HESSIAN
 
 
 def _suits_the_dual(sets: Family) -> bool:

@@ -3,14 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.conic.model import Expression, Model
 from jaxhalpern._engines.conic.symmetric import PositiveSemidefinite, triangle
-from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._plumbing.loops import rarely
-from jaxhalpern._plumbing.numerics import divide, norm, stored
 from jaxhalpern.projections import _cones
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -41,34 +38,6 @@ class SecondOrderCone(BuiltInSet):
 class _IceCream(ClosedForm):
     def conic(self, x: Expression, model: Model) -> None:
         model.norm_below(x[:-1], x[-1:] * self.set.slope)
-
-    def _geometry(self, z: Array) -> tuple[Array, Array, Array, Array]:
-        """The normal and the ray of the nearest boundary; z − P(z), as a share of z[:-1] and a
-        last entry; and whether P(z) is on the boundary, but not the apex.
-        """
-        slope, width = self.set.slope, norm(z[:-1])
-        rise, run = jnp.sin(jnp.arctan(slope)), 1 / jnp.hypot(1, slope)
-        depth, along = stored(run * width - rise * z[-1]), rise * width + run * z[-1]
-        polar, inside = (along <= 0) & (slope > 0), depth < 0
-        share = jnp.where(polar | (slope == 0), 1, jnp.where(inside, 0, divide(run * depth, width)))
-        last = jnp.where(polar, z[-1], jnp.where(inside, 0, -rise * depth))
-        across, ends = jnp.stack([run, rise]), jnp.stack([-rise, run])
-        frame = _ending(across[:, None] * divide(z, width)[None], ends[:, None])
-        return frame, stored(share), stored(last), ~(polar | inside)
-
-    def force(self, z: Array, stiffness: Array) -> Array:
-        _, share, last, _ = self._geometry(z)
-        return stiffness * _ending(share * z, last)
-
-    def bending(self, z: Array, stiffness: Array) -> Bending:
-        frame, share, _, curved = self._geometry(z)
-        return Bending(share[None], frame, jnp.where(curved, jnp.stack([1 - share, -share]), 0))
-
-
-def _ending(vectors: Array, last: Array) -> Array:
-    """With another last entry. Unlike `jnp.append`, this compiles to a loop without a branch."""
-    places = lax.broadcasted_iota(jnp.int32, vectors.shape, vectors.ndim - 1)
-    return jnp.where(places == vectors.shape[-1] - 1, last, vectors)
 
 
 class PSDCone(BuiltInSet):
@@ -102,11 +71,6 @@ class Semidefinite(ClosedForm):
     """The form of a `PSDCone`."""
 
     secures = True
-
-    def force(self, z: Array, stiffness: Array) -> Array:
-        Z = z.reshape(2 * [_cones.matrix_order(len(z), "PSDCone")])
-        below = self.set.min_eigenvalue * jnp.eye(len(Z), dtype=z.dtype) - Z
-        return stiffness * (((Z - Z.T) / 2).ravel() - _cones.psd_cone(below.ravel()))
 
     def conic(self, x: Expression, model: Model) -> None:
         order, floor = _cones.matrix_order(len(x), "PSDCone"), self.set.min_eigenvalue

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +13,8 @@ from jaxhalpern._engines.parts import Parts
 from jaxhalpern._engines.pieces import Capped, Piece, Spring, Target, row_pieces
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._engines.status import Status
-from jaxhalpern._plumbing.numerics import norm
+from jaxhalpern._plumbing.implicit import constant
+from jaxhalpern._plumbing.numerics import norm, rounding
 
 
 class Form(Target):
@@ -50,7 +52,14 @@ class Form(Target):
         """The point of the set that is nearest to `x`."""
 
     def force(self, z: Array, stiffness: Array) -> Array:
-        return stiffness * (z - self.project(z))
+        """The stiffness would multiply the normal's rounding, which does harm along the boundary.
+
+        The projection's derivative maps a true normal to 0, and so it singles out that part.
+        """
+        normal = z - self.project(z)
+        form, point, direction = constant((self, z, normal))
+        along = jax.jvp(form.project, (point,), (direction,))[1]
+        return stiffness * (normal - jnp.where(norm(along) <= rounding(z) * len(z), along, 0))
 
     def cut(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The step from `x` onto a halfspace that holds the set, and is cheap to find."""

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.parts import Parts
-from jaxhalpern._engines.pieces import Bending, Level, Piece
+from jaxhalpern._engines.pieces import Level, Piece
 from jaxhalpern._engines.projector import Projector, projector
 from jaxhalpern._engines.quadrics import Normalised, Quadrics
 from jaxhalpern._engines.single.secular import Secular
 from jaxhalpern._linalg.factors import eigh
 from jaxhalpern._plumbing.arrays import working_dtype
 from jaxhalpern._plumbing.faults import Fault
-from jaxhalpern._plumbing.numerics import divide, dot, norm
+from jaxhalpern._plumbing.numerics import divide, dot
 from jaxhalpern.projections import _quadratic
 from jaxhalpern.sets._base import AbstractSet, BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -47,28 +47,7 @@ class Ball(BuiltInSet):
         ball = Quadrics(
             jnp.broadcast_to(self.center, n), self.radius, jnp.ones(1, self.radius.dtype)
         )
-        return _Round(self, Parts(quadric=ball))
-
-
-class _Round(ClosedForm):
-    def _share(self, z: Array) -> tuple[Array, Array, Array]:
-        """z − center, the share of it that is z − P(z), and whether z is not inside."""
-        offset, radius = z - self.set.center, self.set.radius
-        outside = norm(offset) >= radius
-        return (
-            offset,
-            jnp.where(outside, 1 - divide(jnp.where(outside, radius, 0), norm(offset)), 0),
-            outside,
-        )
-
-    def force(self, z: Array, stiffness: Array) -> Array:
-        offset, share, _ = self._share(z)
-        return stiffness * share * offset
-
-    def bending(self, z: Array, stiffness: Array) -> Bending:
-        offset, share, outside = self._share(z)
-        normal = divide(offset, norm(offset))
-        return Bending(share[None], normal[None], jnp.where(outside, 1 - share, 0)[None])
+        return ClosedForm(self, Parts(quadric=ball))
 
 
 class Ellipsoid(BuiltInSet):

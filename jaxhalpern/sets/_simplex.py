@@ -8,11 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxhalpern._engines.conic.model import Expression, Model, stacked
 from jaxhalpern._engines.parts import Parts
-from jaxhalpern._engines.pieces import Bending
 from jaxhalpern._engines.rows import Bounds, rows_of
 from jaxhalpern._plumbing.arrays import Parameter
 from jaxhalpern._plumbing.compile import opaque
-from jaxhalpern._plumbing.numerics import divide
 from jaxhalpern.projections import _simplex
 from jaxhalpern.sets._base import BuiltInSet
 from jaxhalpern.sets._form import ClosedForm, Form
@@ -82,22 +80,3 @@ class _Thresholded(ClosedForm):
         model.within(stacked([sizes - offset, sizes + offset]), least)
         model.within(sizes.sum(), -jnp.inf, self.set.radius)
         model.has_radius(self.set.radius)
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        """z − P(z), and the signs of P(z) − center, which are NaN inside the ball."""
-        offset, radius = z - (0 if self.set.center is None else self.set.center), self.set.radius
-        inside = jnp.sum(jnp.abs(offset)) < radius
-        level, support = _simplex.threshold(jnp.abs(offset), jnp.where(inside, 0, radius))
-        signs = jnp.where(support & (radius > 0), jnp.sign(offset), 0)
-        excess = jnp.where(signs != 0, signs * level, offset)
-        return jnp.where(inside, 0, excess), jnp.where(inside, jnp.nan, signs)
-
-    def force(self, z: Array, stiffness: Array) -> Array:
-        return stiffness * self._excess(z)[0]
-
-    def bending(self, z: Array, stiffness: Array) -> Bending:
-        signs = self._excess(z)[1]
-        normal = jnp.where(jnp.isnan(signs), 0, signs)
-        return Bending(
-            (signs == 0).astype(z.dtype), normal[None], divide(1, jnp.sum(normal**2))[None]
-        )

@@ -239,7 +239,7 @@ class Model:
         return self.require(Lorentz, stacked([ends * 0.5**0.5, x[1:]]))
 
     def has_radius(self, radius: Array) -> None:
-        """The last constraint is a ball or intervals, whose derivative at a size of 0 needs care."""
+        """The last constraint is a ball or intervals, whose derivative at size 0 needs care."""
         self._constraints[-1] = dataclasses.replace(self._constraints[-1], radius=radius)
 
     def parts(self, x: Expression, parts: Parts) -> None:
