@@ -88,18 +88,30 @@ def sums_of(terms: Callable[..., tuple[Array, ...]], *arrays: Float[Array, "k *l
     return scan(lambda sums, rows: (sums + jnp.stack(terms(*rows)), None), zeros, arrays)[0]
 
 
+def _reduced(x: Array, combine: Callable[..., Array], whole: Callable[..., Array]) -> Array:
+    if 0 < len(x) <= _WRITTEN_OUT:
+        return functools.reduce(combine, jnp.split(x, len(x)))
+    if len(x) == 0 or x.shape[-1] == 1 or not has_kernels():
+        return whole(x, 0, keepdims=True)
+    return _row_by_row(x, combine, whole)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _row_by_row(x: Array, combine: Callable[..., Array], whole: Callable[..., Array]) -> Array:
+    return scan(lambda known, row: (combine(known, row), None), whole(x[:0], 0), x)[0][None]
+
+
+_most = functools.partial(jnp.max, initial=-jnp.inf)
+
+
 def summed(x: Float[Array, "k ... lanes"]) -> Float[Array, "1 ... lanes"]:
     """The sum along the first axis."""
-    if 0 < len(x) <= _WRITTEN_OUT:
-        return functools.reduce(operator.add, jnp.split(x, len(x)))
-    return jnp.sum(x, 0, keepdims=True)
+    return _reduced(x, jnp.add, jnp.sum)
 
 
 def highest(x: Float[Array, "k ... lanes"]) -> Float[Array, "1 ... lanes"]:
     """The maximum along the first axis."""
-    if 0 < len(x) <= _WRITTEN_OUT:
-        return functools.reduce(jnp.maximum, jnp.split(x, len(x)))
-    return jnp.max(x, 0, keepdims=True, initial=-jnp.inf)
+    return _reduced(x, jnp.maximum, _most)
 
 
 def rows_at(x: Float[Array, "k ... lanes"], places: np.ndarray) -> Array:

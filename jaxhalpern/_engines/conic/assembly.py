@@ -144,9 +144,11 @@ def _is_dense(group: _Group) -> bool:
     )
 
 
-def _dense(group: _Group, n: int) -> Columns:
+def _dense(group: _Group, n: int) -> Matrix:
     (rows, columns), k = group.places, group.offsets.size
     used, places = np.unique(columns, return_inverse=True)
+    if not group.cone.has_rest and len(rows) <= _FULL * len(used):  # as for a matrix variable
+        return Entries(group.values, Indices(group.places), (k, n))
     zeros = jnp.zeros(k * len(used), group.values.dtype)
     values = zeros.at[on_device(rows * len(used) + places)].add(group.values)
     return Columns(values.reshape(k, len(used)), Indices(used), (k, n))

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from jaxhalpern._engines.conic.interior import Flags
 from jaxhalpern._engines.conic.problem import Objective, Point, Slack
-from jaxhalpern._engines.conic.scaling import Number, Scaled
+from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.numerics import epsilon, horizon
+from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 _SPREAD = 16  # by this factor a sum may take on the rounding of larger ones
 
@@ -27,10 +27,11 @@ def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> 
     push = jnp.where(
         push > _rounding(limits) * jnp.minimum(highest(terms), _SPREAD * terms), push, 0
     )
-    lost, products = horizon(highest(push)), z * problem.offsets
-    size = summed(jnp.abs(products)) + summed(
-        terms * (jnp.abs(objective.center) / scaled.columns + 1)
-    )
+    # The cones' constants can set units that are far below the size of the objective's minimiser.
+    free = jnp.where(problem.has_constants(), divide(objective.linear, curvatures(problem)), 0)
+    reach = jnp.abs(objective.center - free) / scaled.columns + 1
+    lost, products = horizon(highest(push * reach)), z * problem.offsets
+    size = summed(jnp.abs(products)) + summed(terms * reach)
     return -summed(products) > lost + limits.allowance * size
 
 

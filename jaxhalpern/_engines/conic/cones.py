@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._linalg.lanes import contracted, highest, summed
+from jaxhalpern._linalg.lanes import contracted, highest, rows_at, summed
 from jaxhalpern._plumbing.numerics import epsilon
 
 Vector = Float[Array, "d m lanes"]
@@ -64,7 +64,11 @@ class Cone(eqx.Module):
 
     @abc.abstractmethod
     def unit(self, like: Vector) -> Vector:
-        """The point e with e = −∇F(e). Its squared length is the barrier's degree."""
+        """A point e deep inside the cone."""
+
+    def dual_unit(self, like: Vector) -> Vector:
+        """−∇F(e). Its product with e is the barrier's degree."""
+        return self.unit(like)
 
     @abc.abstractmethod
     def contains(self, s: Vector) -> Bool[Array, "#d m lanes"]:
@@ -91,12 +95,16 @@ class Cone(eqx.Module):
         return jnp.zeros(like.shape, bool)
 
     def balance(self, sizes: Vector) -> Vector:
-        """A scaling that maps the cone onto itself, and whose proportions are near these."""
+        """A scaling whose proportions are near these, and which `in_units` can follow."""
         return jnp.ones_like(sizes)
 
-    def pooled(self, sizes: Vector) -> Vector:
-        """For each entry, the largest size within its constraint."""
-        return jnp.broadcast_to(highest(sizes), sizes.shape)
+    def in_units(self, units: Vector) -> "Cone":
+        """The cone of the slacks in these units, which are a `balance` times a number."""
+        return self
+
+    def pooled(self, sizes: Vector, reduce: Callable[[Array], Array] = highest) -> Vector:
+        """For each entry, the largest size within its constraint, or another reduction."""
+        return jnp.broadcast_to(reduce(sizes), sizes.shape)
 
     def slack_change(self, D: Operator, moved: Vector, dz: Vector, excess: Vector) -> Vector:
         """ds, which in exact arithmetic is both how far the rows `moved` and −excess − D⁻¹dz."""
@@ -122,9 +130,9 @@ class Cone(eqx.Module):
         """V·A."""
         return contracted("rdml,dmwl->rmwl", frame, A)
 
-    def vectors(self, frame: Any) -> Float[Array, "r d m lanes"]:
-        """V, as an array."""
-        return frame
+    def columns(self, frame: Any, places: np.ndarray) -> Float[Array, "places r lanes"]:
+        """Those of V. Entry i of cone j has the place i·m + j."""
+        return rows_at(frame.reshape(len(frame), -1, frame.shape[-1]).swapaxes(0, 1), places)
 
     def rescaled(self, frame: Any, units: Vector) -> Any:
         """The frame V·diag(units)⁻¹, for a `balance` times a number."""
@@ -196,7 +204,7 @@ class Intervals(Cone):
     def equations(self, like: Vector) -> Array:
         return jnp.broadcast_to(self.fixed, like.shape)
 
-    def pooled(self, sizes: Vector) -> Vector:
+    def pooled(self, sizes: Vector, reduce: Callable[[Array], Array] = highest) -> Vector:
         return sizes
 
     def slack_change(self, D: Operator, moved: Vector, dz: Vector, excess: Vector) -> Vector:
@@ -229,4 +237,6 @@ class Intervals(Cone):
 def positive(sizes: Array) -> Array:
     """Sizes of one cone, raised so that none is negligible beside the largest, nor 0."""
     largest = highest(sizes)
-    return jnp.where(sizes > epsilon(sizes) * largest, sizes, jnp.where(largest > 0, largest, 1))
+    return jnp.where(
+        sizes > epsilon(sizes) ** 2 * largest, sizes, jnp.where(largest > 0, largest, 1)
+    )

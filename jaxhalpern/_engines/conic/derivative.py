@@ -22,7 +22,15 @@ from jaxhalpern._engines.conic import finish, interior
 from jaxhalpern._engines.conic.cones import Intervals
 from jaxhalpern._engines.conic.interior import Flags
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures, length_of, scaled
+from jaxhalpern._engines.conic.scaling import (
+    Number,
+    Scaled,
+    curvatures,
+    first_units,
+    length_of,
+    scaled,
+    units_at,
+)
 from jaxhalpern._engines.conic.stages import Progress, programme_of
 from jaxhalpern._engines.conic.system import Solve, grams_of
 from jaxhalpern._engines.status import Limits
@@ -33,6 +41,8 @@ from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
 _MOST_ROUNDS, _MOST_STEPS = 40, 100
 _NOISE, _DOUBT = 8, 1e-3  # the roundings in a residual, and the relative error of a failed solve
+_SLOW = 0.05  # of the last change of x: a round that leaves more needs another regularisation
+_RISE, _MOST_RISES = 1e3, 2  # of that
 _YIELD = 5e-3  # refinement then tells rows apart from about 100 roundings of float32 on
 _TIGHT = 0.8  # the power of ε within which a constraint without a multiplier counts as active
 _ROOM = 0.375  # the power of ε, times √μ, by which the central path's limits give way
@@ -62,8 +72,9 @@ class Optimum(NamedTuple):
 def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress) -> Optimum:
     """For an answer. The second array has the `proportions`."""
     (problem, proportions), x = shared, found.x
-    columns = jnp.maximum(found.length * proportions, jnp.abs(x - objective.center))
-    _, _, _, rows, energy = scaled(problem, [], objective, columns)
+    first = first_units(problem, proportions, found.length)
+    columns = units_at(problem, objective, first, x, found.z)
+    problem, _, _, rows, energy = scaled(problem, [], objective, columns)
     sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
     s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
     gradient = None if problem.shrunk is None else problem.gradient(objective, x) * columns / energy
@@ -93,7 +104,7 @@ def central(
     sizes = problem.pooled(problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
     room = eps**_ROOM + jnp.maximum(limits.allowance, 64 * eps) * sizes
     programme = programme._replace(
-        b=programme.b + room * problem.unit(),
+        b=programme.b + room * units.problem.unit(),
         compliance=jnp.where(problem.equations(), _compliance(limits.rounding), 0 * room),
         floor=1,
     )
@@ -117,17 +128,22 @@ class _Round(NamedTuple):
     solution: Pair
     change: Pair
     turn: Pair  # the change of that
+    creeps: Flags
     running: Flags
     rounds: Int[Array, "1 lanes"]
 
 
-def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: Pair) -> Pair:
+def _refined(
+    scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: Pair, hasty: Flags | bool
+) -> tuple[Pair, Flags]:
     """Solve by iterative refinement. `settle` gives the nearest ds and dz that go together.
 
     Where the right side moves dependent rows apart, or pushes a variable that is not unique, each
     round adds the same change. Those are taken back, which leaves the solution of least squares.
     A change of P·dx that neither ends nor stays the same belongs to rows that are too nearly
     dependent to tell. The result is then NaN.
+
+    A `hasty` lane gives up if the change of x does not fall quickly, and the flag says so.
     """
     unit = jnp.maximum(*(highest(jnp.abs(part)) for part in right))
     (f, g), eps = (divide(part, unit) for part in right), epsilon(unit)
@@ -149,25 +165,31 @@ def _refined(scaled: Scaled, solve: Solve, settle: Callable[..., Pair], right: P
         )
         only_noise = (left_z < noise) & (size(turn[1]) > size(last.turn[1]) / 2) & (last.rounds > 0)
         running = (left_x > eps**0.6) | ((left_z > eps**0.6) & ~only_noise)
-        new = _Round(
-            solution, change, turn, running & (last.rounds < _MOST_ROUNDS), last.rounds + 1
-        )
+        least = jnp.maximum(noise * (1 + size(solution[0])), size(turn[1]))
+        creeps = hasty & (last.rounds > 0) & (size(change[0]) > least)
+        creeps &= size(change[0]) > _SLOW * size(last.change[0])
+        running &= ~creeps & (last.rounds < _MOST_ROUNDS)
+        new = _Round(solution, change, turn, creeps, running, last.rounds + 1)
         return select(last.running, new, last)
 
     zeros = 0 * f, 0 * g
-    start = _Round(zeros, zeros, zeros, unit > 0, jnp.zeros(unit.shape, jnp.int32))
+    start = _Round(zeros, zeros, zeros, unit < 0, unit > 0, jnp.zeros(unit.shape, jnp.int32))
     end = repeat(lambda last: jnp.any(last.running), improve, start)
     count = end.rounds.astype(f.dtype)
     dx, dz = (total - count * last for total, last in zip(end.solution, end.change, strict=True))
     step, bend, whole = (size(scaled.hessian(x)) for x in (end.change[0], end.turn[0], dx))
     failed = count * jnp.minimum(step, count * bend) > max(_DOUBT, noise) * (1 + whole)
-    return jnp.where(failed, jnp.nan, unit * dx), unit * dz
+    return (jnp.where(failed, jnp.nan, unit * dx), unit * dz), end.creeps
 
 
 @across_lanes
 def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
-    """Solve the symmetric system at an answer."""
-    problem, limits = shared
+    """Solve the symmetric system at an answer.
+
+    An active row has the weight 1/δ, whose rounding adds ε/δ to the curvature. So δ rises for as
+    long as x creeps. If that never helps, x is not unique, and the first δ serves best.
+    """
+    problem, limits = shared[0].in_units(found.rows), shared[1]
     units, jacobians = (
         found.scaled(problem, grams_of(problem)),
         problem.linearised(found.s - found.z)[1],
@@ -179,21 +201,32 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
 
     ridge, ones = interior.ridge_for(found.s), jnp.ones_like(found.s)
     delta = jnp.where(problem.equations(), _compliance(limits.rounding[None]), ridge * ones)
-    solve = finish.solver(units, jacobians, delta, ones, ridge)
-    return _refined(units, solve, settle, right)
+
+    def attempt(last: tuple[Pair, Flags, Array]) -> tuple[Pair, Flags, Array]:
+        _, due, rises = last
+        hasty = rises <= _MOST_RISES
+        least = jnp.where(hasty, ridge * _RISE ** rises.astype(delta.dtype), 0)
+        solve = finish.solver(units, jacobians, jnp.maximum(delta, least), ones, ridge)
+        new = _refined(units, solve, settle, select(due, right, zeros), hasty)
+        return *select(due, new, last[:2]), rises + 1
+
+    zeros = jax.tree.map(jnp.zeros_like, right)
+    first = zeros, jnp.ones(found.mu.shape, bool), jnp.int32(0)
+    return repeat(lambda last: jnp.any(last[1]), attempt, first)[0]
 
 
 @across_lanes
 def respond_centrally(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
     """Solve it on the central path, where only the equations are regularised."""
-    (problem, limits), equations = shared, shared[0].equations()
+    problem, limits = shared[0].in_units(found.rows), shared[1]
+    equations = problem.equations()
     units = found.scaled(problem, grams_of(problem))
     compliance = jnp.where(equations, _compliance(limits.rounding[None]), 0 * found.s)
     scalings = problem.each(lambda cone, *pair: cone.scaling(*pair), found.s, found.z, compliance)
     solve = units.solver(
         [scaling.D for scaling in scalings], jnp.full_like(found.x, interior.ridge_for(found.x))
     )
-    return _refined(units, solve, lambda ds, dz: (jnp.where(equations, 0, ds), dz), right)
+    return _refined(units, solve, lambda ds, dz: (jnp.where(equations, 0, ds), dz), right, False)[0]
 
 
 def differentiable(
@@ -209,6 +242,7 @@ def differentiable(
     All have one lane, but for `solve`, which acts as `respond` does.
     """
     equations, inverse = (_at_answer, _answers_inverse) if exact else (_on_path, _paths_inverse)
+    problem = problem.in_units(found.rows)
     root = 0 * found.x, found.s - found.z if exact else found.z
     change, v = implicit(equations, inverse, root, (problem, objective, found, solve))
     x = found.x + found.columns * change

@@ -15,16 +15,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic.problem import Point, Slack
-from jaxhalpern._engines.conic.scaling import Number, Scaled
+from jaxhalpern._engines.conic.scaling import Flags, Number, Scaled
 from jaxhalpern._engines.conic.system import exposed
 from jaxhalpern._linalg.lanes import highest, summed
 from jaxhalpern._plumbing.loops import cond, if_due, repeat
 from jaxhalpern._plumbing.numerics import epsilon, select, stored
-
-Flags = Bool[Array, "1 lanes"]
 
 _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
@@ -101,13 +99,14 @@ class Programme(NamedTuple):
 
     def start(self) -> Iterate:
         """On the central path, and as deep in each cone as its offset is large."""
-        unit, depth = self.scaled.problem.unit(), self.scaled.problem.pooled(jnp.abs(self.b))
-        depth, mu = jnp.maximum(depth, 1), self.force()
-        return Iterate(0 * self.q, depth * unit, mu / depth * unit, 1 + 0 * mu, mu)
+        problem, mu = self.scaled.problem, self.force()
+        depth = jnp.maximum(problem.pooled(jnp.abs(self.b)), 1)
+        s, z = depth * problem.unit(), mu / depth * problem.dual_unit()
+        return Iterate(0 * self.q, s, z, 1 + 0 * mu, mu)
 
     def degree(self) -> Number:
         """Of the barrier, with τ's."""
-        return summed(self.scaled.problem.unit() ** 2) + 1
+        return summed(self.scaled.problem.unit() * self.scaled.problem.dual_unit()) + 1
 
     def residuals(self, at: Iterate) -> Residuals:
         """At an iterate."""
@@ -146,9 +145,9 @@ class Programme(NamedTuple):
     def step(self, at: Iterate, left: Residuals) -> tuple[Iterate, Number]:
         """Mehrotra's predictor and corrector (1992): the direction, and the step length.
 
-        Solve 0 is the predictor. Solve 1 is the corrector, with the centring parameter σ = (1 − α)³
-        for the predictor's step length α. Later solves are iterative refinement, for as long as
-        the error is large beside the residuals and still halves.
+        Solve 1 is the corrector, with the centring parameter σ = (1 − α)³ for the predictor's step
+        length α. Later solves are iterative refinement, for as long as the error is large beside
+        the residuals and still halves. Solve 0 is the predictor, which refines a direction of 0.
         """
         (x, s, z, tau, kappa), scaled, (ridge, delta) = at, self.scaled, self.regularisations(at)
         problem, gap = scaled.problem, left.mu * self.degree()
@@ -167,7 +166,7 @@ class Programme(NamedTuple):
 
         def aimed(last: _Direction) -> _Aim:
             (_, ds, dz, dtau, dkappa), reach = last[:2]
-            sigma = jnp.where(last.solves > 0, (1 - reach) ** 3, 0)
+            sigma = (1 - reach) ** 3
             target = jnp.maximum(sigma * left.mu, self.floor)
             bends = (reach > _SHORT) & (target > self.floor)
             share = jnp.ones_like(sigma) if self.floor else 1 - sigma
@@ -187,7 +186,7 @@ class Programme(NamedTuple):
 
         def improved(last: _Direction) -> _Direction:
             known, share, excess, f, g, force = cond(
-                last.solves < 2, lambda: aimed(last), lambda: refining(last)
+                last.solves == 1, lambda: aimed(last), lambda: refining(last)
             )
             dx, dz = solve(f, g)
             growth = 0 if self.floor else (force + along_residuals(dx, dz)) / pivot
@@ -243,9 +242,9 @@ class Programme(NamedTuple):
         nothing = jax.tree.map(jnp.zeros_like, at)
         # A start at solve 1 with a step length of 1 gives σ = 0, and so aims at the floor.
         skipped = jnp.int32(~jnp.any(left.mu > _NEAR * self.floor) if self.floor else 0)
-        start = _Direction(
-            nothing, 1 + 0 * tau, 0 * tau, 0 * s, (0 * x, 0 * s), 0 * tau, tau > 0, skipped
-        )
+        still, excess, one = nothing._replace(kappa=-kappa), s - self.floor * shadow, 1 + 0 * tau
+        error = left.dual, left.primal + excess
+        start = _Direction(still, one, one, excess, error, 0 * tau, tau > 0, skipped)
         return repeat(goes_on, improved, start)[:2]
 
 

@@ -24,6 +24,11 @@ class Entries(eqx.Module):
         """The row and the column of each value."""
         return self.pattern.array
 
+    @property
+    def columns(self) -> Indices:
+        """Those that have entries."""
+        return Indices(np.unique(self.pattern.array[1]))
+
     @jax.jit
     def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "k lanes"]:
         """A x."""

@@ -42,6 +42,7 @@ def _largest(values: Slack, least: Array | float) -> Bool[Array, "m lanes"]:
 @across_lanes
 def settled(problem: Problem, found: Optimum) -> Optimum:
     """The same answer, with those multipliers. Without such a ball it takes no step."""
+    problem = problem.in_units(found.rows)
     shrunk, start, unit = problem.shrunk, found.s - found.z, problem.unit()
     assert shrunk is not None and found.gradient is not None
     units, ridge = found.scaled(problem, grams_of(problem)), interior.ridge_for(start)

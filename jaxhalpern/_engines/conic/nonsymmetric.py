@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.conic.cones import Cone, Number, Operator, Scaling, Vector
@@ -17,7 +18,7 @@ from jaxhalpern._linalg.lanes import summed
 from jaxhalpern._plumbing.loops import scan
 from jaxhalpern._plumbing.numerics import epsilon
 
-_HALVINGS, _WIDEST = 7, 8.0  # of the search for the longest step, in the logit of its length
+_HALVINGS, _ODDS = 7, 3000.0  # of the search for the longest step t, and its most t/(1 − t)
 _FRACTION = 0.9  # of the way to the boundary. Nearer, the pair would stray from the central path
 
 Frame = Float[Array, "3 3 m lanes"]
@@ -72,15 +73,17 @@ class Nonsymmetric(Cone):
             return _solved(frame, -third / (2 * mu))
 
         def shrinking(ds: Vector, dz: Vector) -> Number:
-            def fits(t: Number) -> Array:
-                return self.contains(s + t * ds) & self.dual_contains(z + t * dz)
+            """By bisection of the odds t/(1 − t), for which a cone needs no division."""
 
-            logit = bisected(
-                lambda x: fits(1 / (1 + jnp.exp(-x))), -_WIDEST + 0 * mu, _WIDEST, _HALVINGS
-            )
-            length = 1 / (1 + jnp.exp(-logit))
-            found = jnp.where(logit > -_WIDEST, 1 / (_FRACTION * length), jnp.inf)
-            return jnp.where(fits(jnp.ones_like(mu)), 1, found)
+            def raised(odds: Number, factor: Array) -> tuple[Number, None]:
+                new = odds * factor
+                fits = self.contains(s + new * (s + ds)) & self.dual_contains(z + new * (z + dz))
+                return jnp.where(fits, new, odds), None
+
+            factors = (_ODDS ** (0.5 ** np.arange(_HALVINGS))).astype(mu.dtype)
+            odds = scan(raised, 1 / _ODDS + 0 * mu, factors)[0]
+            found = jnp.where(odds > 1 / _ODDS, (1 + 1 / odds) / _FRACTION, jnp.inf)
+            return jnp.where(self.contains(s + ds) & self.dual_contains(z + dz), 1, found)
 
         return Scaling(
             Operator(frame, jnp.broadcast_to(mu, s.shape)), shadow, correction, shrinking

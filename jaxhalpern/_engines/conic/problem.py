@@ -101,6 +101,11 @@ class Problem(eqx.Module):
             quadratic=self.quadratic and entrywise(function, self.quadratic),
         )
 
+    def in_units(self, rows: Slack) -> "Problem":
+        """With the cones that slacks in these units lie in."""
+        cones = self.each(lambda cone, units: cone.in_units(units), rows)
+        return dataclasses.replace(self, cones=tuple(cones))
+
     def row_sums(self, x: Point, function: Callable[[Array], Array]) -> Slack:
         """Σⱼ f(Aᵢⱼxⱼ), where f is the absolute value or the square."""
         return jnp.abs(self.entrywise(function).times(function(x)))
@@ -113,8 +118,21 @@ class Problem(eqx.Module):
         return self.entrywise(function).transposed_times(signed)
 
     def unit(self) -> Slack:
-        """The cones' identity element e = −∇F(e). It is 0 for an equation or an infinite limit."""
+        """A point deep inside the cones. It is 0 for an equation or an infinite limit."""
         return self.map(lambda cone, b: cone.unit(b), self.offsets)
+
+    def dual_unit(self) -> Slack:
+        """The multipliers that go with it on the central path."""
+        return self.map(lambda cone, b: cone.dual_unit(b), self.offsets)
+
+    def constants(self) -> Bool[Array, "m lanes"]:
+        """The curved cones' entries without a variable, such as the 1 in x² ≤ 1·t."""
+        terms = self.row_sums(jnp.ones_like(self.costs[:, :1]), jnp.abs)
+        return self.curved() & (terms == 0) & (self.offsets != 0)
+
+    def has_constants(self) -> Bool[Array, "1 lanes"]:
+        """Whether there are any, as there are if the problem has a power or a logarithm."""
+        return jnp.any(self.constants(), 0, keepdims=True)
 
     def equations(self) -> Bool[Array, "m lanes"]:
         """The entries that must be 0."""

@@ -9,18 +9,22 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.conic import system
 from jaxhalpern._engines.conic.cones import Cone, Operator
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._linalg.lanes import across_lanes, added, highest
+from jaxhalpern._linalg.lanes import across_lanes, added, highest, summed
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, stored
+from jaxhalpern._plumbing.numerics import divide, epsilon, stored
 
 Number = Float[Array, "1 lanes"]
+Flags = Bool[Array, "1 lanes"]
 
 _MOST_SWEEPS, _UNEVEN = 12, 100
+_MOST_AVERAGES, _STILL = 50, 0.1  # the latter is a change of a logarithm
+_CARRIED = 1e-3  # of the largest term
+_LEAST_COST = 1e-9  # of the largest: a lesser one counts as this in the mean
 
 
 def curvatures(problem: Problem) -> Point:
@@ -36,21 +40,50 @@ def curvatures(problem: Problem) -> Point:
     return jnp.where(problem.counted, diagonal, 0)
 
 
+def _equilibrated(problem: Problem, pattern: Problem, logs: Problem) -> Point:
+    """Units that bring the terms of each constraint near each other (Curtis and Reid, 1972).
+
+    They minimise the squared deviations of the terms' logarithms from their constraint's mean, and
+    so follow any change of the user's units. The roots of P's diagonal count as one more row.
+    """
+
+    def pooled(values: Slack) -> Slack:
+        return problem.map(lambda cone, values: cone.pooled(values, summed), values)
+
+    ones, bent = jnp.ones((problem.n, 1), problem.costs.dtype), curvatures(problem) > 0
+    counts, sums = pooled(pattern.times(ones)), logs.times(ones)
+    links = (jnp.abs(counts) > 1).astype(ones.dtype)
+    roots = jnp.log(jnp.where(bent, curvatures(problem), 1)) / 2
+    own, degrees = (each.column_sums(links, jnp.positive) for each in (logs, pattern))
+    bent = bent.astype(ones.dtype)
+
+    def sweep(last: tuple[Point, Array]) -> tuple[Point, Array]:
+        means = links * divide(pooled(sums + pattern.times(last[0])), counts)
+        curved = bent * divide(summed(bent * last[0] + roots), summed(bent)) - roots
+        new = divide(pattern.column_sums(means, jnp.positive) - own + curved, degrees + bent)
+        return new, jnp.any(jnp.abs(new - last[0]) > _STILL)
+
+    start = 0 * (own + roots), jnp.array(True)
+    return jnp.exp(repeat(lambda last: last[1], sweep, start, most=_MOST_AVERAGES)[0])
+
+
 @across_lanes
 def proportions(problem: Problem) -> Point:
     """The variables' units, up to one common factor, which `length_of` gives.
 
-    A projection's coordinate of weight w has the unit √(max w / w), and one of `minimize` has 1.
-    Each sweep scales the auxiliary variables that share a row with a scaled variable, so that their
-    terms are about as large as that row's known terms. A variable with a tiny coefficient there
-    would get a huge unit, and dominate the rows that hold only auxiliary variables. So in those
-    rows no term may be far above the geometric mean of the terms.
+    A projection's coordinate of weight w has the unit √(max w / w). Those of `minimize` are
+    equilibrated. Each sweep scales the auxiliary variables that share a row with a scaled variable,
+    so that their terms are about as large as that row's known terms. A variable with a tiny
+    coefficient there would get a huge unit, and dominate the rows that hold only auxiliary
+    variables. So in those rows no term may be far above the geometric mean of the terms.
     """
     counted, present = problem.counted, problem.present()
-    weights = curvatures(problem) if problem.projects else counted.astype(problem.costs.dtype)
     pattern = problem.entrywise(lambda a: (a != 0).astype(a.dtype))
     logs = problem.entrywise(lambda a: jnp.log(jnp.where(a != 0, jnp.abs(a), 1)))
-    first = jnp.sqrt(divide(highest(weights), weights))
+    if problem.projects:
+        first = jnp.sqrt(divide(highest(curvatures(problem)), curvatures(problem)))
+    else:
+        first = jnp.where(counted, _equilibrated(problem, pattern, logs), 0)
     among_others = present & (pattern.times(first) == 0)
 
     def weighing(rows: Slack) -> Point:
@@ -88,6 +121,49 @@ def length_of(problem: Problem, objective: Objective, units: Point) -> Number:
     free = highest(divide(jnp.abs(objective.linear), curvatures(problem) * units))
     nearest = jnp.minimum(nearest, jnp.where(free > 0, free, jnp.inf))
     return jnp.where(length > 0, length, jnp.where(nearest < jnp.inf, nearest, 1))
+
+
+def first_units(problem: Problem, proportions: Point, length: Number) -> Point:
+    """Those of the first run. A power or a logarithm does not grow in proportion to the length.
+
+    So a row that limits only such values, as in Σtᵢ ≤ c with 1/xᵢ ≤ tᵢ, also limits their units.
+    """
+    if len(problem.cones) == 1:
+        return length * proportions
+    cones = (problem.curved() & problem.has_constants()).astype(length.dtype)
+    values = (problem.column_sums(cones, jnp.abs) > 0) & ~(problem.counted & problem.projects)
+    alone = problem.row_sums((~values).astype(length.dtype), jnp.abs) == 0
+    limits = alone & ~problem.curved() & (problem.offsets > 0)
+    pull = problem.column_sums(jnp.where(limits, 1 / problem.offsets, 0), jnp.abs)
+    return jnp.minimum(length * proportions, 1 / pull)
+
+
+def is_carried(problem: Problem, x: Point, z: Slack) -> tuple[Flags, Point]:
+    """Whether the cones' constants do much of the multipliers' work, and the units for that case.
+
+    A cone with a constant states a power or a logarithm, whose value and argument can differ in
+    size by any factor. Over its unit, a variable's forces or its curvature do the work of the
+    largest term.
+    """
+    forces, offsets = problem.column_sums(z, jnp.abs), jnp.abs(problem.offsets * z)
+    work = jnp.maximum(highest(forces * jnp.abs(x)), highest(offsets))
+    units = work / jnp.maximum(forces, jnp.sqrt(work * curvatures(problem)))
+    return highest(jnp.where(problem.constants(), offsets, 0)) > _CARRIED * work, units
+
+
+def units_at(problem: Problem, objective: Objective, first: Point, x: Point, z: Slack) -> Point:
+    """The variables' units near an answer. The `first` ones rise to the variables' sizes.
+
+    They also fall if the answer `is_carried`, unless it is 0, which has no scale. The coordinates
+    of a projection keep the units of its distance.
+    """
+    size = jnp.abs(x - objective.center)
+    if len(problem.cones) > 1:
+        falls, units = is_carried(problem, x, z)
+        falls &= highest(size / first) > epsilon(x) ** 0.5
+        falls &= ~(problem.counted & problem.projects) & (units < first)
+        first = jnp.where(falls, units, first)
+    return jnp.maximum(first, size)
 
 
 class Scaled(NamedTuple):
@@ -140,9 +216,20 @@ def scaled(
 
     gains = jnp.sqrt(problem.row_sums(columns, jnp.square))
     sizes = gains + problem.row_sums(objective.center, jnp.abs) + jnp.abs(problem.offsets)
-    energy = highest(
-        columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear))
-    )
-    soft = highest(columns * jnp.maximum(problem.diagonal * columns, jnp.abs(problem.costs)))
-    energy = jnp.where(energy > 0, energy, jnp.where(soft > 0, soft, 1))
-    return Scaled(problem, grams, columns, stored(problem.map(units, gains, sizes)), energy)
+    rows, energy = stored(problem.map(units, gains, sizes)), _energy(problem, objective, columns)
+    return Scaled(problem.in_units(rows), grams, columns, rows, energy)
+
+
+def _energy(problem: Problem, objective: Objective, columns: Point) -> Number:
+    """How much the objective changes as a variable moves by its unit.
+
+    A huge cost, such as a mask's, only holds its variable on a bound. So that it does not hide the
+    others, `minimize` takes the geometric mean if that is less than the most.
+    """
+    own = columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear))
+    soft = columns * jnp.maximum(problem.diagonal * columns, jnp.abs(problem.costs))
+    energy, each = jnp.where(highest(own) > 0, highest(own), highest(soft)), jnp.maximum(own, soft)
+    if not problem.projects:
+        logs = jnp.where(each > 0, jnp.log(jnp.maximum(each, _LEAST_COST * energy)), 0)
+        energy = jnp.minimum(energy, jnp.exp(divide(summed(logs), summed(jnp.sign(each)))))
+    return jnp.where(energy > 0, energy, 1)

@@ -15,9 +15,18 @@ from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic import certificates, interior
 from jaxhalpern._engines.conic.finish import LEAST_TERMS, finished
-from jaxhalpern._engines.conic.interior import Flags, Iterate, Programme
+from jaxhalpern._engines.conic.interior import Iterate, Programme
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._engines.conic.scaling import Number, Scaled, length_of, scaled
+from jaxhalpern._engines.conic.scaling import (
+    Flags,
+    Number,
+    Scaled,
+    first_units,
+    is_carried,
+    length_of,
+    scaled,
+    units_at,
+)
 from jaxhalpern._engines.conic.system import grams_of
 from jaxhalpern._engines.conic.verdict import Conditions, Triple
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
@@ -42,7 +51,7 @@ class Stage(enum.IntEnum):
     DEEPER = 2  # it goes on, as the finish has failed
     FEASIBILITY = 3  # without the objective, which would blur a proof of emptiness
     RELAXED = 4  # the sets give way by their rounding, as they may only touch
-    AFRESH = 5  # the answer is far out, or in a sharp corner
+    AFRESH = 5  # the answer is far from its units, or in a sharp corner
     TOUCHING = 6  # as `RELAXED`, if only now the multipliers diverge, or a cone's grow large
 
 
@@ -63,6 +72,7 @@ class Progress(NamedTuple):
 class _State(NamedTuple):
     progress: Progress
     at: Iterate  # in the problem's own units
+    columns: Point  # the units of the variables
     stage: Int[Array, "1 lanes"]
     pressed: Flags  # the multipliers have diverged
     feasible: Flags
@@ -73,10 +83,9 @@ class _Setting(NamedTuple):
     grams: list[Array | None]
     objective: Objective
     limits: Limits
-    columns: Point  # the least units of the variables
+    columns: Point  # the first units of the variables
 
-    def scaled(self, x: Point) -> Scaled:
-        columns = jnp.maximum(self.columns, jnp.abs(x - self.objective.center))
+    def scaled(self, columns: Point) -> Scaled:
         return scaled(self.problem, self.grams, self.objective, columns)
 
     def is_live(self, progress: Progress) -> Flags:
@@ -113,13 +122,16 @@ def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interi
 
     Either τ is negligible beside x and z, or z is so large that its rounding exceeds the gradient
     of the objective. An answer would then be an accident of the data's rounding, so it is taken
-    only once the sets have been relaxed. A minimisation tests x in the same way, for a ray.
+    only once the sets have been relaxed. A minimisation tests x in the same way, for a ray. Poor
+    units of a power also make z large, so a problem with one gets a fresh run without that test.
     """
     (at, left), stage, rounding = state[:2], old.stage, _ACCIDENT * limits.rounding
     x, z, push, curving = (highest(jnp.abs(v)) for v in (at.x, at.z, left.push, left.curving))
     net, bare = jnp.maximum(curving, programme.force() * at.tau), stage == Stage.FEASIBILITY
-    accident = ~(bare | old.pressed | _is_relaxed(stage)) & (rounding * z > net)
-    accident |= bare & (rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
+    retried = (stage == Stage.AFRESH) & programme.scaled.problem.has_constants()
+    accident = ~(bare | old.pressed | _is_relaxed(stage) | retried) & (rounding * z > net)
+    proves = (limits.rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
+    accident |= bare & proves
     if not programme.scaled.problem.projects:
         accident |= (stage != Stage.AFRESH) & ~bare & (rounding * x > net)
     least = epsilon(x) ** jnp.where(stage >= Stage.RELAXED, _BEYOND, _SUSPECT + 0 * x)
@@ -128,17 +140,20 @@ def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interi
 
 def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
     """The stage's run."""
-    (problem, _, objective, limits, _), stage, eps = setting, old.stage, epsilon(old.at.x)
+    (_, _, objective, limits, _), problem = setting, units.problem
+    stage, eps = old.stage, epsilon(old.at.x)
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
-    terms = problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)
-    terms = problem.pooled(terms / units.rows)
+    own = (problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
+    # Beside a constant, one entry's rounding can be larger than all of another.
+    apart, together = (own, setting.problem.unit()), (problem.pooled(own), problem.unit())
+    terms, inwards = select(problem.has_constants(), apart, together)
     room = jnp.where(_is_relaxed(stage), limits.allowance * terms, 0)
     share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + LEAST_TERMS, 1))
     compliance = jnp.maximum(share * first.compliance, room / 100)
     programme = first._replace(
         share=jnp.where(bare, 0, first.share),
         q=jnp.where(bare, 0, first.q),
-        b=first.b + 2 * room * problem.unit(),
+        b=first.b + 2 * room * inwards,
         compliance=jnp.where(problem.equations() & ~bare & (stage != Stage.AFRESH), compliance, 0),
     )
     goal = eps ** jnp.where(stage == Stage.FIRST, _NEAR, _DEEPEST + 0 * old.at.tau)
@@ -181,20 +196,23 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     (problem, _, objective, limits, _), (x, z, length, _, steps) = setting, old.progress
     stage, live = old.stage, setting.is_live(old.progress)
     warm, bare, no = live & (stage == Stage.WARM), stage == Stage.FEASIBILITY, live & False
+    before = select(bare, setting.columns, old.columns)
     at, offsets, diverges, pressed, taken = _descended(
-        setting, setting.scaled(x), old, live & ~warm
+        setting, setting.scaled(before), old, live & ~warm
     )
     usable, pressed = live & ~(warm | bare | diverges), pressed | old.pressed
-    x, z = select(usable, (objective.center + at.x, at.z), (x, z))
-    units = setting.scaled(x)
+    reached = select(bare, (x, z), (objective.center + at.x / at.tau, at.z / at.tau))
+    # A run also seems to diverge if a power or a logarithm is far from its unit.
+    misfit = live & (diverges | bare) & is_carried(problem, *reached)[0]
+    x, z = select(usable | misfit, reached, (x, z))
+    columns = units_at(problem, objective, setting.columns, x, z)
+    units = setting.scaled(select(bare | diverges, jnp.maximum(before, setting.columns), columns))
 
     # If the run has diverged, the finish refines a certificate, which solves the conditions with
     # zero data. `Problem.gradient` adds the costs, so the linear term here cancels them.
     rays = diverges & (stage > Stage.FEASIBILITY) & old.feasible & (not problem.projects)
-    certifies, nothing = (
-        rays | (bare & diverges),
-        (Objective(0 * x, 0 * x - problem.costs), 0 * offsets),
-    )
+    certifies = rays | (bare & diverges)
+    nothing = Objective(0 * x, 0 * x - problem.costs), 0 * offsets
     conditions = Conditions(
         units, *select(certifies, nothing, (objective, offsets)), limits, certifies, bare
     )
@@ -202,6 +220,8 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     most = jnp.where(usable | certifies | warm, limits.max_steps - steps - taken, -1)
     found, more = finished(conditions, start, most, usable & (stage > Stage.FIRST))
     sure = found.good & found.settled
+    forces = highest(jnp.where(problem.curved(), jnp.abs(z) * units.rows, 0)) / units.energy
+    large = forces > limits.rounding**_LARGE
 
     def otherwise() -> tuple[Triple, Flags, Flags, Flags]:
         """The iterate itself may be good enough, and a relaxed answer may not be."""
@@ -209,11 +229,10 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         judged = conditions.judged(iterate, *conditions.residuals(iterate), None)
         judged = judged._replace(at=iterate._replace(z=_binding(units, at.s, z)))
         best = select(usable & (stage > Stage.FIRST) & ~sure & judged.good, judged, found)
-        allowed = jnp.where(
-            pressed, _TOUCHING * jnp.sqrt(limits.allowance), limits.usual(1 + 0 * length)
-        )
+        usual, loose = limits.usual(1 + 0 * length), _TOUCHING * jnp.sqrt(limits.allowance)
+        allowed = jnp.where(pressed & (large | ~problem.has_constants()), loose, usual)
         is_empty = functools.partial(certificates.is_empty, units, objective, limits=limits)
-        empty = bare & diverges & (is_empty(at.z) | is_empty(found.at.z))
+        empty = (is_empty(at.z) | (bare & is_empty(found.at.z))) & diverges & (stage > Stage.FIRST)
         is_ray = functools.partial(certificates.is_ray, units, objective, limits)
         ray = no if problem.projects else rays & (is_ray(*at[:2]) | is_ray(*found.at[:2]))
         return (
@@ -227,11 +246,9 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
     answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, sure, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
-    forces = highest(jnp.where(problem.curved(), jnp.abs(z) * units.rows, 0)) / units.energy
-    touches = (
-        (stage == Stage.AFRESH) & ~old.pressed & (pressed | (forces > limits.rounding**_LARGE))
-    )
-    ends, pressed = (stage >= Stage.AFRESH) & ~touches, pressed | touches
+    touches = (stage == Stage.AFRESH) & ~old.pressed & (pressed | large)
+    ends = (stage >= Stage.AFRESH) & ~touches
+    pressed = (pressed & ~misfit) | touches
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
@@ -240,14 +257,13 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     )
     following = first_status(
         (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
-        (bare & ~pressed & problem.projects, Stage.AFRESH),
+        (bare & ~pressed & (misfit | problem.projects), Stage.AFRESH),
         otherwise=stage + 1,
     )
     x, z = select(solved, (answer.x, answer.z), select(warm, (objective.center, 0 * z), (x, z)))
     progress = Progress(x, z, length, status, steps)
-    return select(
-        live, _State(progress, at, following, pressed, old.feasible | (bare & ~diverges)), old
-    )
+    columns, feasible = select(warm, old.columns, columns), old.feasible | (bare & ~diverges)
+    return select(live, _State(progress, at, columns, following, pressed, feasible), old)
 
 
 @across_lanes
@@ -255,11 +271,11 @@ def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Prog
     """Go on from `start` if that is `RUNNING`. The second array has the `proportions`."""
     (problem, proportions, limits), warm = shared, start.length > 0
     limits, length = Limits(*(x[None] for x in limits)), length_of(problem, objective, proportions)
-    setting = _Setting(problem, grams_of(problem), objective, limits, length * proportions)
+    columns = first_units(problem, proportions, length)
+    setting = _Setting(problem, grams_of(problem), objective, limits, columns)
     start = start._replace(x=jnp.where(warm, start.x, objective.center), length=length)
     stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    state = _State(
-        start, Iterate(start.x, start.z, start.z, length, length), stage, warm & False, warm & False
-    )
+    at, no = Iterate(start.x, start.z, start.z, length, length), warm & False
+    state = _State(start, at, columns, stage, no, no)
     proceed = functools.partial(_proceeded, setting)
     return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxhalpern._engines.conic.cones import Cone, Number, Operator, Scaling, Vector, positive
 from jaxhalpern._engines.semidefinite.spectral import spectrum
 from jaxhalpern._linalg.factors import cholesky, eigh, eigvalsh
-from jaxhalpern._linalg.lanes import contracted, summed
-from jaxhalpern._plumbing.numerics import divide, dot, sqrt
+from jaxhalpern._linalg.lanes import contracted, rows_at, summed
+from jaxhalpern._plumbing.numerics import divide, dot, sqrt, stored
 
 
 def _slope(a: Array, b: Array) -> Array:
@@ -197,10 +197,17 @@ class PositiveSemidefinite(Cone):
         half = contracted("mwlij,mjbl->mwlib", self._matrices(A), frame)
         return self._vectors(contracted("mwlib,mial->mwlab", half, frame))
 
-    def vectors(self, frame: Any) -> Array:
-        d, m = self.shape
-        identity = jnp.broadcast_to(jnp.eye(d, dtype=frame.dtype)[:, None, :, None], (d, m, d, 1))
-        return self.rotated_columns(frame, identity).swapaxes(1, 2)
+    def columns(self, frame: Any, places: np.ndarray) -> Array:
+        """The entry (a, b) has the symmetric part of the outer product of R's rows a and b."""
+        (entries, members), (i, j, factors) = (
+            np.divmod(places, self.shape[1]),
+            triangle(self._order),
+        )
+        rows = frame.reshape(-1, *frame.shape[2:])
+        a, b = (rows_at(rows, members * self._order + side[entries]) for side in (i, j))
+        a = stored(a * (factors[entries, None, None] / 2).astype(a.dtype))
+        i, j = i.astype(np.int32), j.astype(np.int32)
+        return (a[:, i] * b[:, j] + a[:, j] * b[:, i]) * factors[None, :, None].astype(a.dtype)
 
     def rescaled(self, frame: Any, units: Vector) -> Any:
         return frame / jnp.sqrt(self._diagonal(units)).swapaxes(0, 1)[:, :, None]

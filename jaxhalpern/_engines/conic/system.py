@@ -9,7 +9,7 @@ whose rows are dense are condensed beforehand, into AᵀDA.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.conic.cones import Cone, Operator
-from jaxhalpern._engines.conic.matrices import Columns
+from jaxhalpern._engines.conic.matrices import Columns, Matrix
 from jaxhalpern._engines.conic.problem import Point, Problem, Slack, flattened
-from jaxhalpern._linalg.lanes import added, contracted, rows_at
+from jaxhalpern._linalg.lanes import added, contracted
 from jaxhalpern._linalg.sparse import ldl
 from jaxhalpern._linalg.sparse.elimination import MOST_TERMS, Plan, TooLargeError, plan_of
 from jaxhalpern._linalg.sparse.matrix import Indices
@@ -76,7 +76,7 @@ def _sparse_rows(problem: Problem) -> Iterator[_Rows]:
 
 def plan_for(problem: Problem) -> Plan:
     """The unknowns are dx, and then each sparse cone's rows and derived rows."""
-    entries = sum(A.values.shape[1] ** 2 for A in problem.matrices[1:])
+    entries = sum(len(A.columns.array) ** 2 for A in problem.matrices[1:])
     thin = zip(problem.cones, _sparse_rows(problem), strict=False)
     entries += sum(len(cone.signs) * len(own.members) for cone, own in thin)
     if entries > MOST_TERMS:
@@ -100,22 +100,24 @@ def plan_for(problem: Problem) -> Plan:
         rows = (m * np.arange(r)[:, None] + own.members).ravel()
         add(np.repeat(-cone.signs, m), rows, np.tile(own.reached, r))
     for A in problem.matrices[1:]:
-        assert isinstance(A, Columns)
         places.append(np.reshape(np.meshgrid(*[A.columns.array] * 2, indexing="ij"), (2, -1)))
     hollow = np.pad(problem.hollow.array, (0, sum(map(len, signs)) - len(problem.hollow.array)))
     return plan_of(Indices(np.hstack(places)), Indices(np.concatenate(signs)), Indices(hollow))
 
 
-def _dense_cones(problem: Problem) -> Iterator[tuple[Cone, Float[Array, "d m w #lanes"]]]:
-    for cone, A in zip(problem.cones[::-1], problem.matrices[:0:-1], strict=False):
-        yield cone, A.values.reshape(*cone.shape, *A.values.shape[1:])
+def _dense_cones(problem: Problem) -> Iterator[tuple[Cone, Matrix]]:
+    return zip(problem.cones[::-1], problem.matrices[:0:-1], strict=False)
+
+
+def _blocks(cone: Cone, A: Matrix) -> Float[Array, "d m w #lanes"]:
+    return A.values.reshape(*cone.shape, *A.values.shape[1:])
 
 
 def grams_of(problem: Problem) -> list[Array | None]:
     """For each dense cone, from the last: the Gram matrix of the rows that share one weight."""
     return [
-        contracted("dmil,dmjl->ijml", A[2:], A[2:])
-        if cone.has_rest and A.shape[2] <= _TABLED * len(A)
+        contracted("dmil,dmjl->ijml", *[_blocks(cone, A)[2:]] * 2)
+        if cone.has_rest and len(A.columns.array) <= _TABLED * cone.shape[0]
         else None
         for cone, A in _dense_cones(problem)
     ]
@@ -124,16 +126,27 @@ def grams_of(problem: Problem) -> list[Array | None]:
 def condensing(problem: Problem) -> int:
     """About how many numbers `_condensed` holds for one anchor."""
     return sum(
-        _COPIES * len(cone.signs) * cone.shape[1] * A.values.shape[1]
-        for cone, A in zip(problem.cones[::-1], problem.matrices[:0:-1], strict=False)
+        _COPIES * len(cone.signs) * cone.shape[1] * len(A.columns.array)
+        for cone, A in _dense_cones(problem)
     )
 
 
-def _condensed(cone: Cone, A: Array, weights: Weights, grams: Array | None) -> Array:
+def _derived(cone: Cone, A: Matrix, frame: Any) -> Float[Array, "r m w lanes"]:
+    """V·A."""
+    if isinstance(A, Columns):
+        return cone.rotated_columns(frame, _blocks(cone, A))
+    (rows, columns), used, m = A.places(), A.columns.array, cone.shape[1]
+    terms = cone.columns(frame, rows) * A.values[:, None]
+    zeros = jnp.zeros((m * len(used), *terms.shape[1:]), terms.dtype)
+    sums = added(zeros, rows % m * len(used) + np.searchsorted(used, columns), terms)
+    return jnp.moveaxis(sums.reshape(m, len(used), *terms.shape[1:]), 2, 0)
+
+
+def _condensed(cone: Cone, matrix: Matrix, weights: Weights, grams: Array | None) -> Array:
     """AᵀDA."""
-    rows, each, known = cone.rotated_columns(weights.frame, A), weights.derived, None
+    rows, each, known = _derived(cone, matrix, weights.frame), weights.derived, None
     if weights.entries is not None:
-        k = len(A) if grams is None else 2
+        A, k = _blocks(cone, matrix), cone.shape[0] if grams is None else 2
         rows = jnp.concatenate([rows, jnp.broadcast_to(A[:k], (k, *rows.shape[1:]))])
         each = jnp.concatenate([each, weights.entries[:k]])
         known = None if grams is None else contracted("ijml,ml->ijl", grams, weights.entries[-1])
@@ -153,10 +166,7 @@ def _factorised(
         if entries is not None:
             parts += [-1 / cone.joined(entries, entries)[0], values[own.entries]]
         if len(derived):
-            vectors = (
-                cone.vectors(frame).reshape(len(derived), -1, derived.shape[-1]).swapaxes(0, 1)
-            )
-            terms = rows_at(vectors, own.rows) * values[own.entries, None]
+            terms = cone.columns(frame, own.rows) * values[own.entries, None]
             zeros = jnp.zeros((len(own.members), *terms.shape[1:]), terms.dtype)
             parts += [-1 / derived, added(zeros, own.pairs, terms).swapaxes(0, 1)]
     dense = zip(_dense_cones(problem), weights[::-1], grams, strict=False)

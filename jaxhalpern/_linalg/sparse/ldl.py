@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._linalg.factors import cholesky, lu, solve_lu
-from jaxhalpern._linalg.lanes import added, contracted, rows_at, summed
+from jaxhalpern._linalg.lanes import added, contracted, highest, rows_at, summed
 from jaxhalpern._linalg.sparse.elimination import Plan, plan_of
 from jaxhalpern._linalg.sparse.matrix import Indices, Sparse
 from jaxhalpern._plumbing.numerics import all_finite, epsilon, stored
@@ -40,7 +40,7 @@ class Factor(NamedTuple):
 def factorised(plan: Plan, entries: Float[Array, "entries lanes"]) -> Factor:
     """The entries are those of the plan's pattern. Several may share a place."""
     rounds, border, core = _eliminated(plan, entries)
-    scale = jax.lax.rsqrt(jnp.max(jnp.abs(core), 0, initial=0))
+    scale = jax.lax.rsqrt(highest(jnp.abs(core))[0])
     return Factor(
         rounds, border, scale, lu(jnp.moveaxis(scale[:, None] * core * scale[None], -1, 0))
     )
@@ -93,7 +93,7 @@ def solved(plan: Plan, factor: Factor, right: Float[Array, "n lanes"]) -> Float[
     (inverses, L), (head, x) = factor.border, jnp.split(x, [plan.border])
     x = factor.scale * (x - summed(L * head[:, None])[0])
     x = factor.scale * solve_lu(*factor.core, x.T).T
-    x = jnp.concatenate([head * inverses - jnp.sum(L * x[None], 1), x])
+    x = jnp.concatenate([head * inverses - summed(L.swapaxes(0, 1) * x[:, None])[0], x])
 
     for step, (_, L), head in reversed([*zip(plan.rounds, factor.rounds, heads, strict=True)]):
         x = jnp.concatenate([added(head, step.owners, -L * rows_at(x, step.rows)), x])
