@@ -30,6 +30,8 @@ Result = TypeVar("Result")
 _WRITTEN_OUT = 4  # terms along a first axis
 _TILE = 32  # XLA's GPU product pads its sums to a divisor of this, and would do so in each trip
 
+_most = functools.partial(jnp.max, initial=-jnp.inf)
+
 
 def across_lanes(function: Callable[..., Result]) -> Callable[..., Result]:
     """Turn a function on lanes into one on a single problem; `vmap` fills the lanes.
@@ -98,10 +100,8 @@ def _reduced(x: Array, combine: Callable[..., Array], whole: Callable[..., Array
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _row_by_row(x: Array, combine: Callable[..., Array], whole: Callable[..., Array]) -> Array:
+    """In a kernel this is vectorised across the lanes, which a reduction is not."""
     return scan(lambda known, row: (combine(known, row), None), whole(x[:0], 0), x)[0][None]
-
-
-_most = functools.partial(jnp.max, initial=-jnp.inf)
 
 
 def summed(x: Float[Array, "k ... lanes"]) -> Float[Array, "1 ... lanes"]:

@@ -28,6 +28,7 @@ _FRACTION = 0.99  # of the way to the boundary
 _SHORT = 0.1  # a predictor that gets no farther says nothing about the curvature
 _INEXACT, _MOST_SOLVES = 1e-2, 5  # the error that a direction may have, relative to the residuals
 _WORSE = 100  # times the dual residual: rounding has spoilt the step
+_ENOUGH = 0.57  # a power of ε: a minimisation's dual residual may not rise above it again
 _NEAR = 10  # once μ is within this factor of the floor in every lane, the predictor is skipped
 _STUCK = 1e-6  # a step length
 
@@ -277,6 +278,9 @@ def run(
         new = State(at, left, moved, *mark, old.running, old.steps + 1)
         error, before = (highest(jnp.abs(each.dual)) for each in (left, old.left))
         moves = old.running & (t > _STUCK) & (error < _WORSE * before + jnp.sqrt(left.mu))
+        if not (programme.floor or programme.scaled.problem.projects):
+            enough = epsilon(mu) ** _ENOUGH
+            moves &= (error <= enough * at.tau) | (before > enough * old.at.tau)
         new = select(moves, new, old)
         return new._replace(running=moves & (new.steps < most) & ~is_done(new))
 

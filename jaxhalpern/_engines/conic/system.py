@@ -4,7 +4,7 @@
 
 D is a diagonal plus a few squares. So each row of A is an unknown with a weight, and so is each
 *derived* row V·A. That matrix is quasi-definite, and has the pattern of the problem. Only cones
-whose rows are dense are condensed beforehand, into AᵀDA.
+whose derived rows are dense are condensed beforehand, into AᵀDA.
 """
 
 import functools
