@@ -22,8 +22,8 @@ def x64_off():
     ("utility", "power", "sign", "budgets"),
     [
         (cp.log, 1, 1, [1e-9, 1e-6, 1e-3, 1, 1e4, 1e8, 1e10]),
-        (lambda x: -cp.inv_pos(x), 0.5, 1, [1e-4, 1e-2, 1, 1e4, 1e8, 1e10]),
-        (lambda x: -cp.power(x, 3), -0.5, -1, [1e-8, 1e-6, 1e-4, 1, 1e4, 1e6]),
+        (lambda x: -cp.inv_pos(x), 0.5, 1, [1e-10, 1e-8, 1e-4, 1e-2, 1, 1e4, 1e8, 1e10]),
+        (lambda x: -cp.power(x, 3), -0.5, -1, [1e-8, 1e-6, 1e-4, 1, 1e4, 1e6, 1e8]),
     ],
     ids=["log", "inverse", "cube"],
 )
@@ -47,7 +47,7 @@ def test_a_utility_of_dollars(utility, power, sign, budgets):
 def test_a_projection_onto_a_limit_on_such_a_cost(cost, limit):
     """The nearest point has equal entries, as the anchor has, and so does not move with its sum."""
     x, c = cp.Variable(6), cp.Parameter()
-    sets, units = jh.from_cvxpy(x, [cp.sum(cost(x)) <= c], [c]), 10.0 ** np.arange(-4, 9, 2)
+    sets, units = jh.from_cvxpy(x, [cp.sum(cost(x)) <= c], [c]), 10.0 ** np.arange(-10, 9, 3)
 
     def nearest(unit, c):
         anchor, change = jnp.full(6, 0.3), jnp.array([2.0, 0, 1, 1, 1, 1])
@@ -57,6 +57,33 @@ def test_a_projection_onto_a_limit_on_such_a_cost(cost, limit):
     bend = 2 if cost is cp.inv_pos else 1  # f″/|f′| at 1
     close(values, 1, 3e-5)
     close(slopes, np.tile([1, -1, 0, 0, 0, 0], (7, 1)) / (1 + 0.7 * bend), 1e-4)
+
+
+def test_a_huge_value_is_no_proof_of_emptiness():
+    """The exponentials reach 1e26. Only the last total is out of reach."""
+    x, a, b = cp.Variable(4), cp.Parameter(4, nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(a @ cp.exp(x)), [cp.sum(x) == 4 * b, x >= -10])
+    layer, weights = jh.CvxpyLayer(problem, [a, b], [x], throw=False), jnp.arange(1.0, 5)
+    means = jnp.array([1.0, 25, 40, 60, -11])
+
+    def solve(a):
+        solution = layer.solve(a, means)
+        return solution.value[0][:4, 0], (solution.value[0][:4], solution.status)
+
+    slopes, (values, status) = jax.jit(jax.jacfwd(solve, has_aux=True))(weights)
+    assert status.tolist() == [jh.Status.CONVERGED] * 4 + [jh.Status.INFEASIBLE]
+    close(values - means[:4, None], np.tile(np.log(weights).mean() - np.log(weights), (4, 1)), 1e-5)
+    close(slopes, np.tile((0.25 - np.eye(4)[0]) / weights, (4, 1)), 1e-5)
+
+
+def test_a_far_answer_is_no_proof_of_a_ray():
+    """The gain √x meets its price at 1/(2·price)². Only a negative price has no limit."""
+    x, price = cp.Variable(4), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(price * cp.sum(x) - cp.sum(cp.sqrt(x))))
+    prices = np.float32([1, 1e-10, 1e-12, -1e-4, -1e4])
+    solution = jh.CvxpyLayer(problem, [price], [x]).solve(prices)
+    assert solution.status.tolist() == [jh.Status.CONVERGED] * 3 + [jh.Status.UNBOUNDED] * 2
+    close(solution.value[0][:3] * (2 * prices[:3, None]) ** 2, 1, 1e-5)
 
 
 def test_masked_logits_beside_an_entropy(rng, n=12):

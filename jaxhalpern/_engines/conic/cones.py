@@ -90,6 +90,18 @@ class Cone(eqx.Module):
     def linearised(self, v: Vector) -> tuple[Vector, Operator]:
         """The projection, and its Jacobian in an orthonormal frame."""
 
+    def face(self, s: Vector, gone: Bool[Array, "d m lanes"]) -> Vector:
+        """With 0 for the entries that are `gone`, and for those that the cone then forces to 0.
+
+        Unless a subclass says otherwise, a mean of the first two entries limits the others.
+        """
+        limited = (np.arange(len(s)) >= 2)[:, None, None]
+        return jnp.where(gone | (limited & jnp.any(gone[:2], 0, keepdims=True)), 0, s)
+
+    def dual_face(self, z: Vector, gone: Bool[Array, "d m lanes"]) -> Vector:
+        """The same for the dual cone."""
+        return self.face(z, gone)
+
     def equations(self, like: Vector) -> Bool[Array, "d m lanes"]:
         """The entries that must be 0."""
         return jnp.zeros(like.shape, bool)

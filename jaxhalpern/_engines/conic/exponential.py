@@ -54,6 +54,13 @@ class Exponential(Nonsymmetric):
     def in_units(self, units: Vector) -> "Exponential":
         return Exponential(self.shape, jnp.log(units[2:] / units[:1]))
 
+    def face(self, s: Vector, gone: Array) -> Vector:
+        x, y, z = jnp.split(jnp.where(gone, 0, s), 3)
+        return jnp.concatenate([jnp.where(gone[1:2], jnp.minimum(x, 0), x), y, z])
+
+    def dual_face(self, z: Vector, gone: Array) -> Vector:
+        return jnp.where(jnp.concatenate([gone[:1] | gone[2:], gone[1:]]), 0, z)
+
     def barrier(self, x: Array, y: Array, z: Array) -> Array:
         room = y * (jnp.log(z / y) + self._shift(y[None])[0]) - x
         return -jnp.log(room) - jnp.log(y) - jnp.log(z)

@@ -155,14 +155,16 @@ def units_at(problem: Problem, objective: Objective, first: Point, x: Point, z: 
     """The variables' units near an answer. The `first` ones rise to the variables' sizes.
 
     They also fall if the answer `is_carried`, unless it is 0, which has no scale. The coordinates
-    of a projection keep the units of its distance.
+    of a projection fall together, as its distance sets their proportions.
     """
     size = jnp.abs(x - objective.center)
     if len(problem.cones) > 1:
         falls, units = is_carried(problem, x, z)
         falls &= highest(size / first) > epsilon(x) ** 0.5
-        falls &= ~(problem.counted & problem.projects) & (units < first)
-        first = jnp.where(falls, units, first)
+        if problem.projects:
+            extent = jnp.where(problem.counted, jnp.abs(x) + jnp.abs(objective.center), 0)
+            units = jnp.where(problem.counted, highest(extent / first) * first, units)
+        first = jnp.where(falls & (units > 0) & (units < first), units, first)
     return jnp.maximum(first, size)
 
 

@@ -40,6 +40,7 @@ _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may
 _SUSPECT, _BEYOND = 0.55, 0.75  # the powers of ε to which τ may fall, at first and at last
 _ACCIDENT = 32  # roundings, down to which forces must not cancel
 _LARGE = -0.3  # the power of their rounding, from which multipliers may mean that sets only touch
+_GROWTH = 100  # of a unit in one fresh run, which then earns another
 _TOUCHING = 4  # times the root of their rounding is the tolerance where sets only touch
 
 
@@ -247,8 +248,9 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, sure, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
     touches = (stage == Stage.AFRESH) & ~old.pressed & (pressed | large)
-    ends = (stage >= Stage.AFRESH) & ~touches
-    pressed = (pressed & ~misfit) | touches
+    grows = misfit & (stage >= Stage.AFRESH) & (highest(columns / before) > _GROWTH)
+    ends = (stage >= Stage.AFRESH) & ~(touches | grows)
+    pressed = (pressed & ~misfit) | (touches & ~grows)
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
@@ -257,7 +259,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     )
     following = first_status(
         (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
-        (bare & ~pressed & (misfit | problem.projects), Stage.AFRESH),
+        (grows | (bare & ~pressed & (misfit | problem.projects)), Stage.AFRESH),
         otherwise=stage + 1,
     )
     x, z = select(solved, (answer.x, answer.z), select(warm, (objective.center, 0 * z), (x, z)))

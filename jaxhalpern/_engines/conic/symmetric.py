@@ -187,6 +187,12 @@ class PositiveSemidefinite(Cone):
         roots, (rows, columns, _) = jnp.sqrt(positive(self._diagonal(sizes))), triangle(self._order)
         return roots[rows.astype(np.int32)] * roots[columns.astype(np.int32)]
 
+    def face(self, s: Vector, gone: Array) -> Vector:
+        empty, (rows, columns, _) = self._diagonal(gone), triangle(self._order)
+        return jnp.where(
+            gone | empty[rows.astype(np.int32)] | empty[columns.astype(np.int32)], 0, s
+        )
+
     def rotated(self, frame: Any, u: Vector) -> Array:
         return self._vectors(_congruent(jnp.moveaxis(frame, -1, 1), self._matrices(u)))
 
