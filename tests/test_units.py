@@ -59,6 +59,27 @@ def test_a_projection_onto_a_limit_on_such_a_cost(cost, limit):
     close(slopes, np.tile([1, -1, 0, 0, 0, 0], (7, 1)) / (1 + 0.7 * bend), 1e-4)
 
 
+def test_a_tiny_objective_is_still_minimised():
+    """Each queue's delay is 1 over its spare rate, so the best split leaves equal spare rates."""
+    x, rates, load = cp.Variable(4), cp.Parameter(4), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(rates - x))), [cp.sum(x) == load, x >= 0])
+    layer, units = jh.CvxpyLayer(problem, [rates, load], [x]), np.float32([1, 1e5, 1e7, 1e10])
+
+    def shares(total):
+        return layer(np.outer(units, np.float32([1, 3, 4, 7])), total * units)[0] / units[:, None]
+
+    values, slopes = jax.jit(lambda total: jax.jvp(shares, (total,), (1.0,)))(8.0)
+    close(values, np.tile([0, 1, 2, 5], (4, 1)), 1e-5)
+    close(slopes, np.tile([0, 1, 1, 1], (4, 1)) / 3, 1e-5)
+
+
+def test_an_objective_of_zero_gives_no_units():
+    x, target = cp.Variable(5), cp.Parameter(5)
+    problem = cp.Problem(cp.Minimize(cp.max(cp.square(x - target))), [cp.sum(cp.exp(-x)) <= 9])
+    units, plain = np.float32([[1e-4], [1], [1e2], [1e4]]), np.float32([1, 1e-6, 1e-30, 3, 0])
+    close(jh.CvxpyLayer(problem, [target], [x])(units * plain[None])[0] / units, [plain] * 4, 1e-5)
+
+
 def test_a_huge_value_is_no_proof_of_emptiness():
     """The exponentials reach 1e26. Only the last total is out of reach."""
     x, a, b = cp.Variable(4), cp.Parameter(4, nonneg=True), cp.Parameter()

@@ -55,8 +55,8 @@ class Exponential(Nonsymmetric):
         return Exponential(self.shape, jnp.log(units[2:] / units[:1]))
 
     def face(self, s: Vector, gone: Array) -> Vector:
-        x, y, z = jnp.split(jnp.where(gone, 0, s), 3)
-        return jnp.concatenate([jnp.where(gone[1:2], jnp.minimum(x, 0), x), y, z])
+        (x, y, z), flat = jnp.split(jnp.where(gone, 0, s), 3), gone[1:2] | gone[2:]
+        return jnp.concatenate([jnp.where(flat, jnp.minimum(x, 0), x), jnp.where(flat, 0, y), z])
 
     def dual_face(self, z: Vector, gone: Array) -> Vector:
         return jnp.where(jnp.concatenate([gone[:1] | gone[2:], gone[1:]]), 0, z)

@@ -6,7 +6,7 @@ such changes move it.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -24,6 +24,7 @@ Flags = Bool[Array, "1 lanes"]
 _MOST_SWEEPS, _UNEVEN = 12, 100
 _MOST_AVERAGES, _STILL = 50, 0.1  # the latter is a change of a logarithm
 _CARRIED = 1e-3  # of the largest term
+_FAINT = 1e-4  # of its unit: a value that seems to be 0
 _LEAST_COST = 1e-9  # of the largest: a lesser one counts as this in the mean
 
 
@@ -145,22 +146,47 @@ def is_carried(problem: Problem, x: Point, z: Slack) -> tuple[Flags, Point]:
     size by any factor. Over its unit, a variable's forces or its curvature do the work of the
     largest term.
     """
-    forces, offsets = problem.column_sums(z, jnp.abs), jnp.abs(problem.offsets * z)
-    work = jnp.maximum(highest(forces * jnp.abs(x)), highest(offsets))
+    forces, work = _work(problem, x, z)
     units = work / jnp.maximum(forces, jnp.sqrt(work * curvatures(problem)))
-    return highest(jnp.where(problem.constants(), offsets, 0)) > _CARRIED * work, units
+    carried = highest(jnp.where(problem.constants(), jnp.abs(problem.offsets * z), 0))
+    return carried > _CARRIED * work, units
 
 
-def units_at(problem: Problem, objective: Objective, first: Point, x: Point, z: Slack) -> Point:
+def _work(problem: Problem, x: Point, z: Slack) -> tuple[Point, Number]:
+    """The sizes of the forces on each variable, and the largest term of z·(A x + b)."""
+    forces = problem.column_sums(z, jnp.abs)
+    return forces, jnp.maximum(highest(forces * jnp.abs(x)), highest(jnp.abs(problem.offsets * z)))
+
+
+def is_unseen(
+    problem: Problem, first: Point, last: Point, x: Point, z: Slack, gap: Number
+) -> tuple[Flags, Flags]:
+    """Whether a run in the `last` units ended with a gap as large as its work, and whether blindly.
+
+    The objective is then 0, or it is tiny, as 1/x is at 1e9. The run was blind to a tiny one if
+    entries that seem to be 0 are still falling, and their cones do not let them reach it.
+    """
+    if problem.projects or len(problem.cones) == 1:
+        return (jnp.zeros_like(gap, bool),) * 2
+    s, unseen = problem.times(x) + problem.offsets, gap > _CARRIED * _work(problem, x, z)[1]
+    faint = jnp.abs(s) <= _FAINT * problem.row_sums(first, jnp.abs)
+    falling = faint & (jnp.abs(s) <= _FAINT**0.5 * problem.row_sums(last, jnp.abs))
+    face = problem.map(lambda cone, *rest: cone.face(*rest), s, falling)
+    return unseen, unseen & jnp.any(problem.curved() & ~faint & (face == 0), 0, keepdims=True)
+
+
+def units_at(
+    problem: Problem, objective: Objective, first: Point, x: Point, z: Slack, blind: Any = False
+) -> Point:
     """The variables' units near an answer. The `first` ones rise to the variables' sizes.
 
-    They also fall if the answer `is_carried`, unless it is 0, which has no scale. The coordinates
-    of a projection fall together, as its distance sets their proportions.
+    They also fall after a `blind` run, or if the answer `is_carried` and not 0, which has no scale.
+    The coordinates of a projection fall together, as its distance sets their proportions.
     """
     size = jnp.abs(x - objective.center)
     if len(problem.cones) > 1:
         falls, units = is_carried(problem, x, z)
-        falls &= highest(size / first) > epsilon(x) ** 0.5
+        falls = blind | (falls & (highest(size / first) > epsilon(x) ** 0.5))
         if problem.projects:
             extent = jnp.where(problem.counted, jnp.abs(x) + jnp.abs(objective.center), 0)
             units = jnp.where(problem.counted, highest(extent / first) * first, units)

@@ -23,6 +23,7 @@ from jaxhalpern._engines.conic.scaling import (
     Scaled,
     first_units,
     is_carried,
+    is_unseen,
     length_of,
     scaled,
     units_at,
@@ -206,7 +207,11 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     # A run also seems to diverge if a power or a logarithm is far from its unit.
     misfit = live & (diverges | bare) & is_carried(problem, *reached)[0]
     x, z = select(usable | misfit, reached, (x, z))
-    columns = units_at(problem, objective, setting.columns, x, z)
+    unseen, blind = is_unseen(problem, setting.columns, before, x, z, summed(at.s * z))
+    # An objective that even a deep run has not seen is 0, and so gives no units.
+    blind, void = usable & blind, usable & unseen & ~blind & (stage > Stage.FIRST)
+    columns = units_at(problem, objective, setting.columns, x, jnp.where(void, 0, z), blind)
+    usable &= ~blind
     units = setting.scaled(select(bare | diverges, jnp.maximum(before, setting.columns), columns))
 
     # If the run has diverged, the finish refines a certificate, which solves the conditions with
@@ -248,9 +253,9 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     answer, good, empty, ray = cond(late, otherwise, lambda: (found.at, sure, no, no))
     solved, steps = good & (usable | warm), steps + taken + more
     touches = (stage == Stage.AFRESH) & ~old.pressed & (pressed | large)
-    grows = misfit & (stage >= Stage.AFRESH) & (highest(columns / before) > _GROWTH)
-    ends = (stage >= Stage.AFRESH) & ~(touches | grows)
-    pressed = (pressed & ~misfit) | (touches & ~grows)
+    again = blind | (misfit & (stage >= Stage.AFRESH) & (highest(columns / before) > _GROWTH))
+    ends = (stage >= Stage.AFRESH) & ~(touches | again)
+    pressed = (pressed & ~misfit) | (touches & ~again)
     status = first_status(
         (solved, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
@@ -259,7 +264,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     )
     following = first_status(
         (diverges & (stage == Stage.FIRST), Stage.FEASIBILITY),
-        (grows | (bare & ~pressed & (misfit | problem.projects)), Stage.AFRESH),
+        (again | (bare & ~pressed & (misfit | problem.projects)), Stage.AFRESH),
         otherwise=stage + 1,
     )
     x, z = select(solved, (answer.x, answer.z), select(warm, (objective.center, 0 * z), (x, z)))
