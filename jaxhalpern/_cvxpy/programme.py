@@ -119,7 +119,9 @@ class Programme(NamedTuple):
         model.variables(len(linear), linear, squares)
         ones = np.ones(len(bounded))
         entries = Expression(np.arange(len(bounded)), bounded, ones, 0 * ones)
-        model.within(entries, bounds.lower[bounded], bounds.upper[bounded])
+        with at_once():  # known limits need no derivative
+            lower, upper = (limit[bounded] for limit in bounds)
+        model.within(entries, lower, upper)
         for ((kind, size), map, parameters), b in zip(self.groups, offsets, strict=True):
             x = Expression(map.rows, map.columns, map.values(theta), b)
             if kind is Intervals:

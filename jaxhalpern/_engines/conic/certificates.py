@@ -16,17 +16,32 @@ from jaxtyping import Array
 from jaxhalpern._engines.conic.interior import Flags
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures
+from jaxhalpern._engines.conic.verdict import Triple
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.loops import repeat
+from jaxhalpern._plumbing.loops import repeat, scan
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 _SPREAD = 16  # by this factor a sum may take on the rounding of larger ones
 _ROUGH = 0.1  # of its terms: a sum below this counts as balanced on a face
 
 
-def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
+def proved(
+    scaled: Scaled, objective: Objective, limits: Limits, *candidates: Triple
+) -> tuple[Array, Array]:
+    """For each candidate, whether it proves emptiness, and whether it is a ray."""
+
+    def tested(_: None, at: Triple) -> tuple[None, tuple[Flags, Flags]]:
+        empty = _is_empty(scaled, objective, at.z, limits)
+        if scaled.problem.projects:
+            return None, (empty, empty & False)
+        return None, (empty, _is_ray(scaled, objective, limits, at.x, at.s))
+
+    return scan(tested, None, jax.tree.map(lambda *parts: jnp.stack(parts), *candidates))[1]
+
+
+def _is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
     """Whether z proves that the sets miss each other, and by more than the rounding of their data.
 
     By Farkas' lemma any feasible x has z·b + (Aᵀz)·x ≥ 0. A sum in Aᵀz counts as 0 if the rounding
@@ -57,7 +72,7 @@ def is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> 
     return _holds_on_faces(problem, reduced, z, proves)
 
 
-def is_ray(scaled: Scaled, objective: Objective, limits: Limits, x: Point, s: Slack) -> Flags:
+def _is_ray(scaled: Scaled, objective: Objective, limits: Limits, x: Point, s: Slack) -> Flags:
     """Whether the objective falls along x, which neither P nor a cone stops before a horizon.
 
     The slack s lies in the cones. Again, a sum counts as 0 if its rounding explains it.

@@ -219,7 +219,8 @@ class Model:
     def within(self, x: Expression, lower: Any, upper: Any = np.inf, equal: bool = False) -> None:
         """Each entry lies between its limits, which may be known to be `equal`."""
         self.require(Intervals, x, lower, upper, size=1, equal=equal)
-        if len(x) and not (equal or is_concrete((lower, upper))):
+        known = [limit for limit in (lower, upper) if is_concrete(limit)]
+        if len(x) and not (equal or len(known) == 2 or any(np.isinf(k).all() for k in known)):
             lower, upper = self._constraints[-1].parameters
             self.has_radius(upper - lower)
 

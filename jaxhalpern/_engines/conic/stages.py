@@ -237,16 +237,13 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         best = select(usable & (stage > Stage.FIRST) & ~sure & judged.good, judged, found)
         usual, loose = limits.usual(1 + 0 * length), _TOUCHING * jnp.sqrt(limits.allowance)
         allowed = jnp.where(pressed & (large | ~problem.has_constants()), loose, usual)
-        is_empty = functools.partial(certificates.is_empty, units, objective, limits=limits)
-        empty = (is_empty(at.z) | (bare & is_empty(found.at.z))) & diverges & (stage > Stage.FIRST)
-        is_ray = functools.partial(certificates.is_ray, units, objective, limits)
-        ray = no if problem.projects else rays & (is_ray(*at[:2]) | is_ray(*found.at[:2]))
+        empty, ray = certificates.proved(units, objective, limits, Triple(*at[:3]), found.at)
         return (
             best.at,
             (sure | (best.good & (stage > Stage.FIRST)))
             & (_shift(units, objective, best.at, offsets) <= allowed),
-            empty,
-            ray,
+            (empty[0] | (bare & empty[1])) & diverges & (stage > Stage.FIRST),
+            rays & (ray[0] | ray[1]),
         )
 
     late = anywhere(jnp.any(live & (stage > Stage.FIRST)))
