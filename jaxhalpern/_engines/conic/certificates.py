@@ -20,7 +20,7 @@ from jaxhalpern._engines.conic.verdict import Triple
 from jaxhalpern._engines.status import Limits
 from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._linalg.lanes import highest, summed
-from jaxhalpern._plumbing.loops import repeat, scan
+from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, horizon
 
 _SPREAD = 16  # by this factor a sum may take on the rounding of larger ones
@@ -32,13 +32,13 @@ def proved(
 ) -> tuple[Array, Array]:
     """For each candidate, whether it proves emptiness, and whether it is a ray."""
 
-    def tested(_: None, at: Triple) -> tuple[None, tuple[Flags, Flags]]:
+    def tested(at: Triple) -> tuple[Flags, Flags]:
         empty = _is_empty(scaled, objective, at.z, limits)
         if scaled.problem.projects:
-            return None, (empty, empty & False)
-        return None, (empty, _is_ray(scaled, objective, limits, at.x, at.s))
+            return empty, empty & False
+        return empty, _is_ray(scaled, objective, limits, at.x, at.s)
 
-    return scan(tested, None, jax.tree.map(lambda *parts: jnp.stack(parts), *candidates))[1]
+    return jax.lax.map(tested, jax.tree.map(lambda *parts: jnp.stack(parts), *candidates))
 
 
 def _is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
