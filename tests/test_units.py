@@ -23,7 +23,7 @@ def x64_off():
     [
         (cp.log, 1, 1, [1e-9, 1e-6, 1e-3, 1, 1e4, 1e8, 1e10]),
         (lambda x: -cp.inv_pos(x), 0.5, 1, [1e-10, 1e-8, 1e-4, 1e-2, 1, 1e4, 1e8, 1e10]),
-        (lambda x: -cp.power(x, 3), -0.5, -1, [1e-8, 1e-6, 1e-4, 1, 1e4, 1e6, 1e8]),
+        (lambda x: -cp.power(x, 3), -0.5, -1, [1e-10, 1e-6, 1e-4, 1, 1e4, 1e8, 1e10]),
     ],
     ids=["log", "inverse", "cube"],
 )
@@ -37,6 +37,32 @@ def test_a_utility_of_dollars(utility, power, sign, budgets):
     value, slope = jax.value_and_grad(lambda a: a[0] ** power / jnp.sum(a**power))(weights)
     close(values, value, 1e-6)
     close(slopes, np.tile(slope, (len(budgets), 1)), 1e-6)
+    assert layer.solve(weights, np.float32(budgets)).steps.max() <= 20
+
+
+def test_a_quotient_of_unlike_sizes():
+    """Each line loses r·x²/v, and all voltages end on their limits."""
+    x, v, load, r = cp.Variable(4), cp.Variable(4), cp.Parameter(), np.arange(1.0, 5)
+    losses = r @ cp.hstack([cp.quad_over_lin(x[i], v[i]) for i in range(4)])
+    limits = [cp.sum(x) == load, v >= 1e5, v <= 2e5 * r**2]
+    layer = jh.CvxpyLayer(cp.Problem(cp.Minimize(losses), limits), [load], [x])
+    loads = np.float32([1e-3, 0.1, 10, 1e3, 1e8])
+    values, slopes = jax.jit(lambda b: jax.jvp(lambda b: layer(b)[0], (b,), (1 + 0 * b,)))(loads)
+    close([values / loads[:, None], slopes], np.tile(r / 10, (2, 5, 1)), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda r: cp.power(r, 4), lambda r: cp.power(cp.abs(r), 2.7, approx=False)],
+    ids=["tower", "power cone"],
+)
+def test_an_exact_fit_under_a_power(cost):
+    """The cost has no curvature where the box lets an entry reach its target."""
+    x, target, top = cp.Variable(4), cp.Parameter(4), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum(cost(x - target))), [x <= top])
+    layer, units = jh.CvxpyLayer(problem, [target, top], [x]), np.float32([1e-4, 1, 1e4])
+    jacobian = jax.jacrev(lambda unit: layer(unit * jnp.array([1.0, 2, 3, 7]), 4 * unit)[0])
+    close(jax.jit(jax.vmap(jacobian))(units), [[1, 2, 3, 4]] * 3, 1e-3)
 
 
 @pytest.mark.parametrize(

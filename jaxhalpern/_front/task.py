@@ -108,7 +108,8 @@ class Task(NamedTuple):
         sets = family(self.sets, self.shape, dtype, self.layout, coarsest=self.coarsest)
         ones = jnp.ones(self.shape[-1] - self.variables, dtype)
         matrix = ones if self.metric is None else cast(self.metric, dtype)
-        return dataclasses.replace(sets, quadratic=Quadratic(matrix, not self.minimises))
+        quadratic = Quadratic(matrix, not self.minimises, self.has_zeros is False)
+        return dataclasses.replace(sets, quadratic=quadratic)
 
     def _core(self) -> float:
         return core_of(eqx.filter_eval_shape(Task.conic_sets, self, self.data_dtype))

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.conic import derivative, multipliers, stages
 from jaxhalpern._engines.conic.derivative import Optimum
+from jaxhalpern._engines.conic.equilibration import proportions
 from jaxhalpern._engines.conic.problem import Objective, Problem
-from jaxhalpern._engines.conic.scaling import proportions
 from jaxhalpern._engines.conic.stages import Progress
 from jaxhalpern._engines.conic.system import condensing, plan_for
 from jaxhalpern._engines.rows import Bounds
@@ -42,7 +42,7 @@ class Prepared(NamedTuple):
 class _Memory(NamedTuple):
     variables: Float[Array, " own"]
     multipliers: Float[Array, " m"]
-    length: Float[Array, ""]
+    units: Float[Array, " n+own"]
 
 
 class _State(NamedTuple):
@@ -83,9 +83,7 @@ class InteriorPoint(AbstractMethod):
 
     def _blank(self, problem: Prepared) -> _Memory:
         zeros = jnp.zeros_like(problem.problem.costs)
-        return _Memory(
-            zeros[problem.coordinates :], jnp.zeros_like(problem.problem.offsets), zeros[0]
-        )
+        return _Memory(zeros[problem.coordinates :], jnp.zeros_like(problem.problem.offsets), zeros)
 
     def _start(self, problem: Prepared, anchor: Array, guess: Array, memory: _Memory) -> _State:
         return _State(guess, memory, first_status((problem.empty, Status.INFEASIBLE)), jnp.int32(0))
@@ -95,12 +93,10 @@ class InteriorPoint(AbstractMethod):
             (problem.problem, problem.proportions, limits),
             objective_of(problem.problem, anchor),
         )
-        x, z, length, status, steps = stages.run(shared, objective, _progress(*state))
+        x, z, units, status, steps = stages.run(shared, objective, _progress(*state))
         if problem.problem.projects:
             x = jnp.where(problem.problem.counted & jnp.all(z == 0), objective.center, x)
-        return _State(
-            x[: len(anchor)], _Memory(x[len(anchor) :], z, length[0]), status[0], steps[0]
-        )
+        return _State(x[: len(anchor)], _Memory(x[len(anchor) :], z, units), status[0], steps[0])
 
     def _advance(self, problem: Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
         """It cannot pause, so it runs again from the start, for one step more."""
@@ -121,18 +117,18 @@ class InteriorPoint(AbstractMethod):
             bounds.clip(state.value),
         )
         share = jnp.maximum(epsilon(x) ** _SNAP, 4 * problem.limits.allowance)
-        near = share * (state.memory.length * problem.proportions[:n] + jnp.abs(x))
+        near = share * (state.memory.units[:n] + jnp.abs(x))
         for start, bound in zip((0, rows), bounds, strict=True):
             holds = state.memory.multipliers[start : start + n] > 0
             x = jnp.where(holds & (jnp.abs(x - bound) <= near), bound, x)
         return x
 
     def _violation(self, sets: Family, state: _State, x: Array) -> Array:
-        return 0 * state.memory.length
+        return jnp.zeros((), x.dtype)
 
     def _optimum(self, problem: Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         found = _progress(value, memory, jnp.int32(0), jnp.int32(0))
-        return derivative.optimum(problem[:2], objective_of(problem.problem, anchor), found)
+        return derivative.optimum(problem.problem, objective_of(problem.problem, anchor), found)
 
     def _settles(self, sets: Family) -> bool:
         return eqx.filter_eval_shape(conic_form, sets).shrunk is not None
@@ -203,4 +199,4 @@ def objective_of(problem: Problem, anchor: Array, answer: Array | None = None) -
 
 def _progress(value: Array, memory: _Memory, status: Array, steps: Array) -> Progress:
     x = jnp.concatenate([value, memory.variables])
-    return Progress(x, memory.multipliers, memory.length[None], status[None], steps[None])
+    return Progress(x, memory.multipliers, memory.units, status[None], steps[None])

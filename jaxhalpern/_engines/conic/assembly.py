@@ -22,6 +22,7 @@ class Quadratic(NamedTuple):
 
     matrix: Float[Array, " n"] | Float[Array, "n n"] | Sparse
     projects: bool
+    positive: bool  # if it projects, whether no weight can be 0
 
 
 class _Placed(NamedTuple):
@@ -81,6 +82,7 @@ def standard_form(
         shrunk=jnp.concatenate(shrunk) if has_radii else None,
         hollow=Indices(hollow),
         projects=quadratic.projects,
+        definite=quadratic.projects and quadratic.positive and count == quadratic.matrix.shape[0],
     )
 
 

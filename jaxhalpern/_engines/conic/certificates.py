@@ -28,12 +28,12 @@ _ROUGH = 0.1  # of its terms: a sum below this counts as balanced on a face
 
 
 def proved(
-    scaled: Scaled, objective: Objective, limits: Limits, *candidates: Triple
+    scaled: Scaled, objective: Objective, limits: Limits, powers: Flags, *candidates: Triple
 ) -> tuple[Array, Array]:
     """For each candidate, whether it proves emptiness, and whether it is a ray."""
 
     def tested(at: Triple) -> tuple[Flags, Flags]:
-        empty = _is_empty(scaled, objective, at.z, limits)
+        empty = _is_empty(scaled, objective, at.z, limits, powers)
         if scaled.problem.projects:
             return empty, empty & False
         return empty, _is_ray(scaled, objective, limits, at.x, at.s)
@@ -41,7 +41,9 @@ def proved(
     return jax.lax.map(tested, jax.tree.map(lambda *parts: jnp.stack(parts), *candidates))
 
 
-def _is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) -> Flags:
+def _is_empty(
+    scaled: Scaled, objective: Objective, z: Slack, limits: Limits, powers: Flags
+) -> Flags:
     """Whether z proves that the sets miss each other, and by more than the rounding of their data.
 
     By Farkas' lemma any feasible x has z·b + (Aᵀz)·x ≥ 0. A sum in Aᵀz counts as 0 if the rounding
@@ -49,7 +51,7 @@ def _is_empty(scaled: Scaled, objective: Objective, z: Slack, limits: Limits) ->
     """
     problem = scaled.problem
     # The cones' constants can set units that are far below the size of the objective's minimiser.
-    free = jnp.where(problem.has_constants(), divide(objective.linear, curvatures(problem)), 0)
+    free = jnp.where(powers, divide(objective.linear, curvatures(problem)), 0)
     reach = jnp.abs(objective.center - free) / scaled.columns + 1
 
     def sums(z: Slack) -> tuple[Point, Point]:

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._linalg.lanes import contracted, highest, rows_at, summed
-from jaxhalpern._plumbing.numerics import epsilon
 
 Vector = Float[Array, "d m lanes"]
 Number = Float[Array, "1 m lanes"]
@@ -109,6 +108,10 @@ class Cone(eqx.Module):
     def balance(self, sizes: Vector) -> Vector:
         """A scaling whose proportions are near these, and which `in_units` can follow."""
         return jnp.ones_like(sizes)
+
+    def exponents(self, like: Vector) -> Vector:
+        """On the boundary, the product of the entries to these powers is about 1."""
+        return jnp.zeros_like(like)
 
     def in_units(self, units: Vector) -> "Cone":
         """The cone of the slacks in these units, which are a `balance` times a number."""
@@ -247,8 +250,6 @@ class Intervals(Cone):
 
 
 def positive(sizes: Array) -> Array:
-    """Sizes of one cone, raised so that none is negligible beside the largest, nor 0."""
+    """Sizes of one cone, where the largest stands in for a size of 0."""
     largest = highest(sizes)
-    return jnp.where(
-        sizes > epsilon(sizes) ** 2 * largest, sizes, jnp.where(largest > 0, largest, 1)
-    )
+    return jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))

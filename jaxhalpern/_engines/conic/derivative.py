@@ -19,18 +19,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxhalpern._engines.conic import finish, interior
-from jaxhalpern._engines.conic.cones import Intervals
+from jaxhalpern._engines.conic.cones import Cone, Intervals, Operator
+from jaxhalpern._engines.conic.equilibration import length_of
 from jaxhalpern._engines.conic.interior import Flags
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._engines.conic.scaling import (
-    Number,
-    Scaled,
-    curvatures,
-    first_units,
-    length_of,
-    scaled,
-    units_at,
-)
+from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures, scaled
 from jaxhalpern._engines.conic.stages import Progress, programme_of
 from jaxhalpern._engines.conic.system import Solve, grams_of
 from jaxhalpern._engines.status import Limits
@@ -44,6 +37,7 @@ _NOISE, _DOUBT = 8, 1e-3  # the roundings in a residual, and the relative error 
 _SLOW = 0.05  # of the last change of x: a round that leaves more needs another regularisation
 _RISE, _MOST_RISES = 1e3, 2  # of that
 _YIELD = 5e-3  # refinement then tells rows apart from about 100 roundings of float32 on
+_NEARLY, _TIE = 1e-2, 300  # of its unit: a slack that is nearly 0; and its weight, in ridges
 _TIGHT = 0.8  # the power of ε within which a constraint without a multiplier counts as active
 _ROOM = 0.375  # the power of ε, times √μ, by which the central path's limits give way
 
@@ -69,11 +63,9 @@ class Optimum(NamedTuple):
 
 
 @across_lanes
-def optimum(shared: tuple[Problem, Point], objective: Objective, found: Progress) -> Optimum:
-    """For an answer. The second array has the `proportions`."""
-    (problem, proportions), x = shared, found.x
-    first = first_units(problem, proportions, found.length)
-    columns = units_at(problem, objective, first, x, found.z)
+def optimum(problem: Problem, objective: Objective, found: Progress) -> Optimum:
+    """For an answer."""
+    x, columns = found.x, found.columns
     problem, _, _, rows, energy = scaled(problem, [], objective, columns)
     sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
     s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
@@ -182,6 +174,27 @@ def _refined(
     return (jnp.where(failed, jnp.nan, unit * dx), unit * dz), end.creeps
 
 
+def _jacobians(problem: Problem, found: Optimum) -> list[Operator]:
+    """Those of the projection onto the cones.
+
+    A power has no curvature at 0, so they leave an exact fit under one undecided. The barrier would
+    hold the slacks that are nearly 0. So in a problem with a power, those get a least
+    weight. Of a curved cone only the directions along which it bends do, which come last.
+    """
+    jacobians = problem.linearised(found.s - found.z)[1]
+    if len(problem.cones) == 1 or problem.definite:
+        return jacobians
+    powers = jnp.any(problem.constants() != 0, 0)[None, None]
+
+    def held(cone: Cone, J: Operator, s: Array) -> Operator:
+        most = 1 - (powers & ~cone.contains(s)).astype(s.dtype) * _TIE * interior.ridge_for(s)
+        if J.rest is not None:
+            return J._replace(rest=jnp.minimum(J.rest, most))
+        return J._replace(values=J.values.at[-1:].min(most))
+
+    return problem.each(held, jacobians, found.s - _NEARLY * problem.unit())
+
+
 @across_lanes
 def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair:
     """Solve the symmetric system at an answer.
@@ -190,10 +203,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
     long as x creeps. If that never helps, x is not unique, and the first δ serves best.
     """
     problem, limits = shared[0].in_units(found.rows), shared[1]
-    units, jacobians = (
-        found.scaled(problem, grams_of(problem)),
-        problem.linearised(found.s - found.z)[1],
-    )
+    units, jacobians = found.scaled(problem, grams_of(problem)), _jacobians(problem, found)
 
     def settle(ds: Slack, dz: Slack) -> Pair:
         kept = problem.map(lambda cone, J, dv: cone.times(J, dv), jacobians, ds - dz)

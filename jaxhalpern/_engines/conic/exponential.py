@@ -13,6 +13,7 @@ exp(ρ − shift) instead, and the normals in −exp(shift − ρ).
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxhalpern._engines.conic.cones import Number, Vector, positive
@@ -50,6 +51,9 @@ class Exponential(Nonsymmetric):
     def balance(self, sizes: Vector) -> Vector:
         first, last = jnp.split(positive(jnp.concatenate([highest(sizes[:2]), sizes[2:]])), 2)
         return jnp.concatenate([first, first, last])
+
+    def exponents(self, like: Vector) -> Vector:
+        return np.array([1, -1, 0], like.dtype)[:, None, None] + jnp.zeros_like(like)
 
     def in_units(self, units: Vector) -> "Exponential":
         return Exponential(self.shape, jnp.log(units[2:] / units[:1]))

@@ -112,6 +112,9 @@ class Power(Nonsymmetric):
         projection = jnp.where(curved, unit * signs * jnp.exp(logs), jnp.where(inside, v, 0 * v))
         return projection, (framed(ray, normal), curved)
 
+    def exponents(self, like: Vector) -> Vector:
+        return jnp.concatenate([self._powers, -jnp.ones_like(self.alpha)])
+
     def balance(self, sizes: Vector) -> Vector:
         pair = positive(sizes[:2])
         return jnp.concatenate([pair, jnp.exp(self._log_mean(pair))])

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.conic.cones import Cone, Operator
 from jaxhalpern._engines.conic.matrices import Matrix, entrywise
+from jaxhalpern._linalg.lanes import highest
 from jaxhalpern._plumbing.numerics import stored
 
 Point = Float[Array, "n lanes"]
@@ -43,6 +44,7 @@ class Problem(eqx.Module):
     shrunk: Bool[Array, "m lanes"] | None  # the entries of a radius of 0, or of equal limits
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
     projects: bool = eqx.field(static=True)  # a projection, judged by distance; else `minimize`
+    definite: bool = eqx.field(static=True)  # a projection in which every variable counts
 
     @property
     def n(self) -> int:
@@ -125,14 +127,12 @@ class Problem(eqx.Module):
         """The multipliers that go with it on the central path."""
         return self.map(lambda cone, b: cone.dual_unit(b), self.offsets)
 
-    def constants(self) -> Bool[Array, "m lanes"]:
-        """The curved cones' entries without a variable, such as the 1 in x² ≤ 1·t."""
+    def constants(self) -> Slack:
+        """The curved cones' entries without a variable, such as the 1 in x² ≤ 1·t, and else 0."""
+        if len(self.cones) == 1:
+            return jnp.zeros_like(self.offsets[:, :1])
         terms = self.row_sums(jnp.ones_like(self.costs[:, :1]), jnp.abs)
-        return self.curved() & (terms == 0) & (self.offsets != 0)
-
-    def has_constants(self) -> Bool[Array, "1 lanes"]:
-        """Whether there are any, as there are if the problem has a power or a logarithm."""
-        return jnp.any(self.constants(), 0, keepdims=True)
+        return jnp.where(self.curved() & (terms == 0), self.offsets, 0)
 
     def equations(self) -> Bool[Array, "m lanes"]:
         """The entries that must be 0."""
@@ -150,9 +150,9 @@ class Problem(eqx.Module):
         """All entries but those of infinite limits."""
         return self.inequalities() | self.equations()
 
-    def pooled(self, sizes: Slack) -> Slack:
-        """For each entry, the largest size within its constraint."""
-        return self.map(lambda cone, sizes: cone.pooled(sizes), sizes)
+    def pooled(self, sizes: Slack, reduce: Callable[[Array], Array] = highest) -> Slack:
+        """For each entry, the largest size within its constraint, or another reduction."""
+        return self.map(lambda cone, sizes: cone.pooled(sizes, reduce), sizes)
 
     def linearised(self, v: Slack) -> tuple[Slack, list[Operator]]:
         """The projection onto the cones, and its Jacobian."""

@@ -14,20 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxhalpern._engines.conic import certificates, interior
+from jaxhalpern._engines.conic.equilibration import first_units
 from jaxhalpern._engines.conic.finish import LEAST_TERMS, finished
 from jaxhalpern._engines.conic.interior import Iterate, Programme
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
-from jaxhalpern._engines.conic.scaling import (
-    Flags,
-    Number,
-    Scaled,
-    first_units,
-    is_carried,
-    is_unseen,
-    length_of,
-    scaled,
-    units_at,
-)
+from jaxhalpern._engines.conic.rescaling import revealed
+from jaxhalpern._engines.conic.scaling import Flags, Number, Scaled, scaled
 from jaxhalpern._engines.conic.system import grams_of
 from jaxhalpern._engines.conic.verdict import Conditions, Triple
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status
@@ -62,11 +54,11 @@ def _is_relaxed(stage: Array) -> Flags:
 
 
 class Progress(NamedTuple):
-    """A solve, as its caller sees it. A length of 0 marks a cold start."""
+    """A solve, as its caller sees it. Units of 0 mark a cold start."""
 
     x: Point
     z: Slack
-    length: Number
+    columns: Point  # the units of the variables
     status: Int[Array, "1 lanes"]
     steps: Int[Array, "1 lanes"]
 
@@ -74,7 +66,6 @@ class Progress(NamedTuple):
 class _State(NamedTuple):
     progress: Progress
     at: Iterate  # in the problem's own units
-    columns: Point  # the units of the variables
     stage: Int[Array, "1 lanes"]
     pressed: Flags  # the multipliers have diverged
     feasible: Flags
@@ -86,6 +77,7 @@ class _Setting(NamedTuple):
     objective: Objective
     limits: Limits
     columns: Point  # the first units of the variables
+    powers: Flags  # see `first_units`
 
     def scaled(self, columns: Point) -> Scaled:
         return scaled(self.problem, self.grams, self.objective, columns)
@@ -119,7 +111,9 @@ class _Descent(NamedTuple):
     steps: Int[Array, "1 lanes"]
 
 
-def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interior.State) -> Flags:
+def _is_suspect(
+    programme: Programme, old: _State, setting: _Setting, state: interior.State
+) -> Flags:
     """Whether the run heads for a certificate of infeasibility or of unboundedness.
 
     Either τ is negligible beside x and z, or z is so large that its rounding exceeds the gradient
@@ -127,10 +121,11 @@ def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interi
     only once the sets have been relaxed. A minimisation tests x in the same way, for a ray. Poor
     units of a power also make z large, so a problem with one gets a fresh run without that test.
     """
+    limits = setting.limits
     (at, left), stage, rounding = state[:2], old.stage, _ACCIDENT * limits.rounding
     x, z, push, curving = (highest(jnp.abs(v)) for v in (at.x, at.z, left.push, left.curving))
     net, bare = jnp.maximum(curving, programme.force() * at.tau), stage == Stage.FEASIBILITY
-    retried = (stage == Stage.AFRESH) & programme.scaled.problem.has_constants()
+    retried = (stage == Stage.AFRESH) & setting.powers
     accident = ~(bare | old.pressed | _is_relaxed(stage) | retried) & (rounding * z > net)
     proves = (limits.rounding * z > push) & (-summed(programme.b * at.z) > _ACCIDENT * push)
     accident |= bare & proves
@@ -142,13 +137,13 @@ def _is_suspect(programme: Programme, old: _State, limits: Limits, state: interi
 
 def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
     """The stage's run."""
-    (_, _, objective, limits, _), problem = setting, units.problem
+    objective, limits, problem = setting.objective, setting.limits, units.problem
     stage, eps = old.stage, epsilon(old.at.x)
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
     own = (problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
     # Beside a constant, one entry's rounding can be larger than all of another.
     apart, together = (own, setting.problem.unit()), (problem.pooled(own), problem.unit())
-    terms, inwards = select(problem.has_constants(), apart, together)
+    terms, inwards = select(setting.powers, apart, together)
     room = jnp.where(_is_relaxed(stage), limits.allowance * terms, 0)
     share = jnp.where(stage == Stage.FIRST, 1, jnp.minimum(terms + LEAST_TERMS, 1))
     compliance = jnp.maximum(share * first.compliance, room / 100)
@@ -159,7 +154,7 @@ def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _De
         compliance=jnp.where(problem.equations() & ~bare & (stage != Stage.AFRESH), compliance, 0),
     )
     goal = eps ** jnp.where(stage == Stage.FIRST, _NEAR, _DEEPEST + 0 * old.at.tau)
-    is_suspect = functools.partial(_is_suspect, programme, old, limits)
+    is_suspect = functools.partial(_is_suspect, programme, old, setting)
 
     def is_done(state: interior.State) -> Flags:
         at, left = state[:2]
@@ -195,23 +190,24 @@ def _binding(units: Scaled, s: Slack, z: Slack) -> Slack:
 
 def _proceeded(setting: _Setting, old: _State) -> _State:
     """One stage."""
-    (problem, _, objective, limits, _), (x, z, length, _, steps) = setting, old.progress
+    (problem, _, objective, limits, *_), (x, z, last, _, steps) = setting, old.progress
     stage, live = old.stage, setting.is_live(old.progress)
     warm, bare, no = live & (stage == Stage.WARM), stage == Stage.FEASIBILITY, live & False
-    before = select(bare, setting.columns, old.columns)
+    before = select(bare, setting.columns, last)
     at, offsets, diverges, pressed, taken = _descended(
         setting, setting.scaled(before), old, live & ~warm
     )
     usable, pressed = live & ~(warm | bare | diverges), pressed | old.pressed
     reached = select(bare, (x, z), (objective.center + at.x / at.tau, at.z / at.tau))
+    end = *reached, summed(at.s * reached[1])
+    columns, seen, blind = revealed(problem, objective, setting.columns, before, end)
     # A run also seems to diverge if a power or a logarithm is far from its unit.
-    misfit = live & (diverges | bare) & is_carried(problem, *reached)[0]
-    x, z = select(usable | misfit, reached, (x, z))
-    unseen, blind = is_unseen(problem, setting.columns, before, x, z, summed(at.s * z))
+    misfit, blind = live & (diverges | bare) & setting.powers, usable & blind
     # An objective that even a deep run has not seen is 0, and so gives no units.
-    blind, void = usable & blind, usable & unseen & ~blind & (stage > Stage.FIRST)
-    columns = units_at(problem, objective, setting.columns, x, jnp.where(void, 0, z), blind)
-    usable &= ~blind
+    tells = misfit | blind | (usable & (seen | (setting.powers & (stage == Stage.FIRST))))
+    columns = select(tells, columns, jnp.minimum(before, setting.columns))
+    x, z = select(usable | misfit, reached, (x, z))
+    columns, usable = jnp.maximum(columns, jnp.abs(x - objective.center)), usable & ~blind
     units = setting.scaled(select(bare | diverges, jnp.maximum(before, setting.columns), columns))
 
     # If the run has diverged, the finish refines a certificate, which solves the conditions with
@@ -235,9 +231,11 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         judged = conditions.judged(iterate, *conditions.residuals(iterate), None)
         judged = judged._replace(at=iterate._replace(z=_binding(units, at.s, z)))
         best = select(usable & (stage > Stage.FIRST) & ~sure & judged.good, judged, found)
-        usual, loose = limits.usual(1 + 0 * length), _TOUCHING * jnp.sqrt(limits.allowance)
-        allowed = jnp.where(pressed & (large | ~problem.has_constants()), loose, usual)
-        empty, ray = certificates.proved(units, objective, limits, Triple(*at[:3]), found.at)
+        usual, loose = limits.usual(1 + 0 * units.energy), _TOUCHING * jnp.sqrt(limits.allowance)
+        allowed = jnp.where(pressed & (large | ~setting.powers), loose, usual)
+        empty, ray = certificates.proved(
+            units, objective, limits, setting.powers, Triple(*at[:3]), found.at
+        )
         return (
             best.at,
             (sure | (best.good & (stage > Stage.FIRST)))
@@ -251,6 +249,7 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     solved, steps = good & (usable | warm), steps + taken + more
     touches = (stage == Stage.AFRESH) & ~old.pressed & (pressed | large)
     again = blind | (misfit & (stage >= Stage.AFRESH) & (highest(columns / before) > _GROWTH))
+    again &= taken > 0  # or else the step limit would not end the loop
     ends = (stage >= Stage.AFRESH) & ~(touches | again)
     pressed = (pressed & ~misfit) | (touches & ~again)
     status = first_status(
@@ -265,21 +264,22 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
         otherwise=stage + 1,
     )
     x, z = select(solved, (answer.x, answer.z), select(warm, (objective.center, 0 * z), (x, z)))
-    progress = Progress(x, z, length, status, steps)
-    columns, feasible = select(warm, old.columns, columns), old.feasible | (bare & ~diverges)
-    return select(live, _State(progress, at, columns, following, pressed, feasible), old)
+    progress = Progress(x, z, select(warm & ~solved, setting.columns, columns), status, steps)
+    feasible = old.feasible | (bare & ~diverges)
+    return select(live, _State(progress, at, following, pressed, feasible), old)
 
 
 @across_lanes
 def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Progress) -> Progress:
     """Go on from `start` if that is `RUNNING`. The second array has the `proportions`."""
-    (problem, proportions, limits), warm = shared, start.length > 0
-    limits, length = Limits(*(x[None] for x in limits)), length_of(problem, objective, proportions)
-    columns = first_units(problem, proportions, length)
-    setting = _Setting(problem, grams_of(problem), objective, limits, columns)
-    start = start._replace(x=jnp.where(warm, start.x, objective.center), length=length)
+    (problem, proportions, limits), warm = shared, start.columns[:1] > 0
+    limits = Limits(*(x[None] for x in limits))
+    first, powers = first_units(problem, objective, proportions)
+    setting = _Setting(problem, grams_of(problem), objective, limits, first, powers)
+    columns = jnp.where(start.columns > 0, jnp.minimum(start.columns, first), first)
+    start = start._replace(x=jnp.where(warm, start.x, objective.center), columns=columns)
     stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    at, no = Iterate(start.x, start.z, start.z, length, length), warm & False
-    state = _State(start, at, columns, stage, no, no)
+    at, no = Iterate(start.x, start.z, start.z, first[:1], first[:1]), warm & False
+    state = _State(start, at, stage, no, no)
     proceed = functools.partial(_proceeded, setting)
     return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress

@@ -99,6 +99,9 @@ class Lorentz(Cone):
             frame[::-1], (values[::-1] > 0).astype(v.dtype), _slope(high, low)
         )
 
+    def exponents(self, like: Vector) -> Vector:
+        return self.unit(like) / 2 - (1 - self.unit(like)) / max(len(like) - 2, 1)
+
     def balance(self, sizes: Vector) -> Vector:
         u, v = jnp.split(positive(sizes[:2]), 2)
         return jnp.concatenate([jnp.sqrt(u / v), jnp.sqrt(v / u), jnp.ones_like(sizes[2:])])

@@ -1,0 +1,62 @@
+"""The units that the end of a run reveals.
+
+A curved cone can state a power, a quotient or a logarithm, whose value and argument differ in size
+by any factor. The data does not always tell their units, but a run does. Its *work* is the largest
+term of z·(A x + b). Over its unit, a variable's forces or its curvature should do that much work.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
+from jaxhalpern._engines.conic.scaling import Flags, Number, curvatures
+from jaxhalpern._linalg.lanes import highest
+
+_SEEN = 1e-3  # of the work: a gap that does not hide the objective
+_FAINT, _FALLING = 1e-6, 1e-2  # of its first unit and of its last: a value that seems to be 0
+
+
+class Revealed(NamedTuple):
+    """If the gap is as large as the work, the objective is 0, or else it is tiny."""
+
+    units: Point  # at most the first ones
+    seen: Flags  # the gap is far less
+    blind: Flags  # it is not, and the objective cannot be 0
+
+
+def revealed(
+    problem: Problem,
+    objective: Objective,
+    first: Point,
+    last: Point,
+    end: tuple[Point, Slack, Number],
+) -> Revealed:
+    """By a run in the `last` units, whose `end` is x, z and the gap.
+
+    The coordinates of a projection fall together, as its distance sets their proportions.
+    """
+    (x, z, gap), no = end, jnp.zeros_like(first[:1], bool)
+    if len(problem.cones) == 1:
+        return Revealed(first, ~no, no)
+    forces = problem.column_sums(z, jnp.abs)
+    work = jnp.maximum(highest(forces * jnp.abs(x)), highest(jnp.abs(problem.offsets * z)))
+    units = work / jnp.maximum(forces, jnp.sqrt(work * curvatures(problem)))
+    if problem.projects:
+        extent = jnp.where(problem.counted, jnp.abs(x) + jnp.abs(objective.center), 0)
+        together = highest(extent / first) * first
+        units = together if problem.definite else jnp.where(problem.counted, together, units)
+    units = jnp.where((units > 0) & (units < first), units, first)
+    if problem.projects:
+        return Revealed(units, ~no, no)
+    seen = gap <= _SEEN * work
+    return Revealed(units, seen, ~seen & _is_tiny(problem, first, last, x))
+
+
+def _is_tiny(problem: Problem, first: Point, last: Point, x: Point) -> Flags:
+    """Whether entries that seem to be 0 still fall, and their cones do not let them reach it."""
+    s = problem.times(x) + problem.offsets
+    faint = jnp.abs(s) <= _FAINT * problem.row_sums(first, jnp.abs)
+    falling = faint & (jnp.abs(s) <= _FALLING * problem.row_sums(last, jnp.abs))
+    face = problem.map(lambda cone, *rest: cone.face(*rest), s, falling)
+    return jnp.any(problem.curved() & ~faint & (face == 0), 0, keepdims=True)
