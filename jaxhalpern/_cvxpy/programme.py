@@ -21,6 +21,7 @@ from scipy import sparse
 from jaxhalpern._cvxpy.affine import AffineMap, Numbers, summing
 from jaxhalpern._cvxpy.cones import without_absolute_values
 from jaxhalpern._cvxpy.objective import Objective, without_copies
+from jaxhalpern._cvxpy.openings import Opening, directions, of_bounds, opening_of
 from jaxhalpern._cvxpy.parameters import Theta, distinct, places_of
 from jaxhalpern._cvxpy.reduction import Reduced, owners, reduced
 from jaxhalpern._cvxpy.sets import limits_of
@@ -52,6 +53,7 @@ class _Group(NamedTuple):
     kind: _Kind
     map: AffineMap
     parameters: tuple[np.ndarray, ...]
+    opening: Opening | None
 
 
 class Programme(NamedTuple):
@@ -60,6 +62,7 @@ class Programme(NamedTuple):
     objective: Objective
     groups: list[_Group]
     bounds: tuple[AffineMap, np.ndarray]  # and which of them are equations
+    opening: Opening  # of the variables that have bounds
     n: int
     variables: int
     outputs: sparse.coo_array  # from the point and the groups' multipliers
@@ -122,12 +125,16 @@ class Programme(NamedTuple):
         with at_once():  # known limits need no derivative
             lower, upper = (limit[bounded] for limit in bounds)
         model.within(entries, lower, upper)
-        for ((kind, size), map, parameters), b in zip(self.groups, offsets, strict=True):
+        if (rates := self.opening(theta, upper)) is not None:
+            model.opens(jnp.where(lower == upper, 1, rates))
+        for ((kind, size), map, parameters, opening), b in zip(self.groups, offsets, strict=True):
             x = Expression(map.rows, map.columns, map.values(theta), b)
             if kind is Intervals:
                 model.within(x, 0, np.inf if size else 0, equal=not size)
             else:
                 model.require(kind, x, *parameters, size=size)
+            if opening and (rates := opening(theta, b)) is not None:
+                model.opens(rates)
         return Described(model.description())
 
 
@@ -165,15 +172,19 @@ def _presolved(found: Reduced, primal: Any, dual: Any) -> Programme:
     map = found.rows._replace(columns=numbering[found.rows.columns])
 
     bounds = (equations | (kinds == cp.NonNeg)) & map.are_bounds & free & ~gone
+    signs = directions(map, kinds == cp.NonNeg, equations)
     groups, changes = [], [sparse.csr_array((0, len(kinds)))]
     for kind, change, parameters in _grouped(found.cones, ~(gone | bounds)):
-        groups.append(_Group(kind, map.mapped(change), parameters))
+        own = map.mapped(change)
+        opening = opening_of(own, signs, kind == _INEQUALITY) if kind[0] is Intervals else None
+        groups.append(_Group(kind, own, parameters, opening))
         changes.append(change)
     outputs = sparse.hstack([primal[:, order[:n]], dual @ sparse.vstack(changes).T], "coo")
     return Programme(
         objective.renumbered(numbering),
         groups,
         (map.only(bounds), equations[bounds]),
+        of_bounds(map.only(bounds), signs),
         n,
         int(np.sum(~copies)),
         outputs,

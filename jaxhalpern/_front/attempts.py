@@ -150,9 +150,8 @@ class Attempts(NamedTuple):
         to_origin = failed & vanished & (last.pulls < _MOST_PULLS)
         origin = to_origin | ((last.pulls > 1) & (size <= rtol * reach))
         memory = self.method._amplified(found._memory, jnp.where(again, divide(distance, reach), 1))
-        found = dataclasses.replace(
-            found, _memory=select(again & (reach == 0), old._memory, memory)
-        )
+        in_vain = again & ((reach == 0) | (size <= rtol * reach))
+        found = dataclasses.replace(found, _memory=select(in_vain, old._memory, memory))
         found = select(
             to_origin | (failed & ~was_loose), dataclasses.replace(old, steps=found.steps), found
         )

@@ -40,7 +40,7 @@ def solution_of(task: Task, x: Array, init: Solution | None, report: bool) -> So
 
     The rule stands outside `jit`, so that an eager call and its gradient share one compiled solve.
     """
-    given, wanted = (task, x, init), Wanted(report, optimum=False)
+    given, wanted = (task, x, init), Wanted(report, optimum=False, in_sets=False)
     if is_concrete(given):
         return forward(*given, wanted)[0]
     return _with_rule(*jax.tree.map(canonical, given), wanted=wanted)[0]
@@ -62,7 +62,8 @@ def _rule(primals: Any, tangents: Any, wanted: Wanted) -> tuple[Any, Any]:
     if task.variables or task.minimises or task.has_zeros:
         # A warm start may leave a variable that is not unique on a bound, which would then hold it.
         init = None
-    found = _with_rule(task, x, init, wanted=wanted._replace(optimum=True))
+    in_sets = wanted.in_sets or bool(jax.tree.leaves(tangents[0].sets))
+    found = _with_rule(task, x, init, wanted=wanted._replace(optimum=True, in_sets=in_sets))
     changes = tangents[0].sets, tangents[0].metric, tangents[1]
     tangent = _tangent(task, x, constant(Wanted(report=False).of(found)), changes)
     found = wanted.of(found)

@@ -28,6 +28,7 @@ class Wanted(NamedTuple):
 
     report: bool = True  # the rest of the `Solution`
     optimum: bool = True  # what a derivative needs
+    in_sets: bool = True  # that is one in the sets' parameters
 
     def of(self, found: tuple[Solution, Any]) -> tuple[Solution, Any]:
         """With None for the other parts."""
@@ -81,7 +82,7 @@ def _widened(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tup
 
 def _in_chunks(task: Task, x: Array, init: Solution | None, wanted: Wanted) -> tuple[Solution, Any]:
     def solve(run: Run, item: Any) -> tuple[Solution, Any]:
-        return wanted.of(_solve(run, item))
+        return wanted.of(_solve(run.one_sided() if wanted.in_sets else run, item))
 
     job = jobs.Job(prepare if init is None else prepare_warm, solve, task.footprint())
     return jobs.run(job, task, (x, init), x.shape[:-1])

@@ -44,6 +44,11 @@ class Run(NamedTuple):
         given = given if self.ignored is None else jnp.where(self.ignored, 0, given)
         return self.solver.checked(self._forward(given), self._is_valid())[:2]
 
+    def one_sided(self) -> "Run":
+        """For a derivative in the sets, whose parameters may be at a limit of their range."""
+        problem = self.solver.method._one_sided(self.solver.problem)
+        return self._replace(solver=self.solver._replace(problem=problem))
+
     def _is_valid(self) -> Bool[Array, ""]:
         return ~functools.reduce(jnp.logical_or, self.faults)
 

@@ -62,9 +62,12 @@ jax.export.register_pytree_node_serialization(
 
 
 def packed(memory: Any) -> dict[str, Array]:
-    """A method's memory as arrays by name, which any library can store. None is empty."""
-    leaves = jax.tree.leaves_with_path(memory)
-    return {_name(path): leaf for path, leaf in leaves if leaf.size}
+    """A method's memory as arrays by name, which any library can store. None is empty.
+
+    A field that is called `transient` is left out.
+    """
+    named = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(memory)}
+    return {name: x for name, x in named.items() if x.size and not name.startswith("transient")}
 
 
 def unpacked(arrays: dict[str, Array], like: Any) -> Any:

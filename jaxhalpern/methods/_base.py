@@ -104,6 +104,10 @@ class AbstractMethod(eqx.Module):
     def _optimum(self, problem: Any, anchor: Array, value: Array, memory: Any) -> Any:
         return None
 
+    def _one_sided(self, problem: Any) -> Any:
+        """The problem for a run whose optimum must serve a derivative in the sets."""
+        return problem
+
     def _settles(self, sets: Family) -> bool:
         """Whether a derivative in these sets needs `_settled`."""
         return False

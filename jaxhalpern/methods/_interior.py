@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.conic import derivative, multipliers, stages
+from jaxhalpern._engines.conic import derivative, stages, widening
 from jaxhalpern._engines.conic.derivative import Optimum
 from jaxhalpern._engines.conic.equilibration import proportions
 from jaxhalpern._engines.conic.problem import Objective, Problem
@@ -37,12 +37,14 @@ class Prepared(NamedTuple):
     empty: Bool[Array, ""]
     limits: Limits  # only their roundings count
     coordinates: int
+    widens: bool = False
 
 
 class _Memory(NamedTuple):
     variables: Float[Array, " own"]
     multipliers: Float[Array, " m"]
     units: Float[Array, " n+own"]
+    transient: tuple[Array, Array] | None  # what `widening.run` finds for the derivative
 
 
 class _State(NamedTuple):
@@ -82,21 +84,21 @@ class InteriorPoint(AbstractMethod):
         return not sets.quadratic.projects
 
     def _blank(self, problem: Prepared) -> _Memory:
-        zeros = jnp.zeros_like(problem.problem.costs)
-        return _Memory(zeros[problem.coordinates :], jnp.zeros_like(problem.problem.offsets), zeros)
+        x, z = jnp.zeros_like(problem.problem.costs), jnp.zeros_like(problem.problem.offsets)
+        return _Memory(x[problem.coordinates :], z, x, (z, z) if problem.widens else None)
 
     def _start(self, problem: Prepared, anchor: Array, guess: Array, memory: _Memory) -> _State:
         return _State(guess, memory, first_status((problem.empty, Status.INFEASIBLE)), jnp.int32(0))
 
     def _finish(self, problem: Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
-        shared, objective = (
-            (problem.problem, problem.proportions, limits),
-            objective_of(problem.problem, anchor),
-        )
-        x, z, units, status, steps = stages.run(shared, objective, _progress(*state))
+        objective = objective_of(problem.problem, anchor)
+        given = (problem.problem, problem.proportions, limits), objective, _progress(*state)
+        found, nearby = widening.run(*given) if problem.widens else (stages.run(*given), None)
+        x, z, units, status, steps = found
         if problem.problem.projects:
             x = jnp.where(problem.problem.counted & jnp.all(z == 0), objective.center, x)
-        return _State(x[: len(anchor)], _Memory(x[len(anchor) :], z, units), status[0], steps[0])
+        memory = _Memory(x[len(anchor) :], z, units, nearby)
+        return _State(x[: len(anchor)], memory, status[0], steps[0])
 
     def _advance(self, problem: Prepared, anchor: Array, limits: Limits, state: _State) -> _State:
         """It cannot pause, so it runs again from the start, for one step more."""
@@ -107,7 +109,8 @@ class InteriorPoint(AbstractMethod):
         return state.memory
 
     def _amplified(self, memory: _Memory, factor: Array) -> _Memory:
-        return memory._replace(multipliers=factor * memory.multipliers)
+        nearby = memory.transient and (memory.transient[0], factor * memory.transient[1])
+        return memory._replace(multipliers=factor * memory.multipliers, transient=nearby)
 
     def _onto_bounds(self, problem: Prepared, state: _State, bounds: Bounds) -> Array:
         """The bounds are the first rows."""
@@ -128,13 +131,12 @@ class InteriorPoint(AbstractMethod):
 
     def _optimum(self, problem: Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         found = _progress(value, memory, jnp.int32(0), jnp.int32(0))
-        return derivative.optimum(problem.problem, objective_of(problem.problem, anchor), found)
+        return derivative.optimum(
+            problem.problem, objective_of(problem.problem, anchor), found, memory.transient
+        )
 
-    def _settles(self, sets: Family) -> bool:
-        return eqx.filter_eval_shape(conic_form, sets).shrunk is not None
-
-    def _settled(self, problem: Prepared, anchor: Array, optimum: Optimum) -> Optimum:
-        return multipliers.settled(problem.problem, optimum)
+    def _one_sided(self, problem: Prepared) -> Prepared:
+        return problem._replace(widens=problem.problem.opening is not None)
 
     def _differentiator(self, sets: Family, exact: bool = True) -> Differentiator:
         problem = conic_form(sets, not exact)

@@ -79,4 +79,4 @@ class _Thresholded(ClosedForm):
         least = jnp.where(self.set.radius < jnp.inf, 0, -jnp.inf)
         model.within(stacked([sizes - offset, sizes + offset]), least)
         model.within(sizes.sum(), -jnp.inf, self.set.radius)
-        model.has_radius(self.set.radius)
+        model.opens(self.set.radius == 0)

@@ -89,6 +89,7 @@ class _Dilated(ClosedForm):
         if self.set._is_nuclear:
             blocks = model.variables(len(diagonal))
             model.within(blocks[diagonal].sum(), -np.inf, 2 * radius)
+            model.opens(radius == 0)
         else:
             blocks = model.constant(radius)[np.zeros(len(diagonal), int)] * diagonal.astype(
                 radius.dtype
@@ -97,4 +98,4 @@ class _Dilated(ClosedForm):
         entries = stacked([x * bounded.astype(radius.dtype), blocks])[places]
         model.require(PositiveSemidefinite, entries * factors.astype(radius.dtype))
         if not self.set._is_nuclear:
-            model.has_radius(radius)
+            model.opens(radius == 0)

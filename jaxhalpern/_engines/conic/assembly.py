@@ -40,7 +40,7 @@ class _Group(NamedTuple):
     values: Array
     offsets: Array
     hollow: np.ndarray
-    shrunk: Array
+    opening: Array
 
 
 def standard_form(
@@ -69,8 +69,7 @@ def standard_form(
     linear = jnp.concatenate([own.linear.ravel() for own, _ in stacks])
     squares = jnp.concatenate([own.quadratic.ravel() for own, _ in stacks])
     hollow = np.r_[np.arange(count) >= quadratic.matrix.shape[0], groups[0].hollow]
-    has_radii = any(x.radius is not None for own, _ in stacks for x in own.constraints)
-    shrunk = [jnp.tile(group.shrunk, group.cone.shape[0]) for group in groups]
+    opens = any(x.opening is not None for own, _ in stacks for x in own.constraints)
     return Problem(
         cones=tuple(group.cone for group in groups),
         matrices=tuple(matrices),
@@ -79,7 +78,7 @@ def standard_form(
         quadratic=matrix,
         costs=jnp.pad(linear, (n, 0)),
         counted=jnp.pad(counted, (0, count - len(counted))),
-        shrunk=jnp.concatenate(shrunk) if has_radii else None,
+        opening=jnp.concatenate([group.opening.ravel() for group in groups]) if opens else None,
         hollow=Indices(hollow),
         projects=quadratic.projects,
         definite=quadratic.projects and quadratic.positive and count == quadratic.matrix.shape[0],
@@ -120,19 +119,21 @@ def _group(kind: Any, each: list[_Placed]) -> _Group:
     ]
     hollow = np.repeat([x.is_equation for x in constraints], counts)
     pairs = zip(constraints, counts, strict=True)
-    shrunk = jnp.concatenate(
-        [np.zeros(m, bool) if x.radius is None else x.radius.ravel() == 0 for x, m in pairs]
-    )
+    rates = jnp.concatenate(
+        [np.zeros(m, values.dtype) if x.opening is None else x.opening.ravel() for x, m in pairs]
+    )[None]
     offsets = jnp.concatenate([x.offset.reshape(-1, d) for x in constraints]).T
     if kind is not Intervals:
         cone = kind(offsets.shape, *(x[None] for x in parameters))
-        return _Group(cone, places, values, offsets, hollow, shrunk)
+        unit = kind(offsets.shape, *(x[None, :, None] for x in parameters)).unit(offsets[..., None])
+        return _Group(cone, places, values, offsets, hollow, rates * unit[..., 0])
 
     (lower, upper), offsets = parameters, offsets[0]
     finite, equal = jnp.isfinite(jnp.stack([lower, upper])), (lower == upper)[None]
     cone = Intervals((2, m), finite & ~equal, finite & equal & np.array([[True], [False]]))
     offsets = jnp.where(finite, jnp.stack([offsets - lower, upper - offsets]), 0)
-    return _Group(cone, places, values, offsets, hollow, shrunk)
+    sides = np.stack([np.ones(m), np.where(hollow, -1, 1)]).astype(values.dtype)
+    return _Group(cone, places, values, offsets, hollow, jnp.where(finite, rates * sides, 0))
 
 
 def _is_dense(group: _Group) -> bool:

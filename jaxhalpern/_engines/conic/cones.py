@@ -191,6 +191,11 @@ class Intervals(Cone):
     def unit(self, like: Vector) -> Vector:
         return jnp.where(self.limited, 1, jnp.zeros_like(like))
 
+    def with_widths(self, offsets: Vector) -> "Intervals":
+        """See `Problem.with_widths`."""
+        apart = self.fixed[:1] & (offsets[:1] + offsets[1:] > 0)
+        return Intervals(self.shape, self.limited | apart, self.fixed & ~apart)
+
     def contains(self, s: Vector) -> Array:
         return jnp.where(self.fixed, s == 0, ~self.limited | (s >= 0))
 

@@ -52,10 +52,15 @@ class Optimum(NamedTuple):
     z: Slack
     from_above: Bool[Array, "m lanes"]  # of equal limits, the upper one holds the point back
     mu: Number  # 0 at the answer
-    gradient: Point | None  # of the objective, if `multipliers.py` may need it
+    widths: Slack | None  # s, if it may be that of a widened problem
     columns: Point
     rows: Slack
     energy: Number
+
+    def posed(self, problem: Problem) -> Problem:
+        """With the cones that s lies in."""
+        problem = problem.in_units(self.rows)
+        return problem if self.widths is None else problem.with_widths(self.widths)
 
     def scaled(self, problem: Problem, grams: Any = None) -> Scaled:
         """The problem in those units."""
@@ -63,15 +68,17 @@ class Optimum(NamedTuple):
 
 
 @across_lanes
-def optimum(problem: Problem, objective: Objective, found: Progress) -> Optimum:
-    """For an answer."""
+def optimum(
+    problem: Problem, objective: Objective, found: Progress, nearby: tuple[Slack, Slack] | None
+) -> Optimum:
+    """For an answer. The s and z that `widening.py` finds `nearby` replace its own."""
     x, columns = found.x, found.columns
+    s, z = nearby or (problem.times(x) + problem.offsets, found.z)
+    problem = problem.with_widths(s) if nearby else problem
     problem, _, _, rows, energy = scaled(problem, [], objective, columns)
     sizes = problem.pooled((problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)) / rows + 1)
-    s = (problem.times(x) + problem.offsets) / rows - epsilon(x) ** _TIGHT * sizes * problem.unit()
-    gradient = None if problem.shrunk is None else problem.gradient(objective, x) * columns / energy
-    z = found.z * rows / energy
-    return Optimum(x, s, z, z < 0, 0 * energy, gradient, columns, rows, energy)
+    s, z = s / rows - epsilon(x) ** _TIGHT * sizes * problem.unit(), z * rows / energy
+    return Optimum(x, s, z, z < 0, 0 * energy, s if nearby else None, columns, rows, energy)
 
 
 @across_lanes
@@ -202,7 +209,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
     An active row has the weight 1/δ, whose rounding adds ε/δ to the curvature. So δ rises for as
     long as x creeps. If that never helps, x is not unique, and the first δ serves best.
     """
-    problem, limits = shared[0].in_units(found.rows), shared[1]
+    problem, limits = found.posed(shared[0]), shared[1]
     units, jacobians = found.scaled(problem, grams_of(problem)), _jacobians(problem, found)
 
     def settle(ds: Slack, dz: Slack) -> Pair:
@@ -252,7 +259,7 @@ def differentiable(
     All have one lane, but for `solve`, which acts as `respond` does.
     """
     equations, inverse = (_at_answer, _answers_inverse) if exact else (_on_path, _paths_inverse)
-    problem = problem.in_units(found.rows)
+    problem = found.posed(problem)
     root = 0 * found.x, found.s - found.z if exact else found.z
     change, v = implicit(equations, inverse, root, (problem, objective, found, solve))
     x = found.x + found.columns * change

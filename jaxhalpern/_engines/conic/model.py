@@ -169,7 +169,7 @@ class Constraint(eqx.Module):
     offset: Float[Array, "*m k"]
     parameters: tuple[Array, ...]
     is_equation: bool = eqx.field(static=True)
-    radius: Float[Array, "*m #k"] | None = None  # of a ball, or the widths of intervals
+    opening: Float[Array, "*m cones"] | None = None  # see `Model.opens`
 
 
 class Description(NamedTuple):
@@ -222,7 +222,7 @@ class Model:
         known = [limit for limit in (lower, upper) if is_concrete(limit)]
         if len(x) and not (equal or len(known) == 2 or any(np.isinf(k).all() for k in known)):
             lower, upper = self._constraints[-1].parameters
-            self.has_radius(upper - lower)
+            self.opens(upper == lower)
 
     def equal(self, x: Expression, y: Expression, size: Array) -> None:
         """x = y, where offsets of this size count as equal if they differ by their rounding."""
@@ -239,9 +239,14 @@ class Model:
         ends = stacked([height + x[:1], height - x[:1]]).merged()
         return self.require(Lorentz, stacked([ends * 0.5**0.5, x[1:]]))
 
-    def has_radius(self, radius: Array) -> None:
-        """The last constraint is a ball or intervals, whose derivative at size 0 needs care."""
-        self._constraints[-1] = dataclasses.replace(self._constraints[-1], radius=radius)
+    def opens(self, rates: Array) -> None:
+        """A parameter at a limit of its range widens each of the last cones at this rate.
+
+        Both limits of a row move outwards. The offset of an equation rises.
+        """
+        last = self._constraints[-1]
+        (rates,) = self._filled(len(last.offset) // last.size, rates)
+        self._constraints[-1] = dataclasses.replace(last, opening=rates)
 
     def parts(self, x: Expression, parts: Parts) -> None:
         """x meets linear and quadratic constraints."""
@@ -255,7 +260,7 @@ class Model:
             bounded, radius = parts.quadric.radius < jnp.inf, parts.quadric.radius
             image = _image(x - parts.quadric.center, parts.quadric) * bounded.astype(radius.dtype)
             self.norm_below(image, self.constant(jnp.where(bounded, radius, 1)))
-            self.has_radius(radius)
+            self.opens(radius == 0)
 
     def adopt(self, other: Description) -> None:
         """Add a finished model of the same point, before any variable of this one."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._engines.conic.cones import Cone, Operator
+from jaxhalpern._engines.conic.cones import Cone, Intervals, Operator
 from jaxhalpern._engines.conic.matrices import Matrix, entrywise
 from jaxhalpern._linalg.lanes import highest
 from jaxhalpern._plumbing.numerics import stored
@@ -41,7 +41,7 @@ class Problem(eqx.Module):
     quadratic: Matrix | None  # of the first coordinates
     costs: Point  # of the sets' own variables
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
-    shrunk: Bool[Array, "m lanes"] | None  # the entries of a radius of 0, or of equal limits
+    opening: Slack | None  # how the offsets move as a radius of 0 grows, or equal limits part
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
     projects: bool = eqx.field(static=True)  # a projection, judged by distance; else `minimize`
     definite: bool = eqx.field(static=True)  # a projection in which every variable counts
@@ -107,6 +107,15 @@ class Problem(eqx.Module):
         """With the cones that slacks in these units lie in."""
         cones = self.each(lambda cone, units: cone.in_units(units), rows)
         return dataclasses.replace(self, cones=tuple(cones))
+
+    def with_widths(self, offsets: Slack) -> "Problem":
+        """Equal limits are two inequalities again, where these offsets or slacks lie apart."""
+        rows, *curved = self.cones
+        assert isinstance(rows, Intervals)
+        cones = rows.with_widths(self.split(offsets)[0]), *curved
+        return dataclasses.replace(
+            self, cones=cones, offsets=self.offsets + jnp.zeros_like(offsets)
+        )
 
     def row_sums(self, x: Point, function: Callable[[Array], Array]) -> Slack:
         """Σⱼ f(Aᵢⱼxⱼ), where f is the absolute value or the square."""

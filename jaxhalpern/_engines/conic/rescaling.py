@@ -39,12 +39,11 @@ def revealed(
     (x, z, gap), no = end, jnp.zeros_like(first[:1], bool)
     if len(problem.cones) == 1:
         return Revealed(first, ~no, no)
-    forces = problem.column_sums(z, jnp.abs)
-    work = jnp.maximum(highest(forces * jnp.abs(x)), highest(jnp.abs(problem.offsets * z)))
+    forces, extent = problem.column_sums(z, jnp.abs), jnp.abs(x) + jnp.abs(objective.center)
+    work = jnp.maximum(highest(forces * extent), highest(jnp.abs(problem.offsets * z)))
     units = work / jnp.maximum(forces, jnp.sqrt(work * curvatures(problem)))
     if problem.projects:
-        extent = jnp.where(problem.counted, jnp.abs(x) + jnp.abs(objective.center), 0)
-        together = highest(extent / first) * first
+        together = highest(jnp.where(problem.counted, extent, 0) / first) * first
         units = together if problem.definite else jnp.where(problem.counted, together, units)
     units = jnp.where((units > 0) & (units < first), units, first)
     if problem.projects:

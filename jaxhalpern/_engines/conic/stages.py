@@ -71,7 +71,9 @@ class _State(NamedTuple):
     feasible: Flags
 
 
-class _Setting(NamedTuple):
+class Setting(NamedTuple):
+    """What stays the same from stage to stage."""
+
     problem: Problem
     grams: list[Array | None]
     objective: Objective
@@ -80,9 +82,11 @@ class _Setting(NamedTuple):
     powers: Flags  # see `first_units`
 
     def scaled(self, columns: Point) -> Scaled:
+        """The problem in these units."""
         return scaled(self.problem, self.grams, self.objective, columns)
 
     def is_live(self, progress: Progress) -> Flags:
+        """Whether a lane has no outcome yet, and a step left."""
         return (progress.status == RUNNING) & (progress.steps < self.limits.max_steps)
 
 
@@ -112,7 +116,7 @@ class _Descent(NamedTuple):
 
 
 def _is_suspect(
-    programme: Programme, old: _State, setting: _Setting, state: interior.State
+    programme: Programme, old: _State, setting: Setting, state: interior.State
 ) -> Flags:
     """Whether the run heads for a certificate of infeasibility or of unboundedness.
 
@@ -135,7 +139,7 @@ def _is_suspect(
     return accident | (at.tau < least * jnp.maximum(x, z / programme.force()))
 
 
-def _descended(setting: _Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
+def _descended(setting: Setting, units: Scaled, old: _State, due: Flags) -> _Descent:
     """The stage's run."""
     objective, limits, problem = setting.objective, setting.limits, units.problem
     stage, eps = old.stage, epsilon(old.at.x)
@@ -188,7 +192,7 @@ def _binding(units: Scaled, s: Slack, z: Slack) -> Slack:
     return jnp.where(idle, 0, z)
 
 
-def _proceeded(setting: _Setting, old: _State) -> _State:
+def _proceeded(setting: Setting, old: _State) -> _State:
     """One stage."""
     (problem, _, objective, limits, *_), (x, z, last, _, steps) = setting, old.progress
     stage, live = old.stage, setting.is_live(old.progress)
@@ -269,17 +273,25 @@ def _proceeded(setting: _Setting, old: _State) -> _State:
     return select(live, _State(progress, at, following, pressed, feasible), old)
 
 
+def setting_of(shared: tuple[Problem, Point, Limits], objective: Objective) -> Setting:
+    """The second array has the `proportions`."""
+    problem, limits = shared[0], Limits(*(x[None] for x in shared[2]))
+    first = first_units(problem, objective, shared[1])
+    return Setting(problem, grams_of(problem), objective, limits, *first)
+
+
+def solved(setting: Setting, start: Progress) -> Progress:
+    """Go on from `start` if that is `RUNNING`."""
+    first, warm = setting.columns, start.columns[:1] > 0
+    columns = jnp.where(start.columns > 0, jnp.minimum(start.columns, first), first)
+    start = start._replace(x=jnp.where(warm, start.x, setting.objective.center), columns=columns)
+    stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
+    at, no = Iterate(start.x, start.z, start.z, columns[:1], columns[:1]), warm & False
+    state, proceed = _State(start, at, stage, no, no), functools.partial(_proceeded, setting)
+    return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress
+
+
 @across_lanes
 def run(shared: tuple[Problem, Point, Limits], objective: Objective, start: Progress) -> Progress:
-    """Go on from `start` if that is `RUNNING`. The second array has the `proportions`."""
-    (problem, proportions, limits), warm = shared, start.columns[:1] > 0
-    limits = Limits(*(x[None] for x in limits))
-    first, powers = first_units(problem, objective, proportions)
-    setting = _Setting(problem, grams_of(problem), objective, limits, first, powers)
-    columns = jnp.where(start.columns > 0, jnp.minimum(start.columns, first), first)
-    start = start._replace(x=jnp.where(warm, start.x, objective.center), columns=columns)
-    stage = jnp.where(warm, jnp.int32(Stage.WARM), jnp.int32(Stage.FIRST))
-    at, no = Iterate(start.x, start.z, start.z, first[:1], first[:1]), warm & False
-    state = _State(start, at, stage, no, no)
-    proceed = functools.partial(_proceeded, setting)
-    return repeat(lambda state: jnp.any(setting.is_live(state.progress)), proceed, state).progress
+    """The whole solve."""
+    return solved(setting_of(shared, objective), start)
