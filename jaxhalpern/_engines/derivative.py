@@ -140,18 +140,6 @@ def _offsets(stack: Normalised, x: Array, known: Array) -> Float[Array, "m n"]:
     return known + (offsets - constant(offsets))
 
 
-def constraint_values(problem: Problem, x: Array, offsets: Array, outer: Array) -> Array:
-    """c(x) near a point whose `offsets` and `outer` are known, with all its derivatives."""
-
-    def halved_squares(stack: Normalised, known: Array) -> Array:
-        offsets = _offsets(stack, x, known)
-        radius = jnp.where(stack.radius < jnp.inf, stack.radius, 0)
-        return (jnp.sum(offsets * stack.times(offsets), 1) - radius**2) / 2
-
-    levels = joined(x[:0], *(halved_squares(*pair) for pair in problem.each_stack(offsets)))
-    return joined(times(problem.rows.A, x), divide(levels, outer))
-
-
 def _point(change: Array, problem: Problem, found: Optimum) -> Float[Array, " n"]:
     if problem.bounds is None:
         return found.point + change

@@ -30,6 +30,14 @@ class Bounds(NamedTuple):
         x = jnp.where(self.lower > x, self.lower, x)
         return jnp.where(self.upper < x, self.upper, x)
 
+    def near(self, x: Array, reach: Array) -> tuple[Array, Array]:
+        """Where `x` is within this reach of its lower bound, and of its upper one."""
+        return jnp.abs(x - self.lower) <= reach, jnp.abs(x - self.upper) <= reach
+
+    def snapped(self, x: Array, below: Array, above: Array) -> Array:
+        """Within the bounds, and exactly on the lower one or the upper one where that is said."""
+        return jnp.where(below, self.lower, jnp.where(above, self.upper, self.nearest(x)))
+
     def is_empty(self) -> Bool[Array, ""]:
         """Whether some coordinate has no allowed value."""
         lower, upper = self

@@ -90,9 +90,7 @@ class Metric(NamedTuple):
         blur = 16 * epsilon(u) * jnp.abs(x)
         if back.A is not None:  # the bounds were rows, which hold only as well as any row
             blur = default_rtol(u.dtype) / 100 * norm(u) * norm(back.A)
-        for bound in bounds:
-            x = jnp.where(moved & (jnp.abs(x - bound) <= blur), bound, x)
-        return bounds.clip(x)
+        return bounds.snapped(x, *bounds.near(x, jnp.where(moved, blur, 0)))
 
 
 def is_valid(metric: Array) -> Bool[Array, ""]:

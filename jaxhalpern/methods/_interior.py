@@ -114,17 +114,11 @@ class InteriorPoint(AbstractMethod):
 
     def _onto_bounds(self, problem: Prepared, state: _State, bounds: Bounds) -> Array:
         """The bounds are the first rows."""
-        n, rows, x = (
-            problem.coordinates,
-            problem.problem.cones[0].shape[1],
-            bounds.clip(state.value),
-        )
+        x, n = bounds.clip(state.value), problem.coordinates
         share = jnp.maximum(epsilon(x) ** _SNAP, 4 * problem.limits.allowance)
-        near = share * (state.memory.units[:n] + jnp.abs(x))
-        for start, bound in zip((0, rows), bounds, strict=True):
-            holds = state.memory.multipliers[start : start + n] > 0
-            x = jnp.where(holds & (jnp.abs(x - bound) <= near), bound, x)
-        return x
+        below, above = bounds.near(x, share * (state.memory.units[:n] + jnp.abs(x)))
+        holds, rows = state.memory.multipliers > 0, problem.problem.cones[0].shape[1]
+        return bounds.snapped(x, below & holds[:n], above & holds[rows : rows + n])
 
     def _violation(self, sets: Family, state: _State, x: Array) -> Array:
         return jnp.zeros((), x.dtype)

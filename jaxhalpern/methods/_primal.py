@@ -72,9 +72,9 @@ class PrimalNewton(AbstractMethod):
         x, y = state.value, state.memory.multipliers[: len(state.value)]
         near = jnp.maximum(16 * epsilon(x) * magnitude(x), 4 * state.residual)
         near = jnp.where(jnp.any(state.memory.multipliers != 0), near, 0)
-        for bound, pushed in zip(bounds, (y < 0, y > 0), strict=True):
-            x = jnp.where(jnp.abs(x - bound) <= jnp.where(pushed, 4 * near, near), bound, x)
-        return bounds.clip(problem.problem.levels.inside(bounds.clip(x), state.memory.aids))
+        below, above = bounds.near(x, jnp.where(y != 0, 4 * near, near))
+        x = bounds.snapped(x, below & ~(above & (y > 0)), above)
+        return bounds.clip(problem.problem.levels.inside(x, state.memory.aids))
 
     def _optimum(self, problem: _Problem, anchor: Array, value: Array, memory: Memory) -> Optimum:
         return derivative.optimum(problem.problem, anchor, value, memory, problem.rounding)

@@ -135,11 +135,9 @@ class RestartedHalpern(AbstractMethod):
         return memory._replace(forces=factor * memory.forces)
 
     def _onto_bounds(self, problem: _Problem, state: _State, bounds: Bounds) -> Array:
-        space, x = problem.splitting.space, state.value
-        for bound in bounds:
-            touches = (state.walk.image == space.spread(bound)).astype(x.dtype)
-            x = jnp.where(space.gather(touches) > 0, bound, x)
-        return bounds.clip(x)
+        space, image = problem.splitting.space, state.walk.image
+        touches = ((image == space.spread(bound)).astype(image.dtype) for bound in bounds)
+        return bounds.snapped(state.value, *(space.gather(side) > 0 for side in touches))
 
     def _optimum(self, problem: _Problem, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         return Optimum(memory.image + memory.forces, memory.multipliers)

@@ -30,7 +30,6 @@ from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.size import check_size, dimension, fits_a_kernel
 from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
 from jaxhalpern._engines.verdict import ALLOWED, is_answer, measure
-from jaxhalpern._linalg.matrices import BothWays
 from jaxhalpern._plumbing.kernel import as_kernel
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import (
@@ -130,9 +129,6 @@ class ActiveSet(Engine):
         (k, n), m = self.normals.shape, 0 if self.matrices is None else len(self.matrices)
         if not fits_a_kernel(k, m, n):
             return method(self, problem, *rest)
-        if self.flat is not None and self.flat.basis is None:
-            A = BothWays(self.flat.rows[k - problem.k :], self.flat.columns[:, k - problem.k :])
-            problem = dataclasses.replace(problem, rows=problem.rows._replace(A=A))
         return as_kernel(lambda arguments: method(*arguments), (self, problem, *rest))
 
     def _coordinates(self, at: Local, y: Array) -> Coordinates:
@@ -289,8 +285,7 @@ def _snapped(problem: Problem, x: Array, y: Float[Array, " K"]) -> Float[Array, 
     """Within the bounds, and exactly on those that have a multiplier."""
     if problem.bounds is None:
         return x
-    (lower, upper), pushed = problem.bounds, y[: len(x)]
-    return jnp.where(pushed < 0, lower, jnp.where(pushed > 0, upper, problem.clip(x)))
+    return problem.bounds.snapped(x, y[: len(x)] < 0, y[: len(x)] > 0)
 
 
 def _push(problem: Problem, at: Local, y: Float[Array, " K"]) -> Float[Array, " n"]:

@@ -100,10 +100,10 @@ def run(
     point, at, *_, status, steps = repeat(lambda state: is_live(limits, state), step, start, 2)
 
     below, above = _active(qp, point, at)
-    x = jnp.where(below, box.lower, jnp.where(above, box.upper, point.v))[:n]
+    x = box.snapped(point.v, below, above)[:n]
     y = point.y[e:]
     held = qp.fixed[n:] | (below[n:] & (y < 0)) | (above[n:] & (y > 0))
-    return Answer(problem.clip(x), joined(point.y[:e], jnp.where(held, y, 0)), status, steps)
+    return Answer(x, joined(point.y[:e], jnp.where(held, y, 0)), status, steps)
 
 
 def _slopes(qp: Programme, at: Local) -> Array | int:
