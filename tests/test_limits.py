@@ -12,7 +12,7 @@ from tests.helpers import close
 HELD, ROWS = np.array([0.4, 0.3, 0.2, 0.1, 0]), np.random.default_rng(1).normal(size=(5, 5))
 LIMITS = {  # each leaves no room at r = 0
     "turnover": lambda x, r: [cp.sum(x) == 1, x >= 0, cp.norm1(x - HELD) <= r],
-    "tracking": lambda x, r: [cp.sum(x) == 1, x >= 0, cp.norm(x - HELD) <= r],
+    "tracking": lambda x, r: [cp.sum(x) == 1, x >= 0, cp.SOC(r, x - HELD)],
     "band": lambda x, r: [ROWS[:2] @ x >= 1, ROWS[:2] @ x <= 1 + r],
     "largest trade": lambda x, r: [cp.sum(x) == 1, cp.norm_inf(x - HELD) <= r],
     "budget": lambda x, r: [x >= 0, cp.sum(x) <= r],
@@ -69,3 +69,33 @@ def test_padding_stays_still_beside_a_radius_that_pushes():
     slopes = jax.jit(jax.jacfwd(nearest, (0, 1)))(jnp.array([1.0, 2, 0, 0, 0]), 0.0)
     close(slopes[0], 0, 1e-6)
     close(slopes[1], [0, 1, 0, 0, 0], 1e-6)
+
+
+def test_a_fixed_entry_without_a_multiplier_still_follows_its_value():
+    x, fixed = cp.Variable(4), cp.Parameter(2)
+    cost = cp.Minimize(cp.sum_squares(x) + cp.norm1(x))
+    layer = jh.CvxpyLayer(cp.Problem(cost, [cp.sum(x) == 4, x[:2] == fixed]), [fixed], [x])
+    jacobian = jax.jit(jax.jacrev(lambda fixed: layer(fixed)[0]))(jnp.array([2.0, -2]))
+    close(jacobian, [[1, 0], [0, 1], [-0.5, -0.5], [-0.5, -0.5]])
+
+
+def test_holdings_of_zero_beside_a_turnover_of_zero():
+    """The first trade sells the worst asset that is held, and buys the best."""
+    w, held, turnover = cp.Variable(4), cp.Parameter(4), cp.Parameter()
+    limits = [cp.sum(w) == 1, w >= 0, w <= held + 0.1, cp.norm1(w - held) <= turnover]
+    problem = cp.Problem(cp.Maximize(np.array([2, 1, 3, 0]) @ w), limits)
+    layer = jh.CvxpyLayer(problem, [held, turnover], [w])
+    slopes = jax.jacrev(lambda turnover: layer(jnp.array([0.5, 0.5, 0, 0]), turnover)[0])
+    close(jax.jit(slopes)(0.0), [0, -0.5, 0.5, 0], 1e-6)
+
+
+def test_a_widened_solve_that_fails_gives_no_number():
+    def first(radius, steps):
+        sets = [jh.Simplex(), jh.L1Ball(radius, HELD)]
+        solution = jh.solve(jnp.array([1, 0, 0.5, 0, 0]), sets, max_steps=steps)
+        return solution.value[0], solution.converged
+
+    each = jax.jit(jax.vmap(jax.grad(first, has_aux=True), (None, 0)))
+    slopes, converged = map(np.asarray, each(0.0, jnp.arange(4, 40)))
+    assert np.isnan(slopes).any() and not np.isnan(slopes[-1])
+    close(slopes[converged & ~np.isnan(slopes)], 0.5, 1e-6)

@@ -21,7 +21,7 @@ from scipy import sparse
 from jaxhalpern._cvxpy.affine import AffineMap, Numbers, summing
 from jaxhalpern._cvxpy.cones import without_absolute_values
 from jaxhalpern._cvxpy.objective import Objective, without_copies
-from jaxhalpern._cvxpy.openings import Opening, directions, of_bounds, opening_of
+from jaxhalpern._cvxpy.openings import Opening, directions, opening_of
 from jaxhalpern._cvxpy.parameters import Theta, distinct, places_of
 from jaxhalpern._cvxpy.reduction import Reduced, owners, reduced
 from jaxhalpern._cvxpy.sets import limits_of
@@ -53,7 +53,7 @@ class _Group(NamedTuple):
     kind: _Kind
     map: AffineMap
     parameters: tuple[np.ndarray, ...]
-    opening: Opening | None
+    opening: Opening
 
 
 class Programme(NamedTuple):
@@ -126,14 +126,14 @@ class Programme(NamedTuple):
             lower, upper = (limit[bounded] for limit in bounds)
         model.within(entries, lower, upper)
         if (rates := self.opening(theta, upper)) is not None:
-            model.opens(jnp.where(lower == upper, 1, rates))
+            model.opens(rates)
         for ((kind, size), map, parameters, opening), b in zip(self.groups, offsets, strict=True):
             x = Expression(map.rows, map.columns, map.values(theta), b)
             if kind is Intervals:
                 model.within(x, 0, np.inf if size else 0, equal=not size)
             else:
                 model.require(kind, x, *parameters, size=size)
-            if opening and (rates := opening(theta, b)) is not None:
+            if (rates := opening(theta, b)) is not None:
                 model.opens(rates)
         return Described(model.description())
 
@@ -172,23 +172,38 @@ def _presolved(found: Reduced, primal: Any, dual: Any) -> Programme:
     map = found.rows._replace(columns=numbering[found.rows.columns])
 
     bounds = (equations | (kinds == cp.NonNeg)) & map.are_bounds & free & ~gone
-    signs = directions(map, kinds == cp.NonNeg, equations)
-    groups, changes = [], [sparse.csr_array((0, len(kinds)))]
-    for kind, change, parameters in _grouped(found.cones, ~(gone | bounds)):
-        own = map.mapped(change)
-        opening = opening_of(own, signs, kind == _INEQUALITY) if kind[0] is Intervals else None
-        groups.append(_Group(kind, own, parameters, opening))
-        changes.append(change)
+    each = list(_grouped(found.cones, ~(gone | bounds)))
+    maps, limits = [map.mapped(change) for _, change, _ in each], map.only(bounds)
+    rooms = [_room(kind, own.b) for (kind, *_), own in zip(each, maps, strict=True)]
+    _, places, counts = np.unique(limits.columns, return_inverse=True, return_counts=True)
+    shares = ~equations[bounds] / (counts[places] * np.abs(limits.values.constant))
+    widened = [room for (kind, *_), room in zip(each, rooms, strict=True) if kind != _EQUATION]
+    signs = directions([*widened, map.only(bounds & ~equations).b], map.only(equations))
+    groups = [
+        _Group(kind, own, parameters, opening_of(room, signs, own if kind == _INEQUALITY else None))
+        for (kind, _, parameters), own, room in zip(each, maps, rooms, strict=True)
+    ]
+    changes = [sparse.csr_array((0, len(kinds))), *(change for _, change, _ in each)]
     outputs = sparse.hstack([primal[:, order[:n]], dual @ sparse.vstack(changes).T], "coo")
     return Programme(
         objective.renumbered(numbering),
         groups,
-        (map.only(bounds), equations[bounds]),
-        of_bounds(map.only(bounds), signs),
+        (limits, equations[bounds]),
+        opening_of(limits.b.mapped(summing(places, len(counts), shares)), signs),
         n,
         int(np.sum(~copies)),
         outputs,
     )
+
+
+def _room(kind: _Kind, offsets: Numbers) -> Numbers:
+    """For each cone, its offset along a direction deep inside it. For a row that is the offset."""
+    cone, size = kind[0], max(kind[1], 1)
+    inwards = np.arange(size) < 2 if cone in (Intervals, Lorentz) else np.zeros(size)
+    if cone is PositiveSemidefinite:
+        inwards = np.equal(*triangle(math.isqrt(2 * size))[:2])
+    cones = sparse.eye_array(len(offsets.constant) // size)
+    return offsets.mapped(sparse.kron(cones, 1.0 * inwards[None], "csr"))
 
 
 def _grouped(cones: list[Any], kept: np.ndarray) -> Iterator[tuple[_Kind, Any, tuple[Any, ...]]]:

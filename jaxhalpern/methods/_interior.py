@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.conic import derivative, stages, widening
+from jaxhalpern._engines.conic import derivative, sides, stages, widening
 from jaxhalpern._engines.conic.derivative import Optimum
 from jaxhalpern._engines.conic.equilibration import proportions
 from jaxhalpern._engines.conic.problem import Objective, Problem
@@ -131,6 +131,12 @@ class InteriorPoint(AbstractMethod):
 
     def _one_sided(self, problem: Prepared) -> Prepared:
         return problem._replace(widens=problem.problem.opening is not None)
+
+    def _settles(self, sets: Family) -> bool:
+        return eqx.filter_eval_shape(conic_form, sets).has_ranges
+
+    def _settled(self, problem: Prepared, anchor: Array, optimum: Optimum) -> Optimum:
+        return sides.settled(problem.problem, optimum)
 
     def _differentiator(self, sets: Family, exact: bool = True) -> Differentiator:
         problem = conic_form(sets, not exact)

@@ -80,6 +80,7 @@ def standard_form(
         counted=jnp.pad(counted, (0, count - len(counted))),
         opening=jnp.concatenate([group.opening.ravel() for group in groups]) if opens else None,
         hollow=Indices(hollow),
+        has_ranges=any(x.is_range for own, _ in stacks for x in own.constraints),
         projects=quadratic.projects,
         definite=quadratic.projects and quadratic.positive and count == quadratic.matrix.shape[0],
     )

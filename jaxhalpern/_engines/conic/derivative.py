@@ -27,7 +27,7 @@ from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures, scaled
 from jaxhalpern._engines.conic.stages import Progress, programme_of
 from jaxhalpern._engines.conic.system import Solve, grams_of
 from jaxhalpern._engines.status import Limits
-from jaxhalpern._linalg.lanes import across_lanes, highest
+from jaxhalpern._linalg.lanes import across_lanes, highest, summed
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
@@ -178,15 +178,17 @@ def _refined(
     dx, dz = (total - count * last for total, last in zip(end.solution, end.change, strict=True))
     step, bend, whole = (size(scaled.hessian(x)) for x in (end.change[0], end.turn[0], dx))
     failed = count * jnp.minimum(step, count * bend) > max(_DOUBT, noise) * (1 + whole)
-    return (jnp.where(failed, jnp.nan, unit * dx), unit * dz), end.creeps
+    unit = jnp.where(failed, jnp.nan, unit)
+    return (unit * dx, unit * dz), end.creeps
 
 
 def _jacobians(problem: Problem, found: Optimum) -> list[Operator]:
     """Those of the projection onto the cones.
 
-    A power has no curvature at 0, so they leave an exact fit under one undecided. The barrier would
-    hold the slacks that are nearly 0. So in a problem with a power, those get a least
-    weight. Of a curved cone only the directions along which it bends do, which come last.
+    A power above 2 has no curvature at 0, so at an exact fit these leave dx undetermined. The
+    barrier would keep the slacks that are nearly 0 in place. To do the same, a problem with a power
+    gives those slacks a small minimum weight. In a curved cone only the directions along which its
+    boundary bends get that weight. They come last in the frame.
     """
     jacobians = problem.linearised(found.s - found.z)[1]
     if len(problem.cones) == 1 or problem.definite:
@@ -227,8 +229,8 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
         new = _refined(units, solve, settle, select(due, right, zeros), hasty)
         return *select(due, new, last[:2]), rises + 1
 
-    zeros = jax.tree.map(jnp.zeros_like, right)
-    first = zeros, jnp.ones(found.mu.shape, bool), jnp.int32(0)
+    zeros, known = jax.tree.map(jnp.zeros_like, right), ~jnp.isnan(summed(found.z))
+    first = jax.tree.map(lambda part: part + jnp.nan, zeros), known, jnp.int32(0)
     return repeat(lambda last: jnp.any(last[1]), attempt, first)[0]
 
 

@@ -99,12 +99,13 @@ def length_of(
 
 
 def first_units(problem: Problem, objective: Objective, proportions: Point) -> tuple[Point, Flags]:
-    """Those of the first run, and whether the problem has *powers*, quotients or logarithms.
+    """The variables' units for the first run, and whether the problem has *powers*.
 
-    Those do not grow in proportion to the length. Their cones have a constant entry, or a *free*
-    variable, which is alone in all its entries. That takes the unit which its cones give it, so
-    their constants say nothing of the length. A row that limits only variables of cones, as in
-    Σtᵢ ≤ c with 1/xᵢ ≤ tᵢ, also limits their units.
+    A power, a quotient or a logarithm does not grow in proportion to the common length. It shows
+    as a cone with a constant entry, or with a *free* variable: one without curvature that has no
+    offset and no other variable beside it in any row. A free variable takes the unit that puts its
+    cones on their boundary, so their constants are left out of the length. An upper limit on a sum
+    of the cones' variables, as Σtᵢ ≤ c with 1/xᵢ ≤ tᵢ, also caps their units.
     """
     constants = problem.constants()
     if len(problem.cones) == 1 or problem.definite:
@@ -121,7 +122,8 @@ def first_units(problem: Problem, objective: Objective, proportions: Point) -> t
     values = in_columns(problem.curved() & problem.present()) & ~(
         problem.counted & problem.projects
     )
-    shared = (problem.offsets != 0) | (in_rows(jnp.ones_like(problem.costs)) > 1)
+    ones = jnp.ones_like(problem.costs)
+    shared = (problem.offsets != 0) | (in_rows(ones) > 1)
     free = values & ~in_columns(shared & problem.present()) & (curvatures(problem) == 0)
     exponents = problem.map(lambda cone, b: cone.exponents(b), problem.offsets)
     loose = jnp.where(in_rows(free) > 0, exponents, 0)
@@ -130,6 +132,7 @@ def first_units(problem: Problem, objective: Objective, proportions: Point) -> t
     absorbed = jnp.where(problem.pooled(jnp.abs(loose)) > 0, constants, 0)
     length = length_of(problem, objective, proportions, 0 if problem.projects else absorbed)
     limits = powers & (in_rows(~values) == 0) & ~problem.curved() & (problem.offsets > 0)
+    limits &= problem.entrywise(jnp.sign).times(ones) == -in_rows(ones)
     pull = problem.column_sums(jnp.where(limits, 1 / problem.offsets, 0), jnp.abs)
     means = divide(free.astype(dtype), pattern.column_sums(jnp.sign(loose), jnp.abs))
 

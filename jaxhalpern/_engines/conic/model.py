@@ -169,6 +169,9 @@ class Constraint(eqx.Module):
     offset: Float[Array, "*m k"]
     parameters: tuple[Array, ...]
     is_equation: bool = eqx.field(static=True)
+    is_range: bool = eqx.field(
+        static=True, default=False
+    )  # its limits are traced, and may be equal
     opening: Float[Array, "*m cones"] | None = None  # see `Model.opens`
 
 
@@ -221,8 +224,7 @@ class Model:
         self.require(Intervals, x, lower, upper, size=1, equal=equal)
         known = [limit for limit in (lower, upper) if is_concrete(limit)]
         if len(x) and not (equal or len(known) == 2 or any(np.isinf(k).all() for k in known)):
-            lower, upper = self._constraints[-1].parameters
-            self.opens(upper == lower)
+            self._constraints[-1] = dataclasses.replace(self._constraints[-1], is_range=True)
 
     def equal(self, x: Expression, y: Expression, size: Array) -> None:
         """x = y, where offsets of this size count as equal if they differ by their rounding."""
@@ -239,7 +241,7 @@ class Model:
         ends = stacked([height + x[:1], height - x[:1]]).merged()
         return self.require(Lorentz, stacked([ends * 0.5**0.5, x[1:]]))
 
-    def opens(self, rates: Array) -> None:
+    def opens(self, rates: Any) -> None:
         """A parameter at a limit of its range widens each of the last cones at this rate.
 
         Both limits of a row move outwards. The offset of an equation rises.

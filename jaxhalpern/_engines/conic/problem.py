@@ -41,8 +41,9 @@ class Problem(eqx.Module):
     quadratic: Matrix | None  # of the first coordinates
     costs: Point  # of the sets' own variables
     counted: Bool[Array, "n lanes"]  # the coordinates that the tolerance covers
-    opening: Slack | None  # how the offsets move as a radius of 0 grows, or equal limits part
+    opening: Slack | None  # how the offsets move as a radius or another limit of 0 grows
     hollow: Any = eqx.field(static=True)  # the variables and the rows whose diagonal is always 0
+    has_ranges: bool = eqx.field(static=True)  # of traced limits, which may be equal
     projects: bool = eqx.field(static=True)  # a projection, judged by distance; else `minimize`
     definite: bool = eqx.field(static=True)  # a projection in which every variable counts
 
@@ -146,6 +147,11 @@ class Problem(eqx.Module):
     def equations(self) -> Bool[Array, "m lanes"]:
         """The entries that must be 0."""
         return self.map(lambda cone, b: cone.equations(b), self.offsets)
+
+    def stated_equations(self) -> np.ndarray:
+        """Those that were given as such, and not as equal limits."""
+        stated = self.hollow.array[self.n :, None] > 0
+        return np.pad(stated, ((0, len(self.offsets) - len(stated)), (0, 0)))
 
     def inequalities(self) -> Bool[Array, "m lanes"]:
         """The entries that have a barrier."""

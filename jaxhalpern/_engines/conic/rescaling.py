@@ -18,11 +18,11 @@ _FAINT, _FALLING = 1e-6, 1e-2  # of its first unit and of its last: a value that
 
 
 class Revealed(NamedTuple):
-    """If the gap is as large as the work, the objective is 0, or else it is tiny."""
+    """New units. A duality gap as large as the work means that the objective is 0 or tiny."""
 
     units: Point  # at most the first ones
-    seen: Flags  # the gap is far less
-    blind: Flags  # it is not, and the objective cannot be 0
+    seen: Flags  # the gap is far below the work, so the run has resolved the objective
+    blind: Flags  # the objective is unresolved but cannot be 0, so a fresh run is needed
 
 
 def revealed(

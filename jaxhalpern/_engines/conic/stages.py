@@ -33,7 +33,7 @@ _PATIENCE = 5  # steps in which μ has not fallen to a tenth, where rounding may
 _SUSPECT, _BEYOND = 0.55, 0.75  # the powers of ε to which τ may fall, at first and at last
 _ACCIDENT = 32  # roundings, down to which forces must not cancel
 _LARGE = -0.3  # the power of their rounding, from which multipliers may mean that sets only touch
-_GROWTH = 100  # of a unit in one fresh run, which then earns another
+_GROWTH = 100  # if a fresh run raises a unit by more than this factor, another one follows
 _TOUCHING = 4  # times the root of their rounding is the tolerance where sets only touch
 
 
@@ -91,7 +91,7 @@ class Setting(NamedTuple):
 
 
 def programme_of(scaled: Scaled, objective: Objective, limits: Limits) -> Programme:
-    """That of the first run."""
+    """The scaled data of the homogeneous embedding, as the first run uses it."""
     problem, _, columns, rows, energy = scaled
     q = (objective.linear + problem.costs) * columns / energy
     b = (problem.times(objective.center) + problem.offsets) / rows
@@ -145,7 +145,8 @@ def _descended(setting: Setting, units: Scaled, old: _State, due: Flags) -> _Des
     stage, eps = old.stage, epsilon(old.at.x)
     first, bare = programme_of(units, objective, limits), stage == Stage.FEASIBILITY
     own = (problem.row_sums(old.progress.x, jnp.abs) + jnp.abs(problem.offsets)) / units.rows
-    # Beside a constant, one entry's rounding can be larger than all of another.
+    # The entries of a cone such as x² ≤ 1·t differ in size. The rounding of the largest could swamp
+    # the others, so each is relaxed by its own.
     apart, together = (own, setting.problem.unit()), (problem.pooled(own), problem.unit())
     terms, inwards = select(setting.powers, apart, together)
     room = jnp.where(_is_relaxed(stage), limits.allowance * terms, 0)
@@ -274,7 +275,7 @@ def _proceeded(setting: Setting, old: _State) -> _State:
 
 
 def setting_of(shared: tuple[Problem, Point, Limits], objective: Objective) -> Setting:
-    """The second array has the `proportions`."""
+    """`shared` holds the problem, its `proportions` and the limits."""
     problem, limits = shared[0], Limits(*(x[None] for x in shared[2]))
     first = first_units(problem, objective, shared[1])
     return Setting(problem, grams_of(problem), objective, limits, *first)

@@ -1,6 +1,6 @@
 """The slacks and multipliers that give the derivative at a limit of a parameter's range.
 
-With a radius of 0, or a cap that equals its floor, the sets have no interior. Many multipliers then
+With a radius of 0, or a budget or a turnover of 0, the sets have no interior. Many multipliers then
 balance the objective's gradient, and every constraint of the ball seems active. The derivative from
 the allowed side needs those multipliers that remain once the radius is positive. So such a problem
 is solved a second time, widened a little along its `opening`. Only the derivative uses that answer.
@@ -21,7 +21,8 @@ from jaxhalpern._linalg.lanes import across_lanes, highest
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
 
-_WIDEST, _NARROWEST = 0.45, 0.65  # powers of ε: of a row's unit, and of the sizes of its terms
+_WIDEST, _NARROWEST, _ZERO = 0.45, 0.65, 0.75  # powers of ε, times a row's unit
+_AWAY = 1e3  # times the widest opening
 _TIGHT = 8  # times the allowance for the data's rounding: a slack that stands for 0
 
 
@@ -33,20 +34,29 @@ class _Pass(NamedTuple):
     number: Int[Array, ""]
 
 
-def _wider(units: Scaled, opening: Slack, x: Point, allowance: Array) -> Slack:
-    """The offsets. They first take up the rounding of the data, which would hide the opening."""
+def _wider(units: Scaled, opening: Slack, x: Point, z: Slack, allowance: Array) -> Slack:
+    """The offsets of the widened problem.
+
+    Slacks that are 0 to within the data's rounding are made exactly 0, as that rounding could
+    exceed the widening. The other constraints move away, so that none of them becomes active.
+    """
     problem, rows, eps = units.problem, units.rows, epsilon(x)
     s, shares = problem.times(x) + problem.offsets, jnp.abs(opening) / rows
-    sizes = problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets) + rows
-    tight = problem.pooled(jnp.abs(s) / sizes) <= _TIGHT * allowance
-    room = jnp.maximum(
-        eps**_WIDEST * rows * divide(shares, highest(shares)), eps**_NARROWEST * sizes
-    )
-    return problem.offsets - jnp.where(tight, s, 0) + jnp.sign(opening) * room
+    terms = problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)
+    holds = problem.equations() | (problem.pooled(jnp.abs(z)) > 0)
+    noise = _TIGHT * allowance * (terms + jnp.where(holds, rows, 0)) + eps**_ZERO * rows
+    tight, room = problem.pooled(jnp.abs(s) / noise) <= 1, eps**_WIDEST * rows
+    away = jnp.where(holds, 0, _AWAY * room * problem.unit())
+    room = jnp.maximum(room * divide(shares, highest(shares)), eps**_NARROWEST * (terms + rows))
+    return problem.offsets + jnp.where(tight, -s, away) + jnp.sign(opening) * room
 
 
 def _is_used(units: Scaled, opening: Slack, z: Slack) -> Array:
-    """The constraints whose room the point may take. Without a force, a ball holds it as before."""
+    """The constraints whose slacks are taken from the widened problem.
+
+    Some widened constraint must have a multiplier, and one must act on this constraint's variables.
+    The others keep their first slacks, so that an idle ball still holds its point.
+    """
     problem, least = units.problem, epsilon(z) ** 0.5 * units.energy
     pressed = highest(jnp.abs(jnp.sign(opening) * z) * units.rows) > least
     forced = problem.column_sums(z, jnp.abs) * units.columns > least
@@ -59,8 +69,8 @@ def run(
 ) -> tuple[Progress, tuple[Slack, Slack]]:
     """`stages.run`, and the s and z for a derivative. One loop makes both passes.
 
-    If the wider problem is empty, no side is allowed, and the first answer stands. If its solve
-    fails otherwise, z is NaN.
+    If the second pass fails, z is NaN. But to move an equation may make the problem empty, and
+    then the first answer stands.
     """
     problem, setting = shared[0], stages.setting_of(shared, objective)
     opening = jnp.asarray(problem.opening)
@@ -75,11 +85,12 @@ def run(
         s = posed.times(x) + posed.offsets
         s = jnp.where(is_first | _is_used(units, opening, z), s, last.nearby[0])
         converged = status == Status.CONVERGED
-        counts = (last.start.status == RUNNING) & (status != Status.INFEASIBLE)
+        shifts = jnp.any(posed.equations() & (opening != 0), 0, keepdims=True)
+        counts = (last.start.status == RUNNING) & (converged | is_first | ~shifts)
         status = first_status((~(is_first & opens & converged), Status.STALLED))
         answer = select(is_first, found, last.answer)
         return _Pass(
-            _wider(units, opening, x, setting.limits.allowance),
+            _wider(units, opening, x, z, setting.limits.allowance),
             Progress(x, 0 * z, 0 * columns, status, 0 * steps),
             answer._replace(columns=select(counts, columns, answer.columns)),
             select(counts, (s, jnp.where(converged | is_first, z, jnp.nan)), last.nearby),
