@@ -143,7 +143,8 @@ def _is_dense(group: _Group) -> bool:
     if isinstance(group.cone, Intervals):
         return False
     width, pairs = len(np.unique(columns)), len(np.unique(columns * m + rows % m))
-    return 0 < width <= d * m and d * m * width <= _FULL * (
+    widest = d * m if group.cone.has_rest else 2 * d * m  # such derived rows are dense anyway
+    return 0 < width <= widest and d * m * width <= _FULL * (
         len(rows) + len(group.cone.signs) * pairs
     )
 
