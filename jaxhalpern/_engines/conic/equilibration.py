@@ -11,6 +11,7 @@ from jaxhalpern._plumbing.numerics import divide
 
 _MOST_SWEEPS, _UNEVEN = 12, 100
 _MOST_AVERAGES, _STILL = 50, 0.1  # the latter is a change of a logarithm
+_EVEN = 3  # if no logarithm of a unit is off by more, the equilibrated units serve better
 
 
 def _equilibrated(problem: Problem, pattern: Problem, logs: Problem) -> Point:
@@ -136,13 +137,17 @@ def first_units(problem: Problem, objective: Objective, proportions: Point) -> t
     pull = problem.column_sums(jnp.where(limits, 1 / problem.offsets, 0), jnp.abs)
     means = divide(free.astype(dtype), pattern.column_sums(jnp.sign(loose), jnp.abs))
 
+    def imbalance(units: Point) -> Slack:
+        sizes = problem.row_sums(units + jnp.abs(objective.center), jnp.abs)
+        logs = problem.pooled(exponents * jnp.log(sizes + jnp.abs(problem.offsets)), summed)
+        return shares * jnp.where(jnp.isfinite(logs), logs, 0)
+
     def sweep(last: tuple[Point, Array]) -> tuple[Point, Array]:
         """Each cone shares its imbalance out, and each free variable takes the mean share."""
-        sizes = problem.row_sums(last[0] + jnp.abs(objective.center), jnp.abs)
-        imbalance = problem.pooled(exponents * jnp.log(sizes + jnp.abs(problem.offsets)), summed)
-        changes = shares * jnp.where(jnp.isfinite(imbalance), imbalance, 0)
-        change = means * pattern.column_sums(changes, jnp.positive)
+        change = jnp.where(uneven, means * pattern.column_sums(imbalance(last[0]), jnp.positive), 0)
         return last[0] * jnp.exp(-change), jnp.any(jnp.abs(change) > _STILL)
 
-    start = jnp.minimum(length * proportions, 1 / pull), jnp.any(powers)
+    units = jnp.minimum(length * proportions, 1 / pull)
+    uneven = highest(jnp.abs(imbalance(units))) > _EVEN
+    start = units, jnp.any(uneven)
     return repeat(lambda last: last[1], sweep, start, most=_MOST_AVERAGES)[0], powers

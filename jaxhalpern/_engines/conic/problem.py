@@ -111,6 +111,8 @@ class Problem(eqx.Module):
 
     def with_widths(self, offsets: Slack) -> "Problem":
         """Equal limits are two inequalities again, where these offsets or slacks lie apart."""
+        if not self.has_ranges:
+            return self
         rows, *curved = self.cones
         assert isinstance(rows, Intervals)
         cones = rows.with_widths(self.split(offsets)[0]), *curved
