@@ -27,7 +27,7 @@ from jaxhalpern._engines.conic.scaling import Number, Scaled, curvatures, scaled
 from jaxhalpern._engines.conic.stages import Progress, programme_of
 from jaxhalpern._engines.conic.system import Solve, grams_of
 from jaxhalpern._engines.status import Limits
-from jaxhalpern._linalg.lanes import across_lanes, highest, summed
+from jaxhalpern._linalg.lanes import across_lanes, highest
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, select
@@ -229,7 +229,7 @@ def respond(shared: tuple[Problem, Limits], found: Optimum, right: Pair) -> Pair
         new = _refined(units, solve, settle, select(due, right, zeros), hasty)
         return *select(due, new, last[:2]), rises + 1
 
-    zeros, known = jax.tree.map(jnp.zeros_like, right), ~jnp.isnan(summed(found.z))
+    zeros, known = jax.tree.map(jnp.zeros_like, right), ~jnp.isnan(found.z[:1])
     first = jax.tree.map(lambda part: part + jnp.nan, zeros), known, jnp.int32(0)
     return repeat(lambda last: jnp.any(last[1]), attempt, first)[0]
 
