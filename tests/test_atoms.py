@@ -169,7 +169,7 @@ def by_clarabel(programme, theta):
     bounds, equal = programme.bounds
     rows = [arrays(bounds)]
     cones = [(clarabel.ZeroConeT if flag else clarabel.NonnegativeConeT)(1) for flag in equal]
-    for (kind, size), map, parameters in programme.groups:
+    for (kind, size), map, parameters, _ in programme.groups:
         (A, b), count = arrays(map), len(map.counts) // max(size, 1)
         if kind is Lorentz:
             ends = sparse.csr_array([[1, 1], [1, -1]]) / 2**0.5

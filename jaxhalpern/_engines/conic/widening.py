@@ -43,7 +43,7 @@ def _wider(units: Scaled, opening: Slack, x: Point, z: Slack, allowance: Array) 
     problem, rows, eps = units.problem, units.rows, epsilon(x)
     s, shares = problem.times(x) + problem.offsets, jnp.abs(opening) / rows
     terms = problem.row_sums(x, jnp.abs) + jnp.abs(problem.offsets)
-    holds = problem.equations() | (problem.pooled(jnp.abs(z)) > 0)
+    holds = ~problem.inequalities() | (problem.pooled(jnp.abs(z)) > 0)
     noise = _TIGHT * allowance * (terms + jnp.where(holds, rows, 0)) + eps**_ZERO * rows
     tight, room = problem.pooled(jnp.abs(s) / noise) <= 1, eps**_WIDEST * rows
     away = jnp.where(holds, 0, _AWAY * room * problem.unit())
