@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhalpern._engines.conic import system
-from jaxhalpern._engines.conic.cones import Cone, Operator, positive
+from jaxhalpern._engines.conic.cones import Cone, Operator
 from jaxhalpern._engines.conic.problem import Objective, Point, Problem, Slack
 from jaxhalpern._linalg.lanes import added, highest, summed
 from jaxhalpern._plumbing.numerics import divide, stored
@@ -98,7 +98,7 @@ def _energy(problem: Problem, objective: Objective, columns: Point) -> Number:
     """
     own = columns * jnp.maximum(curvatures(problem) * columns, jnp.abs(objective.linear))
     if problem.definite:
-        return positive(highest(own))
+        return highest(jnp.maximum(own, jnp.finfo(own.dtype).tiny))
     soft = columns * jnp.maximum(problem.diagonal * columns, jnp.abs(problem.costs))
     energy, each = jnp.where(highest(own) > 0, highest(own), highest(soft)), jnp.maximum(own, soft)
     if not problem.projects:
