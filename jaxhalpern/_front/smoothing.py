@@ -54,10 +54,8 @@ def _prepare(task: Task) -> _Path:
 
 
 def _central(path: _Path, item: tuple[Array, Array]) -> Any:
-    (problem, proportions, _, limits, *_), (anchor, value) = (
-        path.prepared,
-        cast(item, path.mu.dtype),
-    )
+    problem, proportions, _, limits, *_ = path.prepared
+    anchor, value = cast(item, path.mu.dtype)
     if path.bounds is not None and problem.projects:
         # A mask's multiplier would overflow. It holds its entry just as still from a lesser depth.
         free = (value > path.bounds.lower) & (value < path.bounds.upper) & jnp.isfinite(anchor)
