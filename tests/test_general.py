@@ -12,7 +12,7 @@ from scipy import sparse
 
 import jaxhalpern as jh
 from benchmarks import curved, general
-from benchmarks.problems import lengths, stacked
+from benchmarks.problems import lengths, stacked, unit
 from benchmarks.reference import clarabel_solver
 from tests.helpers import check_derivative, close
 
@@ -159,17 +159,61 @@ def test_an_apex_does_not_pass_for_an_answer_beside_it(rng, optimised):
 
 @pytest.mark.parametrize("kind", ["elastic net", "norm at 0", "maximum of norms"])
 @pytest.mark.sampled(3)
-def test_kinks_give_the_answer_or_say_that_they_do_not(rng, optimised, kind):
+def test_answers_at_kinks(rng, optimised, kind):
     problems = stacked([general.generate(rng, kind, 5) for _ in range(200)])
     status, errors, _ = general.trial(kind, problems, np.float64)
     assert status.max() <= jh.Status.STALLED and errors[status == 0].max() <= 10
-    assert np.mean(status == 0) >= 0.85
+    assert np.mean(status == 0) >= 0.99
 
 
 def test_kinks_in_float32(rng, optimised):
     problems = stacked([general.generate(rng, "elastic net", 5) for _ in range(200)])
     status, errors, _ = general.trial("elastic net", problems, np.float32)
     assert np.mean(status == 0) >= 0.99 and errors[status == 0].max() <= 10
+
+
+def test_the_float32_gradient_at_kinks_that_move(rng):
+    """A cut that was taken on a kink would fall to either side of it in float32."""
+    anchors, centers, weights = np.float32(2 * rng.normal(size=(3, 60, 6)))
+
+    def slopes(make):
+        def loss(center, anchor, weights):
+            return jh.project(anchor, make(center), throw=False) @ weights
+
+        with jax.enable_x64(False):
+            return jax.vmap(jax.grad(loss))(centers, anchors, weights)
+
+    by_kinks = slopes(lambda c: jh.Sublevel(lambda x, c: jnp.abs(x - c).sum() - 1.5, c))
+    close(by_kinks, slopes(lambda c: jh.L1Ball(1.5, c)), 1e-4)
+
+
+STEEP = {
+    "inverses": (lambda x: jnp.sum(1 / x), 0),
+    "quotient": (lambda x: x[1:] @ x[1:] / x[0], 0),
+    "exponentials": (lambda x: jnp.sum(jnp.exp(x)), -np.inf),
+    "logarithms without their domain": (lambda x: -jnp.sum(jnp.log(x)), -np.inf),
+}
+
+
+@pytest.mark.parametrize(("g", "lower"), STEEP.values(), ids=STEEP)
+@pytest.mark.sampled(2)
+def test_functions_that_are_far_steeper_at_the_anchor_than_at_the_answer(rng, g, lower):
+    answers = 10 ** rng.uniform(-1, 0.7, (100, 8))
+    levels, normals = jax.vmap(jax.value_and_grad(g))(answers)
+    anchors = answers + unit(np.asarray(normals)) * 10 ** rng.uniform(-2, 1.5, (100, 1))
+
+    def project(anchor, level):
+        sets = [jh.Sublevel(lambda x, level: g(x) - level, level), jh.Box(lower, np.inf)]
+        return jh.project(anchor, sets, throw=False)
+
+    close(jax.vmap(project)(anchors, levels), answers, 1e-7)
+
+
+def test_a_long_stack_of_functions_with_no_row_beside_it(rng):
+    anchor = 2 * rng.normal(size=(300, 2))
+    discs = jh.Block(jh.Sublevel(quadratic, 1.0, -1.0), np.arange(600).reshape(-1, 2))
+    expected = anchor / np.maximum(lengths(anchor), 1)[:, None]
+    close(jh.project(anchor.ravel(), discs), expected.ravel())
 
 
 @pytest.mark.parametrize("make", [curved.socp, curved.qcqp])

@@ -1,6 +1,7 @@
 """Any set as pieces: an affine map of the point must lie in a target, or below a function's 0."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,14 +25,9 @@ class Target(eqx.Module):
     def force(self, z: Float[Array, " k"], stiffness: Float[Array, " #k"]) -> Float[Array, " k"]:
         """stiffness·(z − P(z)), where P is the projection, or the cost's proximal map."""
 
-    @property
-    def is_cost(self) -> bool:
-        """Whether its force may have a limit."""
-        return False
-
-    def limit(self) -> Float[Array, " #k"]:
-        """The largest force of a cost."""
-        raise NotImplementedError
+    def limit(self) -> Float[Array, " #k"] | float:
+        """The penalty of a cost. It is infinite for a set."""
+        return math.inf
 
 
 class Interval(Target):
@@ -46,16 +42,8 @@ class Interval(Target):
         force = stiffness * (z - self.bounds.clip(z))
         return force if self.caps is None else Bounds(-self.caps, self.caps).clip(force)
 
-    @property
-    def is_cost(self) -> bool:
-        return self.caps is not None
-
-    def limit(self) -> Array:
-        return jnp.asarray(self.caps)
-
-
-class Fixed(Interval):
-    """Bounds that are equal, so that every entry is always held."""
+    def limit(self) -> Array | float:
+        return math.inf if self.caps is None else self.caps
 
 
 class Capped(Target):
@@ -68,10 +56,6 @@ class Capped(Target):
         force = self.set.force(z, stiffness)
         over = norm(force) >= self.cap
         return force * jnp.where(over, divide(jnp.where(over, self.cap, 0), norm(force)), 1)
-
-    @property
-    def is_cost(self) -> bool:
-        return True
 
     def limit(self) -> Array:
         return self.cap[None]
@@ -94,10 +78,6 @@ class Spring(Target):
 
     def force(self, z: Array, stiffness: Array) -> Array:
         return self._share(stiffness) * self.set.force(z, stiffness)
-
-    @property
-    def is_cost(self) -> bool:
-        return True
 
     def limit(self) -> Array:
         return jnp.atleast_1d(self.rate)
@@ -137,7 +117,7 @@ class Piece(NamedTuple):
 def row_pieces(parts: Parts) -> list[Piece]:
     """The equations and the rows. Bounds are not pieces, as all sets' bounds become one."""
     return [
-        Piece(kind(Bounds(*rows[1:])), linear(rows.A)._replace(indices=parts.indices))
-        for kind, rows in ((Fixed, parts.equations), (Interval, parts.rows))
+        Piece(Interval(Bounds(*rows[1:])), linear(rows.A)._replace(indices=parts.indices))
+        for rows in (parts.equations, parts.rows)
         if rows is not None and len(rows.A)
     ]

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxhalpern._plumbing.batch import in_groups
 from jaxhalpern._plumbing.context import on_accelerator
-from jaxhalpern._plumbing.loops import cond, scan
-from jaxhalpern._plumbing.numerics import dot, stored
+from jaxhalpern._plumbing.loops import scan
+from jaxhalpern._plumbing.numerics import dot
 
 _GROUP = 100_000  # operations; jaxlib's own limit is twice that
 
@@ -59,26 +59,6 @@ def _in_groups(function: Callable[..., Any], cost: Callable[..., int] = _cubic) 
         return results, jax.tree.map(lambda _: True, results)
 
     return lambda *matrices: apply(*lax.stop_gradient(matrices))
-
-
-@_in_groups
-def solve_definite(matrix: Array, rows: Array, weights: Array, ridge: Array, right: Array) -> Array:
-    """Solve with matrix + rowsᵀ·weights·rows, whose diagonal is raised by the share `ridge`.
-
-    On a CPU that sum stays in the cache, and is not even formed for a right side of zeros.
-    """
-
-    def solve(weighted: Array) -> Array:
-        total = matrix + dot(weighted, rows)
-        diagonal = jnp.broadcast_to(jnp.eye(total.shape[-1], dtype=bool), total.shape)
-        total *= jnp.where(diagonal, 1 + ridge, 1)
-        # The transpose is the same matrix, already in LAPACK's order.
-        # With `lax.linalg.cholesky` here, JAX 0.12 emits a call to LAPACK that XLA cannot find.
-        return cho_solve((jnp.linalg.cholesky(total.mT, symmetrize_input=False), True), right)
-
-    if on_accelerator():
-        return solve((weights * rows).mT)
-    return cond(jnp.any(right != 0), lambda: solve(stored((weights * rows).mT)), lambda: right)
 
 
 def _of_finite(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

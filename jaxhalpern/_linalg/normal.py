@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxhalpern._linalg.factors import cholesky, solve_definite, solve_lower, solve_transposed
+from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._linalg.krylov import diagonally_scaled
 from jaxhalpern._linalg.lanes import (
     across_lanes,
@@ -299,17 +299,6 @@ def factorise_gram(gram: Array, diagonal: Array, regularisation: Array | float) 
         return scaling * solve_transposed(factor, half)[:, 0]
 
     return solve
-
-
-def solve_once(
-    matrix: Array, rows: Array, weights: Array, regularisation: Array, right: Array
-) -> Array:
-    """With a definite matrix + rowsᵀ·diag(weights)·rows, as by `factorise_gram`, but faster."""
-    if len(matrix) <= SHORT:
-        total = matrix + dot(rows.T * weights[None], rows)
-        return factorise_gram(total, jnp.zeros_like(right), regularisation)(right)
-    ridge = (regularisation * _ridge(matrix)).reshape(1, 1)
-    return solve_definite(matrix, rows, weights[:, None], ridge, right[:, None])[:, 0]
 
 
 @across_lanes

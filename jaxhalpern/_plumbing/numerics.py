@@ -151,16 +151,6 @@ def all_finite(x: Array) -> Bool[Array, ""]:
     return jnp.sum((x - x).ravel()) == 0
 
 
-@jax.jit
-def lengths_in(unit: Array, *vectors: Array) -> tuple[Array, ...]:
-    """The `norm` of each, given a power of 2 within half the dtype's range of those.
-
-    It takes one pass, where `norms` takes two.
-    """
-    squares = total(tuple((x * (1 / unit)) ** 2 for x in vectors))
-    return tuple(unit * jnp.sqrt(square) for square in squares)
-
-
 def rounding(*points: Array) -> Array:
     """The length below which a difference of points this large is only rounding."""
     size = jnp.max(jnp.stack([norm(lax.stop_gradient(point)) for point in points]))

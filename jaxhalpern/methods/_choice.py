@@ -192,7 +192,7 @@ def _suits_the_sparse_primal(sets: Family) -> bool:
     """A small Hessian is better factorised than solved with an inexact preconditioner."""
     if sets.counts is not None or sets.projects:
         return False
-    A, n = eqx.filter_eval_shape(problem_for, sets).terms.matrix, sets.n
+    A, n = eqx.filter_eval_shape(problem_for, sets).A, sets.n
     return (len(A) + n) * n**2 > _SMALL_HESSIAN
 
 

@@ -1,6 +1,6 @@
-"""The derivative of the answer, by the implicit rule on (x − anchor + ∇cᵀy, y − λ) = 0.
+"""The derivative of the answer, by the implicit rule on (P(x − anchor) + ∇cᵀy, y − λ) = 0.
 
-With E = ∇force/s, the Jacobian is K = [G, ∇cᵀ; −sE∇c, I − E], where G = I + Σy∇²c. Replacing its
+With E = ∇force/s, the Jacobian is K = [G, ∇cᵀ; −sE∇c, I − E], where G = P + Σy∇²c. Replacing its
 last block by I leaves the Hessian H to solve with, and refinement makes up for that as the method
 of multipliers does. It also converges for dependent constraints, to the step of least squares.
 Kᵀ(u, v) = (f, g) is K(u, w) = (f, −sE·g), with w = −sE·v.
@@ -10,22 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxhalpern._engines.primal.hessian import (
-    Hessian,
-    Linearisation,
-    curvature,
-    proximal_weight,
-    response,
-)
-from jaxhalpern._engines.primal.problem import Problem
-from jaxhalpern._engines.primal.state import Memory
+from jaxhalpern._engines.primal.hessian import Hessian
+from jaxhalpern._engines.primal.levels import Aids
+from jaxhalpern._engines.primal.problem import Entries, Penalty, Problem
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
 
-Root = tuple[Float[Array, " n"], Float[Array, " K+L"]]
+Root = tuple[Float[Array, " n"], Entries]
 
 _MOST_ROUNDS = 200
 
@@ -34,83 +28,50 @@ class Optimum(NamedTuple):
     """What the derivative needs of an answer."""
 
     value: Float[Array, " n"]
-    memory: Memory
-    stiffness: Float[Array, " K+L"]
-    level: Float[Array, ""]  # of the stiffness, over the constraints' weights
+    point: Float[Array, " n"]  # before it was put on the bounds
+    aids: Aids
+    penalty: Penalty
 
 
-class _Round(NamedTuple):
-    u: Float[Array, " n"]
-    w: Float[Array, " K+L"]
-    left: Root  # of the right side
-    moved: Float[Array, ""]
-    running: Bool[Array, ""]
-    rounds: Int[Array, ""]
-
-
-def optimum(
-    problem: Problem, anchor: Array, value: Array, memory: Memory, rounding: float
-) -> Optimum:
-    """Choose the stiffness, for equations that are evaluated with the data's `rounding`."""
-    at = problem.local(memory.point, memory.aids)
-    weights, usual = problem.weights(at, jnp.maximum(norm(anchor), at.size)), rounding**-0.35
-    level = jnp.clip(memory.stiffness / 100, usual, 100 * usual)
-    return Optimum(value, memory, weights * level, level)
-
-
-def differentiable(
-    problem: Problem, anchor: Array, found: Optimum, solves: tuple[Linear, Linear]
-) -> Array:
+def differentiable(problem: Problem, anchor: Array, found: Optimum, solves: Any) -> Array:
     """The value, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
-    root = found.memory.point, found.memory.multipliers
-    x, _ = implicit(_equations, lambda _, data: data[-1], root, (anchor, problem, found, solves))
+    root, data = (found.point, found.penalty.y), (anchor, problem, found, solves)
+    x, _ = implicit(_equations, lambda _, data: data[-1], root, data)
     return found.value + (x - constant(x))
 
 
 def _equations(root: Root, data: tuple[Array, Problem, Optimum, Any]) -> Root:
-    (x, y), (anchor, problem, (_, memory, stiffness, _), _) = root, data
-    values, pull_back = jax.vjp(lambda x: problem.values(x, memory.aids), x)
-    return problem.counted(x - anchor) + pull_back(y)[0], y - problem.force(
-        values + y / stiffness, stiffness
-    )
+    (x, y), (anchor, problem, (*_, aids, penalty), _) = root, data
+    at, s, pull = problem.local(x, aids), penalty.stiffness, problem.counted * (x - anchor)
+    return pull + problem.push(at, y), y - problem.force(at.values + y / s, s)
 
 
-def inverse(problem: Problem, hessian: Hessian, found: Optimum) -> tuple[Linear, Linear]:
+def inverse(problem: Problem, found: Optimum) -> tuple[Linear, Linear]:
     """The solves with K, and with its transpose."""
-    (y, _, x, aids), s = found.memory, found.stiffness
-    at, eps = problem.local(x, aids), epsilon(x)
-    linear = Linearisation(at, aids, at.values + y / s, s, y, proximal_weight(found.level))
-    solve, respond = (
-        hessian.solver(problem, linear, jnp.ones((), x.dtype)),
-        response(problem, linear),
-    )
-    bend = curvature(problem, linear)
+    (_, x, aids, (y, _, level)), s = found, found.penalty.stiffness
+    at, eps, counted = problem.local(x, aids), epsilon(x), problem.counted
+    respond = jax.linearize(lambda z: problem.force(z, s), at.values + y / s)[1]
+    hessian = Hessian(problem, at, aids, y, respond, level)
+    solve = hessian.solver()
 
     def refined(right: Root) -> Root:
         unit = jnp.maximum(norm(right[0]), norm(right[1] / jnp.sqrt(s)))
         f, h = (divide(part, unit) for part in right)
 
-        def improve(last: _Round) -> _Round:
-            du = solve(last.left[0] - problem.transposed_times(at, last.left[1]))
-            dw = last.left[1] + respond(problem.times(at, du))
-            u, w = last.u + du, last.w + dw
-            left = (
-                f - problem.counted(u) - bend(u) - problem.transposed_times(at, w),
-                respond(dw) / s,
-            )
-            # The first change of u is small even if the multipliers are far from done.
-            moved = norm(problem.counted(du)) + jnp.where(last.rounds == 0, jnp.inf, 0)
-            if problem.ignored is not None:  # such a coordinate may have no derivative, and drift
-                moved += norm(left[1] / jnp.sqrt(s))
-            goal = eps**0.75 * (norm(f) + norm(problem.counted(u)))
-            running = (moved > goal) & (last.rounds < _MOST_ROUNDS)
-            running &= (moved < last.moved) | (moved > eps**0.5 * (norm(f) + norm(u)))
-            return select(last.running, _Round(u, w, left, moved, running, last.rounds + 1), last)
+        def improve(last: tuple[Array, ...]) -> tuple[Array, ...]:
+            """`left` is the second row's residual. Computing it anew would amplify rounding."""
+            u, w, left, before, running = last
+            du = solve(f - counted * u - hessian.bend(u) - problem.push(at, w + left))
+            dw = left + respond(problem.times(at, du))
+            left, size = respond(dw) / s, norm(f) + norm(counted * (u + du))
+            moved = divide(norm(counted * du) + norm(left / jnp.sqrt(s)), size)
+            goes_on = (moved > eps**0.75) & ((moved < before) | (moved > eps**0.5))
+            return select(running, (u + du, w + dw, left, moved, goes_on), last)
 
-        start = _Round(0 * f, 0 * h, (f, h), jnp.inf * unit, unit > 0, jnp.int32(0))
-        end = repeat(lambda last: last.running, improve, start)
-        failed = (end.rounds >= _MOST_ROUNDS) & (end.moved > eps**0.5 * (norm(f) + norm(end.u)))
-        return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, unit * part), end[:2])
+        start = 0 * f, 0 * h, h, jnp.inf * unit, unit > 0
+        u, w, _, moved, running = repeat(lambda last: last[-1], improve, start, most=_MOST_ROUNDS)
+        unit = jnp.where(running & (moved > eps**0.5), jnp.nan, unit)
+        return unit * u, unit * w
 
     def transposed(right: Root) -> Root:
         u, w = refined((right[0], -respond(right[1])))

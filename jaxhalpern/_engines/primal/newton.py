@@ -1,9 +1,9 @@
 """The semismooth Newton method on the augmented Lagrangian (Hermans, Themelis and Patrinos, 2022).
 
-It minimises ½‖x − anchor‖² with c(x) in the sets, as `problem.py` states it. With multipliers y and
-a penalty parameter s, which is called the *stiffness* here, a step is
+It minimises ½(x − anchor)ᵀP(x − anchor) with c(x) in the targets of `problem.py`. P is diagonal,
+with entries of 1 or 0. With multipliers y and a stiffness s, a step is
 
-    λ = force(c(x) + y/s, s),   H·δ = −(x − anchor + ∇cᵀλ),   x ← x + t·δ.
+    λ = force(c(x) + y/s, s),   H·δ = −(P(x − anchor) + ∇cᵀλ),   x ← x + t·δ.
 
 That paper updates y only once x has converged. Here y follows each full step, to λ + ∇force·∇c·δ,
 as in the primal-dual method of Gill and Robinson (2012), and s then rises. Near the answer that is
@@ -11,106 +11,128 @@ Newton's method on the optimality conditions, with a regularisation that vanishe
 constraints do no harm, and the last steps converge superlinearly.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float, Int
 
-from jaxhalpern._engines.primal import nonsmooth, penalty
-from jaxhalpern._engines.primal.direction import newton_direction
-from jaxhalpern._engines.primal.hessian import Hessian
-from jaxhalpern._engines.primal.problem import Problem
-from jaxhalpern._engines.primal.search import search
-from jaxhalpern._engines.primal.state import Memory, Progress, State, begin, is_defined, size_of
-from jaxhalpern._engines.primal.verdict import is_concave, judge, measure, refutes
-from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live
+from jaxhalpern._engines.primal import cuts, verdict
+from jaxhalpern._engines.primal.levels import Aids
+from jaxhalpern._engines.primal.problem import Entries, Local, Penalty, Problem
+from jaxhalpern._engines.primal.search import Step, newton_step
+from jaxhalpern._engines.status import RUNNING, Limits, Status, first_status, is_live, scale_of
+from jaxhalpern._engines.verdict import ROUNDINGS, Errors
 from jaxhalpern._plumbing.loops import rarely, repeat
-from jaxhalpern._plumbing.numerics import epsilon, magnitude, norm, select
+from jaxhalpern._plumbing.numerics import all_finite, epsilon, joined, norm, norms, select
 
-_NEARLY_LEAST = 0.01  # of what an update of y would gain: a descent that is no longer worth a step
-_PROGRESS = 0.9  # of the least error so far
-_MOST_IDLE_STEPS = 60
+_FIRST_LEVEL, _GROWTH = 10.0, 10
+_USUAL = -0.45  # the power of ε beyond which the level rises only if the residual falls slowly
+_SLOW = 0.25  # of the last residual
+_BETTER, _FAR = 0.9, 1e-3  # of the least error, and of x: an error or a step that is progress
+_MOST_IDLE = 60
+_FIRST_GAP, _CLOSING, _LEAST_GAP = 0.01, 0.03, 1e-3  # of x, of the last gap, and of the tolerance
 
 
-def run(
-    problem: Problem, hessian: Hessian, anchor: Array, limits: Limits, progress: Progress
-) -> Progress:
+class State(NamedTuple):
+    """One anchor's run."""
+
+    at: Local
+    aids: Aids
+    penalty: Penalty
+    residual: Float[Array, ""]  # when the penalty was last updated
+    least: Float[Array, " 2"]  # so far, of the whole error and of the residual
+    idle: Int[Array, ""]  # steps without progress
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def value(self) -> Float[Array, " n"]:
+        """The point."""
+        return self.at.x
+
+
+def begin(problem: Problem, anchor: Array, x: Array, y: Array, level: Array) -> State:
+    """The state at a guess."""
+    levels = problem.levels
+    x = x if levels.bounds is None else levels.bounds.clip(x)
+    mean = jnp.maximum(jnp.mean(jnp.abs(x)), jnp.mean(jnp.abs(anchor)) / 100)
+    gap = _FIRST_GAP * jnp.where(mean > 0, mean, 1)
+    x = levels.in_domain(x, gap) if levels.cuts else x
+    return _afresh(problem, anchor, x, levels.without_cuts(levels.inside(x, gap), gap), y, level)
+
+
+def _afresh(problem: Problem, anchor: Array, x: Array, aids: Aids, y: Array, level: Array) -> State:
+    at, never, zero = problem.local(x, aids), jnp.full(2, jnp.inf, x.dtype), jnp.int32(0)
+    penalty = Penalty(y, problem.slopes(at, anchor), jnp.maximum(level, _FIRST_LEVEL))
+    return State(at, aids, penalty, never[0], never, zero, first_status(), zero)
+
+
+def run(problem: Problem, anchor: Array, limits: Limits, start: State) -> State:
     """Go on until there is an outcome, or no step is left."""
-    start, inside, reach = begin(problem, anchor, progress), jnp.array(False), norm(anchor)
-    if problem.levels.cuts:  # steps would only creep to an anchor that lies on a kink
-        inside = (start.status == RUNNING) & _is_answer(problem, anchor, start)
-        start = select(
-            inside, start._replace(y=0 * start.y, status=jnp.int32(Status.CONVERGED)), start
-        )
 
     def step(old: State) -> State:
-        return select(
-            is_live(limits, old), _step(problem, hessian, anchor, reach, limits, old), old
-        )
+        new = _advanced(problem, anchor, limits, old)._replace(steps=old.steps + 1)
+        return select(is_live(limits, old), new, old)
 
-    end = repeat(lambda state: is_live(limits, state), step, start)
-    memory = Memory(end.y, end.stiffness, end.at.x, end.aids)
-    return Progress(
-        jnp.where(inside, anchor, end.at.x), memory, end.residual, end.status, end.steps
-    )
+    return repeat(lambda state: is_live(limits, state), step, start)
 
 
-def _is_answer(problem: Problem, anchor: Array, start: State) -> Bool[Array, ""]:
-    """Whether the run starts at the anchor, but for a nudge, and that lies in the sets."""
-    there = jnp.max(jnp.abs(start.at.x - anchor)) <= 16 * epsilon(anchor) * magnitude(anchor)
-    values = problem.values(anchor, problem.levels.none(anchor))
-    return there & jnp.all(problem.force(values, start.weights) == 0)
+def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> State:
+    live, levels = is_live(limits, old), problem.levels
+    step = newton_step(problem, anchor, old.at, old.aids, old.penalty, live)
+    x, scale, gap = step.x, scale_of(anchor, step.x), old.aids.gap
+    # The walls close in as the steps get shorter.
+    closed = _LEAST_GAP * limits.usual(jnp.where(scale > 0, scale, 1))
+    closer = jnp.clip(jnp.maximum(step.length, closed) / len(x) ** 0.5, _CLOSING * gap, gap)
+    aids = old.aids._replace(gap=jnp.where(step.updates, closer, gap))
+    at, proposed = problem.local(x, aids), old.penalty._replace(y=step.y)
 
-
-def _step(
-    problem: Problem, hessian: Hessian, anchor: Array, reach: Array, limits: Limits, old: State
-) -> State:
-    """`reach` is the anchor's length."""
-    live = is_live(limits, old)
-    direction = newton_direction(problem, hessian, anchor, old, live)
-    line = search(problem, direction, live & ~direction.broke)
-    at = problem.local(old.at.x + line.length * direction.step, old.aids)
-
-    # A step within the anchor's rounding has no slope to search, but its multipliers are good.
-    negligible = ~direction.broke & (direction.length <= epsilon(anchor) * reach)
-    full = (line.found & (line.length == 1)) | negligible
-    y = jnp.where(full, direction.linear.forces + direction.reactions, line.forces)
-    gain = jnp.sum((y - old.y) ** 2 / direction.linear.stiffness)
-    update = full | (line.found & (direction.descent <= _NEARLY_LEAST * gain))
-
-    scale = size_of(reach, at, old.weights)
-    errors = measure(problem, anchor, at, y, old.weights, scale)
+    errors = verdict.measure(problem, anchor, at, proposed, limits)
     # An early iterate may balance by chance, so a residual that falls counts as progress too.
     error = jnp.stack([errors.residual + errors.imbalance, errors.residual])
-    better, eased = error < _PROGRESS * old.least, jnp.maximum(old.regularisation / 2, 1)
-    stiffness = penalty.updated(old, errors, y, line.forces, direction.length, scale)
-    new = old._replace(
-        at=at,
-        y=jnp.where(update, y, old.y),
-        weights=jnp.where(update, problem.weights(at, scale), old.weights),
-        scale=scale,
-        stiffness=jnp.where(update, stiffness, old.stiffness),
-        residual=jnp.where(update, errors.residual, old.residual),
-        least=jnp.where(better, error, old.least),
-        idle=jnp.where(better[0] | better[1], 0, old.idle + 1),
-        regularisation=jnp.where(direction.broke, 16 * old.regularisation, eased),
-        steps=old.steps + 1,
-    )
-
-    empty = rarely(
-        live & update & penalty.is_in_vain(old, errors),
-        lambda: refutes(problem, at, y - old.y, old.weights, scale, limits),
-        jnp.array(False),
-    )
-    settled, accurate = judge(limits, errors, direction.counted, old.idle)
-    done, (concave, beyond) = update & settled, is_concave(problem, old.at, at, old.aids)
-    if problem.levels.cuts:
-        line = line._replace(undefined=line.undefined | beyond)
-        move = nonsmooth.Move(direction, line, errors.noise, update, done)
-        new, changed = nonsmooth.adapted(problem, anchor, limits, old, new, move)
-        done &= ~changed
+    better = error < _BETTER * old.least
+    idle = jnp.where(jnp.any(better) | (norm(x - old.at.x) > _FAR * scale), 0, old.idle + 1)
+    walled = jnp.any((levels.inside(x, gap) != x) | (levels.inside(old.at.x, gap) != old.at.x))
+    done = step.updates & verdict.is_done(errors, step.length, idle, limits)
+    done &= ~walled | (gap <= 2 * closed / len(x) ** 0.5)
+    # A cut that is a polynomial may exclude feasible points, so it proves nothing.
+    suspect = step.updates & (errors.residual > _SLOW * old.residual) & jnp.all(aids.bent == 0)
+    proof = functools.partial(verdict.refutes, problem, at, proposed, scale, limits)
     status = first_status(
-        (concave, Status.INVALID_INPUT),
-        (empty, Status.INFEASIBLE),
-        (done & accurate, Status.CONVERGED),
-        (done | (new.idle > _MOST_IDLE_STEPS) | ~is_defined(new.at), Status.STALLED),
+        (verdict.is_concave(levels.p, old.at, at) & ~walled, Status.INVALID_INPUT),
+        (rarely(live & suspect, proof, live & False), Status.INFEASIBLE),
+        (done, Status.CONVERGED),
+        ((idle > _MOST_IDLE) | ~all_finite(error), Status.STALLED),
     )
-    return select(is_defined(new.at), new, old)._replace(status=status, steps=new.steps)
+    updated = _updated(old, step, problem.slopes(at, anchor), errors), errors.residual
+    penalty, residual = select(step.updates, updated, (old.penalty, old.residual))
+    least = jnp.where(better, error, old.least)
+    new = State(at, aids, penalty, residual, least, idle, status, old.steps)
+
+    def with_new_cuts() -> State:
+        (*rest, own), blur = problem.split(penalty.y), jnp.maximum(errors.noise, errors.residual)
+        kinked = aids._replace(kinked=jnp.where(step.kinks, 1, aids.kinked))
+        found, own, changed = cuts.revised(levels, x, kinked, own, blur, limits.usual(scale), done)
+        again = _afresh(problem, anchor, x, found, joined(*rest, own), penalty.level / _GROWTH)
+        return select(changed | jnp.any(step.kinks), again, new)
+
+    due = live & (done | (status == RUNNING))
+    due &= jnp.any(step.kinks | (step.updates & (aids.kinked > 0)))
+    return rarely(due, with_new_cuts, new) if levels.cuts else new
+
+
+def _updated(old: State, step: Step, slopes: Entries, errors: Errors) -> Penalty:
+    """A higher stiffness makes y converge faster, but amplifies nonlinearity and rounding."""
+    (y, before, level), eps = old.penalty, epsilon(slopes)
+    nonlinear, change, size = norms(*((step.y - other) * before for other in (step.forces, y, 0)))
+    # The Hessian takes the forces for multipliers, so the two must stay close.
+    room = jnp.minimum(size / 10, change / 2)
+    growth = jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH)
+    # Where a function has become flatter, the same level is already a higher stiffness.
+    growth *= jnp.where(size > 0, jnp.minimum(norm(step.y * slopes) / size, 1), 1)
+    most = jnp.where(errors.residual > _SLOW * old.residual, 1 / eps, eps**_USUAL)
+    raised = jnp.minimum(growth * level, jnp.maximum(most, level))
+    lowered = level / jnp.where(old.idle > 0, _GROWTH, 1)
+    level = jnp.where(errors.residual <= ROUNDINGS * errors.noise, lowered, raised)
+    return Penalty(step.y, slopes, jnp.maximum(level, _FIRST_LEVEL))

@@ -1,120 +1,126 @@
-"""All constraints as one vector c(x), which has the terms' entries and then the levels' outputs.
+"""All constraints as one vector c(x) = (copies of coordinates, A x + b, the levels' outputs).
 
-With multipliers y and a stiffness s, the augmented Lagrangian has the gradient
-
-    x − anchor + ∇c(x)ᵀλ,   λ = force(c(x) + y/s, s),
-
-and the answer is where that is 0 and λ = y, for any s.
+Each part of c must lie in a target. With multipliers y and a penalty parameter s, which is called
+the stiffness, a target responds with the force λ = s·(z − P(z)) at z = c(x) + y/s.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxhalpern._engines.parts import Sites
-from jaxhalpern._engines.pieces import Level
+from jaxhalpern._engines.pieces import Target
 from jaxhalpern._engines.primal.levels import Aids, Levels
-from jaxhalpern._engines.primal.terms import Terms, gather
-from jaxhalpern._engines.rows import Bounds
-from jaxhalpern._plumbing.arrays import MAX_ENTRIES
-from jaxhalpern._plumbing.numerics import divide, dot, joined, norm, sqrt
+from jaxhalpern._engines.status import scale_of
+from jaxhalpern._linalg.matrices import Matrix, entrywise, times, transposed_times
+from jaxhalpern._linalg.normal import Normal
+from jaxhalpern._plumbing.numerics import divide, dot, joined, norm
 from jaxhalpern._plumbing.stack import Stack
+
+Entries = Float[Array, " entries"]
 
 
 class Local(NamedTuple):
     """The constraints at a point."""
 
     x: Float[Array, " n"]
-    values: Float[Array, " K+L"]
-    gradients: Float[Array, "L n"]  # of the levels' outputs
-    steepness: Float[Array, " L"]  # their lengths
-    size: Float[Array, ""]  # ‖x‖
+    values: Entries
+    gradients: Float[Array, "outputs n"]  # of the levels
 
 
-class Problem(NamedTuple):
-    """The terms and the levels."""
+class Penalty(NamedTuple):
+    """The multipliers, and a stiffness that is the same for all constraints as distances go."""
 
-    terms: Terms
+    y: Entries
+    slopes: Entries
+    level: Float[Array, ""]
+
+    @property
+    def stiffness(self) -> Entries:
+        """s."""
+        return self.level / self.slopes**2
+
+
+class Problem(eqx.Module):
+    """The first copies are those for the bounds, if there are any."""
+
+    copies: tuple[Stack, ...]  # of maps without a matrix
+    A: Matrix
+    b: Float[Array, " k"]
     levels: Levels
-    ignored: Bool[Array, " n"] | None = None  # the coordinates that the distance leaves out
-
-    def counted(self, vector: Float[Array, " n"], share: Array | float = 0.0) -> Float[Array, " n"]:
-        """With only this share of the ignored entries."""
-        return vector if self.ignored is None else jnp.where(self.ignored, share * vector, vector)
+    targets: tuple[Stack, ...]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # their members, and entries
+    counted: Float[Array, " n"]  # each coordinate's weight in the distance, which is 1 or 0
+    normal: Normal | None = None  # of the rows, for a Hessian that is too large to form
 
     @property
     def size(self) -> int:
         """The length of c."""
-        return len(self.terms.weights) + len(self.levels)
+        return sum(m * k for m, k in self.shapes)
 
-    def split(self, z: Float[Array, " K+L"]) -> tuple[Array, Array]:
-        """The entries of the terms, and of the levels."""
-        return z[: len(self.terms.weights)], z[len(self.terms.weights) :]
+    def split(self, z: Entries) -> list[Array]:
+        """The entries of the copies, of the rows and of the levels."""
+        return jnp.split(z, len(z) - len(self.levels) - np.array([len(self.b), 0]))
 
-    def values(self, x: Array, aids: Aids) -> Float[Array, " K+L"]:
-        """c(x)."""
-        return joined(self.terms.times(x, shifted=True), self.levels.outputs(x, aids))
+    def copied(self, x: Float[Array, " n"]) -> Array:
+        """The first part of c, which is linear."""
+        return joined(x[:0], *(maps.map(lambda map: map(x)).ravel() for maps in self.copies))
+
+    def gathered(self, x: Array, copies: Array) -> Float[Array, " n"]:
+        """The transpose of `copied`."""
+        return jax.vjp(lambda x: self.copied(x), x)[1](copies)[0]
 
     def local(self, x: Array, aids: Aids) -> Local:
         """Evaluate the constraints."""
-        gradients = self.levels.gradients(x, aids)
-        squares = dot(gradients**2, jnp.ones_like(x))  # their range bounds the weights anyway
-        return Local(x, self.values(x, aids), gradients, sqrt(squares), norm(x))
+        outputs, gradients = self.levels.outputs(x, aids)
+        return Local(x, joined(self.copied(x), times(self.A, x) + self.b, outputs), gradients)
 
-    def times(self, at: Local, step: Float[Array, " n"]) -> Float[Array, " K+L"]:
+    def times(self, at: Local, step: Float[Array, " n"]) -> Entries:
         """∇c·step."""
-        return joined(self.terms.times(step), dot(at.gradients, step))
+        return joined(self.copied(step), times(self.A, step), dot(at.gradients, step))
 
-    def transposed_times(self, at: Local, y: Float[Array, " K+L"]) -> Float[Array, " n"]:
+    def push(self, at: Local, y: Entries) -> Float[Array, " n"]:
         """∇cᵀy."""
-        first, last = self.split(y)
-        return self.terms.transposed_times(first) + dot(last, at.gradients)
+        copies, rows, levels = self.split(y)
+        linear = self.gathered(at.x, copies) + transposed_times(self.A, rows)
+        return linear + dot(levels, at.gradients)
 
-    def push_sizes(self, at: Local, y: Float[Array, " K+L"]) -> Float[Array, " n"]:
-        """|∇c|ᵀ|y|, which bounds the terms of `transposed_times`."""
-        first, last = self.split(jnp.abs(y))
-        return self.terms.absolute().transposed_times(first) + dot(last, jnp.abs(at.gradients))
-
-    def force(self, z: Float[Array, " K+L"], stiffness: Float[Array, " K+L"]) -> Array:
-        """λ."""
-        (z, levels), (stiffness, last) = self.split(z), self.split(stiffness)
-        pushed = last * jnp.where(levels < 0, 0, levels)
-        return joined(self.terms.force(z, stiffness), pushed)
-
-    def weights(self, at: Local, scale: Array) -> Float[Array, " K+L"]:
-        """The stiffness at which each constraint is about as stiff as the distance is."""
-        steepness = at.steepness + divide(jnp.abs(self.split(at.values)[1]), scale)
-        return joined(self.terms.weights, 1 / jnp.where(steepness > 0, steepness, 1) ** 2)
-
-    def pooled(self, y: Float[Array, " K+L"]) -> Float[Array, " K+L"]:
-        """For each entry, the length of y over its constraint."""
-        first, last = self.split(y)
-        return joined(self.terms.pooled(first), jnp.abs(last))
-
-    def soft_part(self, y: Float[Array, " K+L"]) -> Float[Array, " K+L"]:
-        """y, with 0 for the hard constraints."""
-        if not self.terms.is_soft:
-            return jnp.zeros_like(y)
-        return jnp.where(jnp.pad(self.terms.limits() < jnp.inf, (0, len(self.levels))), y, 0)
-
-
-def problem_of(
-    pieces: Sequence[Sequence[Stack]],
-    sites: Sequence[Sites] | None,
-    bounds: Bounds | None,
-    n: int,
-    dtype: jnp.dtype,
-) -> Problem:
-    """From the pieces of each stack of sets. With `sites` for each, the matrix is sparse."""
-    flat = [(i, stack) for i, stacks in enumerate(pieces) for stack in stacks]
-    targets = [pair for pair in flat if not isinstance(pair[1].kind.target, Level)]
-    levels = Levels([s for _, s in flat if isinstance(s.kind.target, Level)], bounds, n, dtype)
-    if len(levels) * n > MAX_ENTRIES:
-        raise ValueError(
-            f"Sublevel: {levels.p:,} functions of {n:,} variables have too large a Jacobian, "
-            f"beyond the limit of {MAX_ENTRIES:,} entries. Write them with Box, Block or Preimage."
+    def each(self, question: Callable[..., Array], *vectors: Entries) -> Entries:
+        """`question(target, *entries)` for every target. One number stands for all its entries."""
+        ends = np.cumsum([m * k for m, k in self.shapes])[:-1]
+        each = zip(self.targets, self.shapes, *(jnp.split(z, ends) for z in vectors), strict=True)
+        answers = (
+            jnp.broadcast_to(stack.map(question, *(z.reshape(shape) for z in parts)), shape)
+            for stack, shape, *parts in each
         )
-    sites = None if sites is None else [sites[i] for i, _ in targets]
-    return Problem(gather([stack for _, stack in targets], sites, bounds, n, dtype), levels)
+        return joined(*(answer.ravel() for answer in answers))
+
+    def force(self, z: Entries, stiffness: Entries) -> Entries:
+        """λ."""
+        return self.each(
+            lambda set, z, s: set.force(z, s if set.separable else s[:1]), z, stiffness
+        )
+
+    def pooled(self, sizes: Entries) -> Entries:
+        """For each entry, the root mean square over its constraint."""
+
+        def pool(target: Target, sizes: Array) -> Array:
+            return jnp.abs(sizes) if target.separable else norm(sizes)[None] / len(sizes) ** 0.5
+
+        return self.each(pool, sizes)
+
+    def hard(self, y: Entries) -> Entries:
+        """y, with 0 for the soft sets."""
+        return self.each(lambda target, y: jnp.where(target.limit() < jnp.inf, 0, y), y)
+
+    def slopes(self, at: Local, anchor: Array) -> Entries:
+        """The length of each constraint's gradient. A function's is never below its secant's."""
+        ones, values = jnp.ones_like(at.x), self.split(at.values)[2]
+        rows = jnp.sqrt(times(entrywise(jnp.square, self.A), ones))
+        levels = norm(at.gradients) + divide(jnp.abs(values), scale_of(anchor, at.x))
+        slopes = self.pooled(joined(self.copied(ones), rows, levels))
+        return jnp.where(slopes > 0, slopes, 1)

@@ -1,105 +1,122 @@
-"""How far to go along Newton's direction: to where the augmented Lagrangian's slope is about 0.
+"""Newton's step at fixed multipliers, up to where the augmented Lagrangian's slope is about 0.
 
-The slope rises with the length, and steeply once a constraint is hit. Newton's method finds its
-root from beyond such a bend, and a bracket keeps it safe. No value of the function is needed,
+The slope rises with the step length, and steeply once a constraint is hit. Newton's method finds
+its root from beyond such a bend, and a bracket keeps it safe. No value of the function is needed,
 whose differences would be all rounding.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhalpern._engines.primal.direction import Direction
-from jaxhalpern._engines.primal.problem import Problem
+from jaxhalpern._engines.primal.hessian import Hessian
+from jaxhalpern._engines.primal.levels import Aids
+from jaxhalpern._engines.primal.problem import Entries, Local, Penalty, Problem
+from jaxhalpern._engines.primal.verdict import sizes
+from jaxhalpern._engines.verdict import ROUNDINGS
 from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import joined, select, total
+from jaxhalpern._plumbing.numerics import dot, epsilon, norm, select, stored
 
 _STEEPEST, _OVERSHOT = 0.25, 0.1  # of the first slope: what may be left, and its opposite
 _MOST_TRIALS = 30
-_NARROW = 1e-4  # of its end: a bracket in which the slope jumps
+_FRACTION = 0.9  # of the way to the edge of a domain, which is near enough
+_NEARLY_LEAST = 0.01  # of what an update of y would gain: a descent that is no longer worth a step
+_SUDDEN = 1e-3  # a step length
 
 
-class End(NamedTuple):
-    """One end of the bracket."""
+class Step(NamedTuple):
+    """Where it ends."""
 
-    length: Float[Array, ""]
-    slope: Float[Array, ""]
+    x: Float[Array, " n"]
+    length: Float[Array, ""]  # of the full step
+    forces: Entries
+    y: Entries  # the best estimate of the multipliers
+    updates: Bool[Array, ""]  # x is so near the least that they are to be taken
+    kinks: Bool[Array, " p"]  # the functions at whose kinks it has stopped
+
+
+class _Trial(NamedTuple):
+    t: Float[Array, ""]
+    slope: Float[Array, ""]  # NaN outside a function's domain
     bend: Float[Array, ""]  # the slope's derivative
-    slopes: Float[Array, " L"]  # of the levels' outputs
+    forces: Entries
+    rates: Entries  # ∇c·δ
 
 
-class Search(NamedTuple):
-    """The state of the search, and its result."""
-
-    length: Float[Array, ""]
-    low: End
-    high: End
-    forces: Float[Array, " K+L"]  # at `length`, once it is `found`
-    undefined: Bool[Array, ""]  # a trial left the domain
-    found: Bool[Array, ""]
-    searching: Bool[Array, ""]
+class _Bracket(NamedTuple):
+    low: _Trial
+    high: _Trial
+    found: Bool[Array, ""]  # `low` will do
+    t: Float[Array, ""]  # to try next, or 0
     trials: Int[Array, ""]
 
-    def jumps(self) -> Bool[Array, ""]:
-        """Whether it failed at a rise of the slope that the curvature does not explain."""
-        low, high = self.low, self.high
-        smooth = jnp.maximum(low.bend, high.bend) * (high.length - low.length)
-        return ~self.found & (high.slope - low.slope > 4 * smooth)
 
+def newton_step(
+    problem: Problem, anchor: Array, at: Local, aids: Aids, penalty: Penalty, live: Array
+) -> Step:
+    """If the Hessian is not definite, the gradient stands in for Newton's direction."""
+    (y, slopes, level), s, pull = penalty, penalty.stiffness, problem.counted * (at.x - anchor)
+    # The rounding of these is amplified, and cancels only if all their users see the same.
+    z = stored(at.values + y / s)
+    forces, respond = jax.linearize(lambda z: problem.force(z, s), z)
+    forces = stored(forces)
+    downhill = jnp.where(live, -pull - problem.push(at, forces), 0)
+    step = Hessian(problem, at, aids, forces, respond, level).solver()(downhill)
+    step = jnp.where(dot(step, downhill) > 0, step, downhill)
 
-def search(problem: Problem, direction: Direction, live: Array) -> Search:
-    """The length is 0 unless the anchor is `live`."""
-    step, image, descent, noise = (
-        direction.step,
-        direction.image,
-        direction.descent,
-        direction.noise,
+    rates, descent, square = (
+        problem.times(at, step),
+        dot(downhill, step),
+        dot(problem.counted, step**2),
     )
-    at, aids, z, stiffness, forces, proximal = direction.linear
-    square = jnp.sum(problem.counted(step**2, proximal))
+    reactions, length = respond(rates), norm(step)
+    own = jnp.maximum(descent - dot(rates, reactions), square)  # the bend but for the targets'
 
-    def rises(t: Array) -> tuple[Array, tuple[Array, Array]]:
-        """What each constraint adds to the slope."""
-        (moves, first), shifts = problem.split(image), problem.split(z - at.values)[1]
-        levels, slopes = first, first
-        if len(first):
-            levels, slopes = jax.jvp(
-                lambda x: problem.levels.outputs(x, aids), (at.x + t * step,), (step,)
-            )
-        new = problem.force(joined(problem.split(z)[0] + t * moves, levels + shifts), stiffness)
-        # A level that is not finite must show in the sum, even where it has no force.
-        turning = joined(0 * moves, problem.split(new)[1] * (slopes - first) + (levels - levels))
-        return (new - forces) * image + turning, (new, slopes)
+    def trial(t: Array) -> _Trial:
+        there = problem.local(at.x + t * step, aids)
+        new = problem.times(there, step)
+        pushes, turn = jax.jvp(lambda z: problem.force(z, s), (there.values + y / s,), (new,))
+        rise = jnp.sum(pushes * new - forces * rates + (there.values - there.values))
+        return _Trial(t, t * square + rise - descent, own + dot(turn, new), pushes, new)
 
-    def attempt(last: Search) -> Search:
-        t = last.length
-        *terms, (new, slopes) = jax.jvp(rises, (t,), (jnp.ones_like(t),), has_aux=True)
-        rise, bend = total(tuple(terms))
-        value, bend = t * square - descent + rise, square + bend
-        defined = jnp.isfinite(value)
-        found = (value >= -_STEEPEST * descent - noise) & (value <= _OVERSHOT * descent + noise)
-        short, here = defined & (value < 0), End(t, value, bend, slopes)
-        low, high = select(short, here, last.low), select(short, last.high, here)
-        guess, middle = t - value / bend, jnp.maximum((low.length + high.length) / 2, 0)
-        middle = jnp.where(high.length < jnp.inf, middle, 4 * t)
+    terms = sizes(at, slopes, z) * slopes * jnp.abs(reactions) + jnp.abs(forces * rates)
+    noise = ROUNDINGS / 2 * epsilon(z) * (norm(terms) + norm(pull * step))
+    low, high, found, *_ = _searched(
+        trial, _Trial(0 * own, -descent, descent, forces, rates), noise, live
+    )
+
+    # A step within the anchor's rounding has no slope to search, but its multipliers are good.
+    full = (found & (low.t == 1)) | (length <= epsilon(z) * norm(anchor))
+    new = jnp.where(full, forces + reactions, low.forces)
+    updates = full | (found & (descent <= _NEARLY_LEAST * dot(new - y, (new - y) / s)))
+    # Smooth functions turn as the Hessian says, and so could not end the descent so soon.
+    end = select(found, low, high)
+    turns = problem.split(forces * (end.rates - rates))[2][: problem.levels.p]
+    kinks = (end.t < _SUDDEN) & (turns > _OVERSHOT * descent + noise) & ~jnp.isnan(end.slope)
+    return Step(at.x + low.t * step, length, low.forces, new, updates, kinks)
+
+
+def _searched(
+    trial: Callable[[Array], _Trial], first: _Trial, noise: Array, live: Array
+) -> _Bracket:
+    def attempt(last: _Bracket) -> _Bracket:
+        t, new = last.t, trial(last.t)
+        found = new.slope >= _STEEPEST * first.slope - noise
+        found &= new.slope <= noise - _OVERSHOT * first.slope
+        low, high = select(found | (new.slope < 0), (new, last.high), (last.low, new))
+        guess, is_open = t - new.slope / new.bend, high.t == jnp.inf
         # Every third trial halves the bracket, as Newton's method may creep.
-        trusted = (guess > low.length) & (guess < jnp.minimum(high.length, 1e3 * t))
-        trusted &= (last.trials % 3 != 2) | (high.length == jnp.inf) | (low.length == 0)
-        narrow = high.length - low.length < _NARROW * high.length
-        searching = ~found & ~(narrow & (last.trials > 8)) & (last.trials < _MOST_TRIALS)
-        length = jnp.where(
-            found, t, jnp.where(searching, jnp.where(trusted, guess, middle), low.length)
-        )
-        undefined = last.undefined | ~defined
-        return select(
-            last.searching,
-            Search(length, low, high, new, undefined, found, searching, last.trials + 1),
-            last,
-        )
+        trusted = (guess > low.t) & (guess < jnp.minimum(high.t, 1e3 * t))
+        trusted &= (last.trials % 3 != 2) | is_open
+        middle = jnp.sqrt(high.t * jnp.maximum(low.t, high.t / 1e3))
+        t = jnp.where(trusted, guess, jnp.where(is_open, 4 * t, middle))
+        at_edge = jnp.isnan(high.slope) & (low.t > _FRACTION * high.t)
+        t = jnp.where(found | at_edge | (last.trials >= _MOST_TRIALS), 0, t)
+        return select(last.t > 0, _Bracket(low, high, found, t, last.trials + 1), last)
 
-    zero, no, first = jnp.zeros_like(descent), jnp.array(False), problem.split(image)[1]
-    ends = End(zero, -descent, descent, first), End(zero + jnp.inf, zero, descent, first)
-    start = Search(live.astype(step.dtype), *ends, forces, no, no, live, jnp.int32(0))
-    return repeat(lambda last: last.searching, attempt, start)
+    beyond = first._replace(t=first.t + jnp.inf)
+    start = _Bracket(first, beyond, live & False, live.astype(noise.dtype), jnp.int32(0))
+    return repeat(lambda last: last.t > 0, attempt, start)
