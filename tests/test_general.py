@@ -191,6 +191,7 @@ STEEP = {
     "inverses": (lambda x: jnp.sum(1 / x), 0),
     "quotient": (lambda x: x[1:] @ x[1:] / x[0], 0),
     "exponentials": (lambda x: jnp.sum(jnp.exp(x)), -np.inf),
+    "guarded entropy": (lambda x: jnp.sum(x * jnp.log(jnp.maximum(x, 1e-30))), 0),
     "logarithms without their domain": (lambda x: -jnp.sum(jnp.log(x)), -np.inf),
 }
 

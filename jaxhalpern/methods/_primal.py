@@ -80,7 +80,8 @@ class PrimalNewton(AbstractMethod):
         y = memory.multipliers.at[len(memory.multipliers) - problem.problem.levels.cuts :].set(0)
         level = jnp.minimum(memory.stiffness, _WARM_LEVEL)
         status = first_status((problem.empty, Status.INFEASIBLE))
-        return newton.begin(problem.problem, anchor, guess, y, level)._replace(status=status)
+        state = newton.begin(problem.problem, anchor, guess, y, level, memory.aids.gap)
+        return state._replace(status=status)
 
     def _advance(self, problem: _Prepared, anchor: Array, limits: Limits, state: State) -> State:
         return self._finish(problem, anchor, limits._replace(max_steps=state.steps + 1), state)

@@ -25,7 +25,11 @@ def revised(
     """
     base, forces, mine = levels.inside(x, aids.gap)[None], y[levels.p :], aids.owners > 0
     (values, gradients), (heights, normals) = levels.functions(x, aids.gap), levels.heights(x, aids)
-    margin, slopes = jnp.maximum(4 * blur, allowed / 100), norm(gradients)
+    # At a pole, even a gross violation seems to be no longer than the gap.
+    margin, slopes = (
+        jnp.maximum(jnp.minimum(allowed / 100, aids.gap / 4), 4 * blur),
+        norm(gradients),
+    )
     modelled = jnp.max(jnp.where(mine, heights[:, None], 0), 0, initial=0)
     excess = jnp.where(aids.kinked > 0, divide(values - modelled, slopes), 0)
     missed, distances = jnp.max(excess) > margin, norm(aids.points - x[None])

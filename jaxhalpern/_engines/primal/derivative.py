@@ -64,7 +64,8 @@ def inverse(problem: Problem, found: Optimum) -> tuple[Linear, Linear]:
             du = solve(f - counted * u - hessian.bend(u) - problem.push(at, w + left))
             dw = left + respond(problem.times(at, du))
             left, size = respond(dw) / s, norm(f) + norm(counted * (u + du))
-            moved = divide(norm(counted * du) + norm(left / jnp.sqrt(s)), size)
+            # Multipliers of dependent rows may drift, and so may a coordinate of weight 0.
+            moved = divide(norm(counted * du) + norm(problem.push(at, left)) / level, size)
             goes_on = (moved > eps**0.75) & ((moved < before) | (moved > eps**0.5))
             return select(running, (u + du, w + dw, left, moved, goes_on), last)
 

@@ -64,7 +64,7 @@ class Levels(eqx.Module):
         if self.bounds is None or self.cuts == 0:
             return x
         lower, upper = constant(self.bounds)
-        gap = jnp.maximum(gap, 16 * epsilon(x) * jnp.abs(constant(x)))
+        gap = jnp.maximum(gap, 16 * epsilon(x) * jnp.abs(constant(self.bounds.nearest(x))))
         gap = jnp.where(upper > lower, jnp.minimum(gap, (upper - lower) / 4), gap)
         return jnp.maximum(jnp.minimum(x, upper - gap), lower + gap)  # just above equal bounds
 

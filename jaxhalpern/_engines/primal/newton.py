@@ -52,12 +52,12 @@ class State(NamedTuple):
         return self.at.x
 
 
-def begin(problem: Problem, anchor: Array, x: Array, y: Array, level: Array) -> State:
-    """The state at a guess."""
+def begin(problem: Problem, anchor: Array, x: Array, y: Array, level: Array, gap: Array) -> State:
+    """The state at a guess. A `gap` of 0 is that of a cold start."""
     levels = problem.levels
     x = x if levels.bounds is None else levels.bounds.clip(x)
     mean = jnp.maximum(jnp.mean(jnp.abs(x)), jnp.mean(jnp.abs(anchor)) / 100)
-    gap = _FIRST_GAP * jnp.where(mean > 0, mean, 1)
+    gap = jnp.where(gap > 0, gap, _FIRST_GAP * jnp.where(mean > 0, mean, 1))
     x = levels.in_domain(x, gap) if levels.cuts else x
     return _afresh(problem, anchor, x, levels.without_cuts(levels.inside(x, gap), gap), y, level)
 
