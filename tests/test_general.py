@@ -187,6 +187,52 @@ def test_the_float32_gradient_at_kinks_that_move(rng):
     close(by_kinks, slopes(lambda c: jh.L1Ball(1.5, c)), 1e-4)
 
 
+TIED = {  # a function with kinks, the same set by another name, and anchors with ties
+    "l1": (lambda x: jnp.abs(x).sum() - 1, jh.L1Ball(1), [(3, 0, 0, 0), (3, 2.5, 0.2, 0.2)]),
+    "maximum": (lambda x: jnp.max(x) - 1, jh.Box(-np.inf, 1), [(2, 2, 2, 0), (3, 3, 3, 3)]),
+    "apex": (lambda x: general.cone(x, 1), jh.SecondOrderCone(), [(0, 0, 0, -1), (1, 1, 1, -5)]),
+}
+
+
+@pytest.mark.parametrize(("g", "same", "anchors"), TIED.values(), ids=TIED)
+@pytest.mark.sampled(3)
+def test_the_jacobian_at_kinks_for_anchors_with_ties(g, same, anchors):
+    def jacobians(sets):
+        each = jax.vmap(jax.jacrev(lambda anchor: jh.project(anchor, sets, throw=False)))
+        with jax.enable_x64(False):
+            return each(np.float32(anchors))
+
+    close(jacobians(jh.Sublevel(g)), jacobians(same), 1e-4)
+
+
+def test_the_float32_jacobian_where_one_norm_of_a_sum_is_zero():
+    """The groups' lengths 5, 4 and 1 shrink by 2, and the last group vanishes."""
+    anchor, groups = np.float32([3, 4, 0, 4, 0.6, 0.8]), np.array([[0.6, 0.8], [0, 1]])
+    ball = jh.Sublevel(lambda x: jnp.linalg.norm(x.reshape(3, 2), axis=1).sum() - 5)
+    with jax.enable_x64(False):
+        jacobian = jax.jacrev(lambda anchor: jh.project(anchor, ball, throw=False))(anchor)
+    blocks = [
+        s * np.eye(2) + (1 - s) * np.outer(u, u) for s, u in zip((0.6, 0.5), groups, strict=True)
+    ]
+    expected = sparse.block_diag(blocks).toarray() - np.outer(groups, groups) / 2
+    close(jacobian, np.pad(expected, (0, 2)), 1e-4)
+
+
+def test_a_second_derivative_of_zero_times_infinity_keeps_the_other_terms(rng):
+    def project(anchor):
+        def g(x):
+            return jnp.sum(jnp.maximum(x, 0) ** 1.5) + x @ x - 1
+
+        return jh.project(anchor, jh.Sublevel(g), throw=False)
+
+    check_derivative(project, np.array([3.0, -2]), rng)
+
+
+def test_a_gradient_that_is_all_rounding_shows_no_concavity():
+    variance = jh.Sublevel(lambda x: jnp.mean(x**2) - jnp.mean(x) ** 2 - 0.1)
+    close(jh.project(np.zeros(7), [jh.Simplex(), variance]), np.full(7, 1 / 7))
+
+
 STEEP = {
     "inverses": (lambda x: jnp.sum(1 / x), 0),
     "quotient": (lambda x: x[1:] @ x[1:] / x[0], 0),

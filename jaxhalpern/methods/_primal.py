@@ -15,7 +15,7 @@ from jaxhalpern._engines.primal import derivative, newton
 from jaxhalpern._engines.primal.derivative import Optimum
 from jaxhalpern._engines.primal.levels import Aids, Levels
 from jaxhalpern._engines.primal.newton import State
-from jaxhalpern._engines.primal.problem import Penalty, Problem
+from jaxhalpern._engines.primal.problem import Problem
 from jaxhalpern._engines.rows import Bounds, Rows
 from jaxhalpern._engines.status import Limits, Status, first_status
 from jaxhalpern._linalg.normal import analyse
@@ -29,7 +29,7 @@ from jaxhalpern._plumbing.stack import Stack
 from jaxhalpern.methods._base import AbstractMethod, Differentiator
 from jaxhalpern.sets._family import Family
 
-_WARM_LEVEL = 100.0
+_WARM_RHO = 100.0
 _SMALL, _MOST_DENSE = 192, 2048  # coordinates: up to these the Hessian is formed, or may be
 
 
@@ -78,9 +78,9 @@ class PrimalNewton(AbstractMethod):
 
     def _start(self, problem: _Prepared, anchor: Array, guess: Array, memory: _Memory) -> State:
         y = memory.multipliers.at[len(memory.multipliers) - problem.problem.levels.cuts :].set(0)
-        level = jnp.minimum(memory.stiffness, _WARM_LEVEL)
+        rho = jnp.minimum(memory.stiffness, _WARM_RHO)
         status = first_status((problem.empty, Status.INFEASIBLE))
-        state = newton.begin(problem.problem, anchor, guess, y, level, memory.aids.gap)
+        state = newton.begin(problem.problem, anchor, guess, y, rho, memory.aids.gap)
         return state._replace(status=status)
 
     def _advance(self, problem: _Prepared, anchor: Array, limits: Limits, state: State) -> State:
@@ -90,7 +90,7 @@ class PrimalNewton(AbstractMethod):
         return newton.run(problem.problem, anchor, limits, state)
 
     def _memory(self, state: State) -> _Memory:
-        return _Memory(state.penalty.y, state.penalty.level, state.value, state.aids)
+        return _Memory(state.penalty.y, state.penalty.rho, state.value, state.aids)
 
     def _amplified(self, memory: _Memory, factor: Array) -> _Memory:
         return memory._replace(multipliers=factor * memory.multipliers)
@@ -104,11 +104,8 @@ class PrimalNewton(AbstractMethod):
         return jnp.where(levels.is_defined(x), x, bounds.clip(levels.inside(x, state.aids.gap)))
 
     def _optimum(self, problem: _Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
-        """The stiffness suits equations that are evaluated with the data's rounding."""
-        y, level, x, aids = memory
-        slopes = problem.problem.slopes(problem.problem.local(x, aids), anchor)
-        level = jnp.clip(level / 100, problem.rounding**-0.35, 100 * problem.rounding**-0.35)
-        return Optimum(value, x, aids, Penalty(y, slopes, level))
+        y, rho, x, aids = memory
+        return derivative.optimum(problem.problem, anchor, value, x, aids, y, rho, problem.rounding)
 
     def _differentiator(self, sets: Family) -> Differentiator:
         problem = problem_for(sets)

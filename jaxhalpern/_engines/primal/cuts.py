@@ -25,7 +25,7 @@ def revised(
     """
     base, forces, mine = levels.inside(x, aids.gap)[None], y[levels.p :], aids.owners > 0
     (values, gradients), (heights, normals) = levels.functions(x, aids.gap), levels.heights(x, aids)
-    # At a pole, even a gross violation seems to be no longer than the gap.
+    # Near a pole the slope is huge, so that even a gross violation is no longer than the gap.
     margin, slopes = (
         jnp.maximum(jnp.minimum(allowed / 100, aids.gap / 4), 4 * blur),
         norm(gradients),
@@ -43,15 +43,13 @@ def revised(
     above = jnp.any(mine & (heights[:, None] > (values + 4 * margin * slopes)[None]), 1)
     moves = tilted | (above & (aids.bent > 0) & ((forces > 0) | ~far))
 
+    points = jnp.where(moves[:, None], nearer, aids.points)
+    aids = aids._replace(points=points, bent=jnp.where(moves, better.bent, aids.bent))
+
     # x often lies on a kink, where the rounding of a derivative's dtype would pick another side.
-    point = levels.inside(x + _ASIDE * jnp.max(excess) / len(x) ** 0.5 * draws(x), aids.gap)
+    point = x + _ASIDE * jnp.max(excess) / len(x) ** 0.5 * draws(x)
     # The new cut takes a free slot, or else that of the farthest cut without a multiplier.
     slot = argmax(jnp.where(forces > 0, -1, jnp.where(jnp.any(mine, 1), distances, jnp.inf)))
     new = (jnp.arange(levels.cuts, dtype=slot.dtype) == slot) & missed & (forces <= 0)
-    owner = (jnp.arange(levels.p, dtype=slot.dtype) == argmax(excess)).astype(x.dtype)
-    aids = aids._replace(
-        owners=jnp.where(new[:, None], owner[None], aids.owners),
-        points=jnp.where(new[:, None], point[None], jnp.where(moves[:, None], nearer, aids.points)),
-        bent=jnp.where(new, 1, jnp.where(moves, better.bent, aids.bent)),
-    )
-    return aids, jnp.where(jnp.concatenate([aids.kinked > 0, new]), 0, y), missed | jnp.any(moves)
+    y = jnp.where(jnp.concatenate([aids.kinked > 0, new]), 0, y)
+    return levels.with_cut(aids, new, argmax(excess), point), y, missed | jnp.any(moves)

@@ -6,6 +6,7 @@ of multipliers does. It also converges for dependent constraints, to the step of
 Kᵀ(u, v) = (f, g) is K(u, w) = (f, −sE·g), with w = −sE·v.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhalpern._engines.primal.hessian import Hessian
+from jaxhalpern._engines.primal.kinks import spanning
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Entries, Penalty, Problem
+from jaxhalpern._engines.status import scale_of
 from jaxhalpern._plumbing.implicit import Linear, constant, implicit
-from jaxhalpern._plumbing.loops import repeat
-from jaxhalpern._plumbing.numerics import divide, epsilon, norm, select
+from jaxhalpern._plumbing.loops import rarely, repeat
+from jaxhalpern._plumbing.numerics import all_finite, divide, epsilon, norm, select
 
 Root = tuple[Float[Array, " n"], Entries]
 
 _MOST_ROUNDS = 200
+_FIRMER = 100
 
 
 class Optimum(NamedTuple):
@@ -31,6 +35,29 @@ class Optimum(NamedTuple):
     point: Float[Array, " n"]  # before it was put on the bounds
     aids: Aids
     penalty: Penalty
+    depth: Entries  # added to z, so that each cut is active in any dtype, whatever its multiplier
+
+
+def optimum(
+    problem: Problem,
+    anchor: Array,
+    value: Array,
+    x: Array,
+    aids: Aids,
+    y: Array,
+    rho: Array,
+    rounding: float,
+) -> Optimum:
+    """With a stiffness that suits equations which are evaluated with the data's `rounding`."""
+    scale, held, cuts = scale_of(anchor, x), jnp.zeros_like(y), problem.levels.cuts
+    if cuts:
+        find = functools.partial(spanning, problem.levels, x, aids, y[-cuts:], scale, rounding)
+        aids, forces = rarely(jnp.any(aids.kinked > 0), find, (aids, y[-cuts:]))
+        y, held = y.at[-cuts:].set(forces), held.at[-cuts:].set(jnp.sum(aids.owners, 1))
+    slopes, usual = problem.slopes(problem.local(x, aids), anchor), rounding**-0.35
+    # Beside a norm's kink the curvature is huge, and a cut must be stiffer still.
+    penalty = Penalty(y, slopes / (1 + _FIRMER * held), jnp.clip(rho / 100, usual, 100 * usual))
+    return Optimum(value, x, aids, penalty, held * (scale * slopes - y / penalty.stiffness))
 
 
 def differentiable(problem: Problem, anchor: Array, found: Optimum, solves: Any) -> Array:
@@ -41,17 +68,17 @@ def differentiable(problem: Problem, anchor: Array, found: Optimum, solves: Any)
 
 
 def _equations(root: Root, data: tuple[Array, Problem, Optimum, Any]) -> Root:
-    (x, y), (anchor, problem, (*_, aids, penalty), _) = root, data
+    (x, y), (anchor, problem, (*_, aids, penalty, depth), _) = root, data
     at, s, pull = problem.local(x, aids), penalty.stiffness, problem.counted * (x - anchor)
-    return pull + problem.push(at, y), y - problem.force(at.values + y / s, s)
+    return pull + problem.push(at, y), y - problem.force(at.values + y / s + depth, s)
 
 
 def inverse(problem: Problem, found: Optimum) -> tuple[Linear, Linear]:
     """The solves with K, and with its transpose."""
-    (_, x, aids, (y, _, level)), s = found, found.penalty.stiffness
+    (_, x, aids, (y, _, rho), depth), s = found, found.penalty.stiffness
     at, eps, counted = problem.local(x, aids), epsilon(x), problem.counted
-    respond = jax.linearize(lambda z: problem.force(z, s), at.values + y / s)[1]
-    hessian = Hessian(problem, at, aids, y, respond, level)
+    respond = jax.linearize(lambda z: problem.force(z, s), at.values + y / s + depth)[1]
+    hessian = Hessian(problem, at, aids, y, respond, rho)
     solve = hessian.solver()
 
     def refined(right: Root) -> Root:
@@ -65,13 +92,13 @@ def inverse(problem: Problem, found: Optimum) -> tuple[Linear, Linear]:
             dw = left + respond(problem.times(at, du))
             left, size = respond(dw) / s, norm(f) + norm(counted * (u + du))
             # Multipliers of dependent rows may drift, and so may a coordinate of weight 0.
-            moved = divide(norm(counted * du) + norm(problem.push(at, left)) / level, size)
+            moved = divide(norm(counted * du) + norm(problem.push(at, left)) / rho, size)
             goes_on = (moved > eps**0.75) & ((moved < before) | (moved > eps**0.5))
             return select(running, (u + du, w + dw, left, moved, goes_on), last)
 
         start = 0 * f, 0 * h, h, jnp.inf * unit, unit > 0
         u, w, _, moved, running = repeat(lambda last: last[-1], improve, start, most=_MOST_ROUNDS)
-        unit = jnp.where(running & (moved > eps**0.5), jnp.nan, unit)
+        unit = jnp.where((running & (moved > eps**0.5)) | ~all_finite(y), jnp.nan, unit)
         return unit * u, unit * w
 
     def transposed(right: Root) -> Root:

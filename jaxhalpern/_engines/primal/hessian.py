@@ -31,7 +31,7 @@ class Hessian(NamedTuple):
     aids: Aids
     forces: Entries
     respond: Callable[[Entries], Entries]  # the product with ∇force
-    level: Float[Array, ""]  # the stiffness of a constraint with a slope of 1
+    rho: Float[Array, ""]
 
     def bend(self, step: Array) -> Array:
         """The product with Σλ∇²c."""
@@ -40,9 +40,9 @@ class Hessian(NamedTuple):
 
     def solver(self) -> Solve:
         """If a factorisation breaks down, the results are NaN."""
-        problem, (x, values, G), eps = self.problem, self.at, epsilon(self.level)
+        problem, (x, values, G), eps = self.problem, self.at, epsilon(self.rho)
         # A weight of 0 gets a proximal term, which falls until the factorisation would lose it.
-        P = jnp.maximum(problem.counted, jnp.clip(1e3 * eps * self.level, 1 / self.level, 1))
+        P = jnp.maximum(problem.counted, jnp.clip(1e3 * eps * self.rho, 1 / self.rho, 1))
         held = problem.split(self.respond(jnp.ones_like(values)))[2]
 
         def rest(step: Array, rows: Array) -> Array:

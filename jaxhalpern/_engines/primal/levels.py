@@ -5,6 +5,7 @@ a small gap inside those, and beyond them it is its Taylor polynomial at the wal
 kink has stopped a step is replaced by *cuts*, which are Taylor polynomials at fixed points.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhalpern._engines.rows import Bounds
 from jaxhalpern._plumbing.implicit import constant
 from jaxhalpern._plumbing.loops import rarely, varying_like
-from jaxhalpern._plumbing.numerics import argmax, dot, epsilon, joined, magnitude
+from jaxhalpern._plumbing.numerics import all_finite, argmax, dot, epsilon, joined, magnitude
 from jaxhalpern._plumbing.polynomials import degree_of
 from jaxhalpern._plumbing.stack import Stack
 
@@ -54,6 +55,15 @@ class Levels(eqx.Module):
     def __len__(self) -> int:
         return self.p + self.cuts
 
+    def with_cut(self, aids: Aids, slots: Array, owner: Array, point: Array) -> Aids:
+        """With a polynomial of this function in the marked slots."""
+        owners = (jnp.arange(self.p, dtype=owner.dtype) == owner).astype(point.dtype)
+        return aids._replace(
+            owners=jnp.where(slots[:, None], owners[None], aids.owners),
+            points=jnp.where(slots[:, None], self.inside(point, aids.gap)[None], aids.points),
+            bent=jnp.where(slots, 1, aids.bent),
+        )
+
     def without_cuts(self, x: Array, gap: Array) -> Aids:
         """The free slots are at x, as NaN from outside the domain would reach the derivatives."""
         owners = jnp.zeros((self.cuts, self.p), x.dtype)
@@ -82,13 +92,12 @@ class Levels(eqx.Module):
         return jnp.all(_values(self.stacks, x) < jnp.inf)
 
     def functions(self, x: Array, gap: Array) -> tuple[Array, Array]:
-        """Their values and gradients. An infinite limit gives −inf, which is as good as −1."""
+        """Their values and gradients. An infinite limit gives −inf, for which −1 stands."""
+        function = functools.partial(_values, self.stacks)
         if self.cuts == 0:
-            values, gradients = _linearised(lambda x: _values(self.stacks, x), x)
+            values, gradients = _linearised(function, x)
         else:
-            values, gradients = _taylor(
-                lambda x: _values(self.stacks, x), self.inside(x, gap), x, 1
-            )
+            values, gradients = _taylor(function, self.inside(x, gap), x, 1)
         return jnp.where(values == -jnp.inf, -1, values), gradients
 
     def heights(self, x: Array, aids: Aids) -> tuple[Array, Array]:
@@ -107,20 +116,16 @@ class Levels(eqx.Module):
             return values, gradients
         unused = -jnp.ones_like(aids.bent), jnp.zeros_like(aids.points)
         cuts = rarely(jnp.any(aids.kinked > 0), lambda: self.heights(x, aids), unused)
-        return joined(jnp.where(aids.kinked > 0, 0 * values - 1, values), cuts[0]), joined(
-            gradients, cuts[1]
-        )
+        values = jnp.where(aids.kinked > 0, 0 * values - 1, values)  # still NaN outside the domain
+        return joined(values, cuts[0]), joined(gradients, cuts[1])
 
     def curvature(self, x: Array, aids: Aids, forces: Array, step: Array) -> Float[Array, " n"]:
         """Σ force·∇²output·step."""
 
         def product(weights: Array, point: Array) -> Array:
-            weights, *at = varying_like(lambda: (x, step, forces, self))(
-                (weights, _nudged(point), step)
-            )
-            return _finite(
-                jax.jvp(lambda x: jax.grad(self._weighted, 1)(weights, x), at[:1], at[1:])[1]
-            )
+            retyped = varying_like(lambda: (x, step, forces, self))
+            weights, point, along = retyped((weights, _nudged(point), step))
+            return _derivative(lambda x: jax.grad(self._weighted, 1)(weights, x), point, along)
 
         def with_cuts() -> Array:
             weights = (forces[self.p :] * aids.bent)[:, None] * aids.owners
@@ -150,7 +155,8 @@ def _taylor(
     (values, gradients), (_, turns) = jax.jvp(
         lambda point: _linearised(function, point), (point,), (bent * (x - point),)
     )
-    return values + dot(gradients + _finite(turns) / 2, x - point), gradients + _finite(turns)
+    turns = jnp.where(jnp.isfinite(turns), turns, 0)
+    return values + dot(gradients + turns / 2, x - point), gradients + turns
 
 
 def _nudged(x: Array) -> Array:
@@ -158,9 +164,17 @@ def _nudged(x: Array) -> Array:
     return x + constant(4 * epsilon(x) * jnp.where(x == 0, magnitude(x), x) * draws(x))
 
 
-def _finite(second: Array) -> Array:
-    """A second derivative that does not exist counts as 0."""
-    return jnp.where(jnp.isfinite(second), second, 0)
+def _derivative(function: Callable[[Array], Array], x: Array, step: Array) -> Array:
+    """Differences stand in where the chain rule meets 0·∞, as it does for max(x, 0)^1.5."""
+    exact, h = (
+        jax.jvp(function, (x,), (step,))[1],
+        epsilon(x) ** 0.5 * magnitude(x) / magnitude(step),
+    )
+    return rarely(
+        ~all_finite(exact),
+        lambda: (function(x + h * step) - function(x - h * step)) / (2 * h),
+        exact,
+    )
 
 
 def draws(like: Array) -> np.ndarray:

@@ -26,8 +26,8 @@ from jaxhalpern._engines.verdict import ROUNDINGS, Errors
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import all_finite, epsilon, joined, norm, norms, select
 
-_FIRST_LEVEL, _GROWTH = 10.0, 10
-_USUAL = -0.45  # the power of ε beyond which the level rises only if the residual falls slowly
+_FIRST_RHO, _GROWTH = 10.0, 10
+_USUAL = -0.45  # the power of ε beyond which ρ rises only if the residual falls slowly
 _SLOW = 0.25  # of the last residual
 _BETTER, _FAR = 0.9, 1e-3  # of the least error, and of x: an error or a step that is progress
 _MOST_IDLE = 60
@@ -52,19 +52,19 @@ class State(NamedTuple):
         return self.at.x
 
 
-def begin(problem: Problem, anchor: Array, x: Array, y: Array, level: Array, gap: Array) -> State:
+def begin(problem: Problem, anchor: Array, x: Array, y: Array, rho: Array, gap: Array) -> State:
     """The state at a guess. A `gap` of 0 is that of a cold start."""
     levels = problem.levels
     x = x if levels.bounds is None else levels.bounds.clip(x)
     mean = jnp.maximum(jnp.mean(jnp.abs(x)), jnp.mean(jnp.abs(anchor)) / 100)
     gap = jnp.where(gap > 0, gap, _FIRST_GAP * jnp.where(mean > 0, mean, 1))
     x = levels.in_domain(x, gap) if levels.cuts else x
-    return _afresh(problem, anchor, x, levels.without_cuts(levels.inside(x, gap), gap), y, level)
+    return _afresh(problem, anchor, x, levels.without_cuts(levels.inside(x, gap), gap), y, rho)
 
 
-def _afresh(problem: Problem, anchor: Array, x: Array, aids: Aids, y: Array, level: Array) -> State:
+def _afresh(problem: Problem, anchor: Array, x: Array, aids: Aids, y: Array, rho: Array) -> State:
     at, never, zero = problem.local(x, aids), jnp.full(2, jnp.inf, x.dtype), jnp.int32(0)
-    penalty = Penalty(y, problem.slopes(at, anchor), jnp.maximum(level, _FIRST_LEVEL))
+    penalty = Penalty(y, problem.slopes(at, anchor), jnp.maximum(rho, _FIRST_RHO))
     return State(at, aids, penalty, never[0], never, zero, first_status(), zero)
 
 
@@ -100,7 +100,7 @@ def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> St
     suspect = step.updates & (errors.residual > _SLOW * old.residual) & jnp.all(aids.bent == 0)
     proof = functools.partial(verdict.refutes, problem, at, proposed, scale, limits)
     status = first_status(
-        (verdict.is_concave(levels.p, old.at, at) & ~walled, Status.INVALID_INPUT),
+        (verdict.is_concave(problem, old.at, at, old.penalty) & ~walled, Status.INVALID_INPUT),
         (rarely(live & suspect, proof, live & False), Status.INFEASIBLE),
         (done, Status.CONVERGED),
         ((idle > _MOST_IDLE) | ~all_finite(error), Status.STALLED),
@@ -114,7 +114,7 @@ def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> St
         (*rest, own), blur = problem.split(penalty.y), jnp.maximum(errors.noise, errors.residual)
         kinked = aids._replace(kinked=jnp.where(step.kinks, 1, aids.kinked))
         found, own, changed = cuts.revised(levels, x, kinked, own, blur, limits.usual(scale), done)
-        again = _afresh(problem, anchor, x, found, joined(*rest, own), penalty.level / _GROWTH)
+        again = _afresh(problem, anchor, x, found, joined(*rest, own), penalty.rho / _GROWTH)
         return select(changed | jnp.any(step.kinks), again, new)
 
     due = live & (done | (status == RUNNING))
@@ -124,15 +124,15 @@ def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> St
 
 def _updated(old: State, step: Step, slopes: Entries, errors: Errors) -> Penalty:
     """A higher stiffness makes y converge faster, but amplifies nonlinearity and rounding."""
-    (y, before, level), eps = old.penalty, epsilon(slopes)
+    (y, before, rho), eps = old.penalty, epsilon(slopes)
     nonlinear, change, size = norms(*((step.y - other) * before for other in (step.forces, y, 0)))
     # The Hessian takes the forces for multipliers, so the two must stay close.
     room = jnp.minimum(size / 10, change / 2)
     growth = jnp.where(nonlinear > 0, jnp.clip(room / nonlinear, 1, _GROWTH), _GROWTH)
-    # Where a function has become flatter, the same level is already a higher stiffness.
+    # Where a function has become flatter, the same ρ is already a higher stiffness.
     growth *= jnp.where(size > 0, jnp.minimum(norm(step.y * slopes) / size, 1), 1)
     most = jnp.where(errors.residual > _SLOW * old.residual, 1 / eps, eps**_USUAL)
-    raised = jnp.minimum(growth * level, jnp.maximum(most, level))
-    lowered = level / jnp.where(old.idle > 0, _GROWTH, 1)
-    level = jnp.where(errors.residual <= ROUNDINGS * errors.noise, lowered, raised)
-    return Penalty(step.y, slopes, jnp.maximum(level, _FIRST_LEVEL))
+    raised = jnp.minimum(growth * rho, jnp.maximum(most, rho))
+    lowered = rho / jnp.where(old.idle > 0, _GROWTH, 1)
+    rho = jnp.where(errors.residual <= ROUNDINGS * errors.noise, lowered, raised)
+    return Penalty(step.y, slopes, jnp.maximum(rho, _FIRST_RHO))

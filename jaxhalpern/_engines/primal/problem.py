@@ -33,16 +33,16 @@ class Local(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """The multipliers, and a stiffness that is the same for all constraints as distances go."""
+    """The multipliers, and s = ρ/slope², which makes each constraint as stiff per unit distance."""
 
     y: Entries
     slopes: Entries
-    level: Float[Array, ""]
+    rho: Float[Array, ""]
 
     @property
     def stiffness(self) -> Entries:
         """s."""
-        return self.level / self.slopes**2
+        return self.rho / self.slopes**2
 
 
 class Problem(eqx.Module):

@@ -34,7 +34,7 @@ class Step(NamedTuple):
     length: Float[Array, ""]  # of the full step
     forces: Entries
     y: Entries  # the best estimate of the multipliers
-    updates: Bool[Array, ""]  # x is so near the least that they are to be taken
+    updates: Bool[Array, ""]  # x is near enough to the minimum to update y
     kinks: Bool[Array, " p"]  # the functions at whose kinks it has stopped
 
 
@@ -58,13 +58,13 @@ def newton_step(
     problem: Problem, anchor: Array, at: Local, aids: Aids, penalty: Penalty, live: Array
 ) -> Step:
     """If the Hessian is not definite, the gradient stands in for Newton's direction."""
-    (y, slopes, level), s, pull = penalty, penalty.stiffness, problem.counted * (at.x - anchor)
+    (y, slopes, rho), s, pull = penalty, penalty.stiffness, problem.counted * (at.x - anchor)
     # The rounding of these is amplified, and cancels only if all their users see the same.
     z = stored(at.values + y / s)
     forces, respond = jax.linearize(lambda z: problem.force(z, s), z)
     forces = stored(forces)
     downhill = jnp.where(live, -pull - problem.push(at, forces), 0)
-    step = Hessian(problem, at, aids, forces, respond, level).solver()(downhill)
+    step = Hessian(problem, at, aids, forces, respond, rho).solver()(downhill)
     step = jnp.where(dot(step, downhill) > 0, step, downhill)
 
     rates, descent, square = (
@@ -79,7 +79,8 @@ def newton_step(
         there = problem.local(at.x + t * step, aids)
         new = problem.times(there, step)
         pushes, turn = jax.jvp(lambda z: problem.force(z, s), (there.values + y / s,), (new,))
-        rise = jnp.sum(pushes * new - forces * rates + (there.values - there.values))
+        undefined = there.values - there.values  # NaN outside a domain, even without a force
+        rise = jnp.sum(pushes * new - forces * rates + undefined)
         return _Trial(t, t * square + rise - descent, own + dot(turn, new), pushes, new)
 
     terms = sizes(at, slopes, z) * slopes * jnp.abs(reactions) + jnp.abs(forces * rates)

@@ -22,7 +22,7 @@ def sizes(at: Local, slopes: Entries, z: Entries) -> Entries:
 
 
 def measure(problem: Problem, anchor: Array, at: Local, penalty: Penalty, limits: Limits) -> Errors:
-    """The stiffness amplifies rounding, so this takes one for which y/s is no larger than x."""
+    """With a stiffness just so high that y/s is no larger than x. More would amplify rounding."""
     (y, slopes, _), eps, shares = (
         penalty,
         epsilon(anchor),
@@ -73,8 +73,8 @@ def refutes(problem: Problem, at: Local, penalty: Penalty, scale: Array, limits:
     return gap > gain(jnp.abs(push) + epsilon(y) * terms, room, horizon(scale))
 
 
-def is_concave(p: int, old: Local, new: Local) -> Bool[Array, ""]:
+def is_concave(problem: Problem, old: Local, new: Local, penalty: Penalty) -> Bool[Array, ""]:
     """Whether a function's slope along this step has fallen, by far more than its rounding."""
-    before, after = old.gradients[:p], new.gradients[:p]
-    margin = epsilon(old.x) ** 0.5 * (norm(before) + norm(after)) * sum(norms(old.x, new.x))
-    return jnp.any(dot(before - after, new.x - old.x) > margin)
+    slopes = problem.split(penalty.slopes)[2] + norm(old.gradients) + norm(new.gradients)
+    margin = epsilon(old.x) ** 0.5 * slopes * sum(norms(old.x, new.x))
+    return jnp.any((dot(old.gradients - new.gradients, new.x - old.x) > margin)[: problem.levels.p])
