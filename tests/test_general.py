@@ -50,6 +50,11 @@ def test_a_sublevel_set_that_is_empty_or_not_convex_fails_alone():
     close(solution.value[0], [0.5, 0.5])
 
 
+def test_a_function_with_kinks_that_misses_a_halfspace(rng):
+    sets = [jh.Sublevel(lambda x: jnp.abs(x).sum() - 1), jh.Halfspace(-np.eye(6)[0], -1.1)]
+    assert np.all(jh.solve(3 * rng.normal(size=(4, 6)), sets).status == jh.Status.INFEASIBLE)
+
+
 def test_a_concave_function_in_many_dimensions():
     assert jh.solve(np.ones(50), jh.Sublevel(quadratic, -1, 450)).status == jh.Status.INVALID_INPUT
 
@@ -308,6 +313,14 @@ def test_a_long_sparse_preimage(rng):
         return jh.project(data[0], jh.Preimage(jh.L1Ball(data[1]), D), throw=False)
 
     close(check_derivative(project, data, rng)[0], x)
+
+
+def test_a_function_beside_a_long_chain_whose_links_come_and_go(rng):
+    """At a high stiffness they would change one at a time."""
+    rising = jh.Polyhedron(sparse.eye_array(499, 500) - sparse.eye_array(499, 500, k=1), 0)
+    quartic = jh.Sublevel(lambda x: jnp.sum(x**4) - 1)
+    found = jh.solve(3 * rng.normal(size=(32, 500)), [rising, quartic])
+    assert found.converged.all() and found.steps.mean() <= 90
 
 
 def test_released_cones_beside_rows_take_few_steps(rng):

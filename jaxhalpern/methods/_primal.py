@@ -105,7 +105,7 @@ class PrimalNewton(AbstractMethod):
 
     def _optimum(self, problem: _Prepared, anchor: Array, value: Array, memory: _Memory) -> Optimum:
         y, rho, x, aids = memory
-        return derivative.optimum(problem.problem, anchor, value, x, aids, y, rho, problem.rounding)
+        return derivative.optimum(problem.problem, anchor, x, aids, y, rho, problem.rounding)
 
     def _differentiator(self, sets: Family) -> Differentiator:
         problem = problem_for(sets)

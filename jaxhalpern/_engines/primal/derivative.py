@@ -18,7 +18,7 @@ from jaxhalpern._engines.primal.kinks import spanning
 from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Entries, Penalty, Problem
 from jaxhalpern._engines.status import scale_of
-from jaxhalpern._plumbing.implicit import Linear, constant, implicit
+from jaxhalpern._plumbing.implicit import Linear, implicit
 from jaxhalpern._plumbing.loops import rarely, repeat
 from jaxhalpern._plumbing.numerics import all_finite, divide, epsilon, norm, select
 
@@ -31,7 +31,6 @@ _FIRMER = 100
 class Optimum(NamedTuple):
     """What the derivative needs of an answer."""
 
-    value: Float[Array, " n"]
     point: Float[Array, " n"]  # before it was put on the bounds
     aids: Aids
     penalty: Penalty
@@ -39,14 +38,7 @@ class Optimum(NamedTuple):
 
 
 def optimum(
-    problem: Problem,
-    anchor: Array,
-    value: Array,
-    x: Array,
-    aids: Aids,
-    y: Array,
-    rho: Array,
-    rounding: float,
+    problem: Problem, anchor: Array, x: Array, aids: Aids, y: Array, rho: Array, rounding: float
 ) -> Optimum:
     """With a stiffness that suits equations which are evaluated with the data's `rounding`."""
     scale, held, cuts = scale_of(anchor, x), jnp.zeros_like(y), problem.levels.cuts
@@ -57,25 +49,24 @@ def optimum(
     slopes, usual = problem.slopes(problem.local(x, aids), anchor), rounding**-0.35
     # Beside a norm's kink the curvature is huge, and a cut must be stiffer still.
     penalty = Penalty(y, slopes / (1 + _FIRMER * held), jnp.clip(rho / 100, usual, 100 * usual))
-    return Optimum(value, x, aids, penalty, held * (scale * slopes - y / penalty.stiffness))
+    return Optimum(x, aids, penalty, held * (scale * slopes - y / penalty.stiffness))
 
 
 def differentiable(problem: Problem, anchor: Array, found: Optimum, solves: Any) -> Array:
-    """The value, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
+    """The point, with its derivative. `solves` are pytrees that act as the results of `inverse`."""
     root, data = (found.point, found.penalty.y), (anchor, problem, found, solves)
-    x, _ = implicit(_equations, lambda _, data: data[-1], root, data)
-    return found.value + (x - constant(x))
+    return implicit(_equations, lambda _, data: data[-1], root, data)[0]
 
 
 def _equations(root: Root, data: tuple[Array, Problem, Optimum, Any]) -> Root:
-    (x, y), (anchor, problem, (*_, aids, penalty, depth), _) = root, data
+    (x, y), (anchor, problem, (_, aids, penalty, depth), _) = root, data
     at, s, pull = problem.local(x, aids), penalty.stiffness, problem.counted * (x - anchor)
     return pull + problem.push(at, y), y - problem.force(at.values + y / s + depth, s)
 
 
 def inverse(problem: Problem, found: Optimum) -> tuple[Linear, Linear]:
     """The solves with K, and with its transpose."""
-    (_, x, aids, (y, _, rho), depth), s = found, found.penalty.stiffness
+    (x, aids, (y, _, rho), depth), s = found, found.penalty.stiffness
     at, eps, counted = problem.local(x, aids), epsilon(x), problem.counted
     respond = jax.linearize(lambda z: problem.force(z, s), at.values + y / s + depth)[1]
     hessian = Hessian(problem, at, aids, y, respond, rho)

@@ -31,6 +31,7 @@ _USUAL = -0.45  # the power of ε beyond which ρ rises only if the residual fal
 _SLOW = 0.25  # of the last residual
 _BETTER, _FAR = 0.9, 1e-3  # of the least error, and of x: an error or a step that is progress
 _MOST_IDLE = 60
+_SHORT, _EASING = 0.03, 4  # a step length, and the factor by which ρ falls after it
 _FIRST_GAP, _CLOSING, _LEAST_GAP = 0.01, 0.03, 1e-3  # of x, of the last gap, and of the tolerance
 
 
@@ -91,14 +92,13 @@ def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> St
     errors = verdict.measure(problem, anchor, at, proposed, limits)
     # An early iterate may balance by chance, so a residual that falls counts as progress too.
     error = jnp.stack([errors.residual + errors.imbalance, errors.residual])
-    better = error < _BETTER * old.least
-    idle = jnp.where(jnp.any(better) | (norm(x - old.at.x) > _FAR * scale), 0, old.idle + 1)
+    better, moved = error < _BETTER * old.least, norm(x - old.at.x)
+    idle = jnp.where(jnp.any(better) | (moved > _FAR * scale), 0, old.idle + 1)
     walled = jnp.any((levels.inside(x, gap) != x) | (levels.inside(old.at.x, gap) != old.at.x))
     done = step.updates & verdict.is_done(errors, step.length, idle, limits)
     done &= ~walled | (gap <= 2 * closed / len(x) ** 0.5)
-    # A cut that is a polynomial may exclude feasible points, so it proves nothing.
-    suspect = step.updates & (errors.residual > _SLOW * old.residual) & jnp.all(aids.bent == 0)
-    proof = functools.partial(verdict.refutes, problem, at, proposed, scale, limits)
+    suspect = step.updates & (errors.residual > _SLOW * old.residual)
+    proof = functools.partial(verdict.refutes, problem, at, aids, proposed, scale, limits)
     status = first_status(
         (verdict.is_concave(problem, old.at, at, old.penalty) & ~walled, Status.INVALID_INPUT),
         (rarely(live & suspect, proof, live & False), Status.INFEASIBLE),
@@ -106,7 +106,10 @@ def _advanced(problem: Problem, anchor: Array, limits: Limits, old: State) -> St
         ((idle > _MOST_IDLE) | ~all_finite(error), Status.STALLED),
     )
     updated = _updated(old, step, problem.slopes(at, anchor), errors), errors.residual
-    penalty, residual = select(step.updates, updated, (old.penalty, old.residual))
+    # Stiff constraints cut each step short at the first one that it meets.
+    eased = old.penalty.rho / jnp.where(moved < _SHORT * step.length, _EASING, 1)
+    kept = old.penalty._replace(rho=jnp.maximum(eased, _FIRST_RHO)), old.residual
+    penalty, residual = select(step.updates, updated, kept)
     least = jnp.where(better, error, old.least)
     new = State(at, aids, penalty, residual, least, idle, status, old.steps)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxhalpern._engines.emptiness import beyond_rounding, gain, room_against
+from jaxhalpern._engines.primal.levels import Aids
 from jaxhalpern._engines.primal.problem import Entries, Local, Penalty, Problem
 from jaxhalpern._engines.status import Limits, cost_rounding
 from jaxhalpern._engines.verdict import Errors, is_answer, is_within_tolerance, sharpness
@@ -56,12 +57,16 @@ def is_done(errors: Errors, step: Array, idle: Array, limits: Limits) -> Bool[Ar
     return good | (stuck & (idle >= _PATIENCE)) | (touching & (idle >= 2 * _PATIENCE))
 
 
-def refutes(problem: Problem, at: Local, penalty: Penalty, scale: Array, limits: Limits) -> Array:
+def refutes(
+    problem: Problem, at: Local, aids: Aids, penalty: Penalty, scale: Array, limits: Limits
+) -> Array:
     """Whether the forces prove that the hard sets do not meet.
 
     A force λ is normal to its target at c(x) − (λ − y)/s. As c is convex where λ ≥ 0, a step δ to a
     feasible point has λ·(λ − y)/s + (∇cᵀλ)·δ ≤ 0.
     """
+    if problem.levels.cuts:  # a curved cut may exclude feasible points, but its tangent cannot
+        at = problem.local(at.x, aids._replace(bent=0 * aids.bent))
     y, stiffness = penalty.y, penalty.stiffness
     forces = problem.hard(problem.force(at.values + y / stiffness, stiffness))
     absolute = eqx.tree_at(lambda problem: problem.A, problem, entrywise(jnp.abs, problem.A))
