@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhalpern._engines.primal.levels import Aids, Levels
-from jaxhalpern._linalg.normal import factorise_gram
+from jaxhalpern._linalg.factors import cholesky, solve_lower, solve_transposed
 from jaxhalpern._plumbing.loops import repeat
 from jaxhalpern._plumbing.numerics import argmax, divide, dot, epsilon, norm, select, take
 
@@ -60,7 +60,7 @@ def spanning(
         N = normals(last.aids)
 
         def rest(vector: Array) -> Array:
-            return jnp.where(free, vector, 0) - dot(_shares(N, vector), N)
+            return jnp.where(free, vector, 0) - dot(_shares(N, vector[None])[0], N)
 
         askew = jnp.where(free & (last.misses < 2), _ASKEW * draws[~last.cuts], 0)
         direction = rest(draws[last.cuts])
@@ -85,7 +85,7 @@ def spanning(
     # Only a move across the kinks picks a side. One along them would just change the curvature.
     N, owners = normals(end.aids), end.aids.owners
     across = N - dot(owners, divide(dot(owners.T, N), jnp.sum(owners, 0)[:, None]))
-    moves = jax.vmap(lambda point: dot(_shares(across, point - base), across))(end.aids.points)
+    moves = dot(_shares(across, end.aids.points - base[None]), across)
 
     def moved(factors: Array) -> Aids:
         points = jax.vmap(levels.inside, (0, None))(base[None] + factors[:, None] * moves, aids.gap)
@@ -98,12 +98,15 @@ def spanning(
         )
     )
     N = normals(found)
-    forces = _shares(N, push)
+    forces = _shares(N, push[None])[0]
     balanced = norm(jnp.where(free, push, 0) - dot(forces, N)) <= _UNBALANCED * norm(push)
     return found, jnp.where(balanced & (end.cuts < len(slots)), forces, jnp.nan)
 
 
-def _shares(rows: Float[Array, "cuts n"], vector: Array) -> Float[Array, " cuts"]:
-    """The factors of the sum of rows that is nearest to the vector."""
-    ridge = epsilon(vector) ** 0.8 * norm(rows) ** 2
-    return factorise_gram(dot(rows, rows.T), ridge, 1)(dot(rows, vector))
+def _shares(rows: Float[Array, "cuts n"], vectors: Float[Array, "k n"]) -> Float[Array, "k cuts"]:
+    """For each vector, the factors of the sum of rows that is nearest to it."""
+    gains = divide(1, norm(rows))
+    rows *= gains[:, None]
+    ridge = jnp.where(gains > 0, epsilon(rows) ** 0.8, jnp.ones_like(gains))
+    L = cholesky(dot(rows, rows.T) + jnp.diag(ridge))
+    return solve_transposed(L, solve_lower(L, dot(rows, vectors.T))).T * gains[None]

@@ -122,17 +122,21 @@ class Levels(eqx.Module):
     def curvature(self, x: Array, aids: Aids, forces: Array, step: Array) -> Float[Array, " n"]:
         """Σ force·∇²output·step."""
 
-        def product(weights: Array, point: Array) -> Array:
-            retyped = varying_like(lambda: (x, step, forces, self))
-            weights, point, along = retyped((weights, _nudged(point), step))
-            return _derivative(lambda x: jax.grad(self._weighted, 1)(weights, x), point, along)
+        retyped = varying_like(lambda: (x, step, forces, self))
+        (x, step, forces), gradient = retyped((x, step, forces)), jax.grad(self._weighted, 1)
 
-        def with_cuts() -> Array:
+        def of_functions(moved: Array) -> Array:
+            return gradient(forces[: self.p], _nudged(self.inside(x, aids.gap)) + (moved - x))
+
+        def of_cuts(moved: Array) -> Array:
             weights = (forces[self.p :] * aids.bent)[:, None] * aids.owners
-            return own + jnp.sum(jax.vmap(product)(weights, aids.points), 0)
+            points = jax.vmap(_nudged)(aids.points) + (moved - x)[None]
+            return jnp.sum(jax.vmap(gradient)(weights, points), 0)
 
-        own = product(forces[: self.p], self.inside(x, aids.gap))
-        return rarely(jnp.any(aids.bent > 0), with_cuts, own) if self.cuts else own
+        own = _derivative(of_functions, x, step)
+        if self.cuts == 0:
+            return own
+        return rarely(jnp.any(aids.bent > 0), lambda: own + _derivative(of_cuts, x, step), own)
 
     def _weighted(self, weights: Array, x: Array) -> Float[Array, ""]:
         return jnp.sum(jnp.where(weights != 0, weights * _values(self.stacks, x), 0))
