@@ -25,7 +25,7 @@ from jaxhalpern._plumbing.numerics import all_finite, divide, epsilon, norm, sel
 Root = tuple[Float[Array, " n"], Entries]
 
 _MOST_ROUNDS = 200
-_FIRMER = 100
+_FIRMER = 100  # the root of how much stiffer a cut is, to outweigh the curvature at a norm's kink
 
 
 class Optimum(NamedTuple):
@@ -47,7 +47,6 @@ def optimum(
         aids, forces = rarely(jnp.any(aids.kinked > 0), find, (aids, y[-cuts:]))
         y, held = y.at[-cuts:].set(forces), held.at[-cuts:].set(jnp.sum(aids.owners, 1))
     slopes, usual = problem.slopes(problem.local(x, aids), anchor), rounding**-0.35
-    # Beside a norm's kink the curvature is huge, and a cut must be stiffer still.
     penalty = Penalty(y, slopes / (1 + _FIRMER * held), jnp.clip(rho / 100, usual, 100 * usual))
     return Optimum(x, aids, penalty, held * (scale * slopes - y / penalty.stiffness))
 

@@ -24,7 +24,7 @@ _STEEPEST, _OVERSHOT = 0.25, 0.1  # of the first slope: what may be left, and it
 _MOST_TRIALS = 30
 _FRACTION = 0.9  # of the way to the edge of a domain, which is near enough
 _NEARLY_LEAST = 0.01  # of what an update of y would gain: a descent that is no longer worth a step
-_SUDDEN = 1e-3  # a step length
+_SUDDEN = 1e-3  # a step length: a function that turns the slope so soon has a kink
 
 
 class Step(NamedTuple):
@@ -67,13 +67,9 @@ def newton_step(
     step = Hessian(problem, at, aids, forces, respond, rho).solver()(downhill)
     step = jnp.where(dot(step, downhill) > 0, step, downhill)
 
-    rates, descent, square = (
-        problem.times(at, step),
-        dot(downhill, step),
-        dot(problem.counted, step**2),
-    )
-    reactions, length = respond(rates), norm(step)
-    own = jnp.maximum(descent - dot(rates, reactions), square)  # the bend but for the targets'
+    rates, descent, length = problem.times(at, step), dot(downhill, step), norm(step)
+    reactions, square = respond(rates), dot(problem.counted, step**2)
+    own = jnp.maximum(descent - dot(rates, reactions), square)  # δᵀ(P + Σλ∇²c)δ
 
     def trial(t: Array) -> _Trial:
         there = problem.local(at.x + t * step, aids)
@@ -85,9 +81,8 @@ def newton_step(
 
     terms = sizes(at, slopes, z) * slopes * jnp.abs(reactions) + jnp.abs(forces * rates)
     noise = ROUNDINGS / 2 * epsilon(z) * (norm(terms) + norm(pull * step))
-    low, high, found, *_ = _searched(
-        trial, _Trial(0 * own, -descent, descent, forces, rates), noise, live
-    )
+    first = _Trial(0 * own, -descent, descent, forces, rates)
+    low, high, found, *_ = _searched(trial, first, noise, live)
 
     # A step within the anchor's rounding has no slope to search, but its multipliers are good.
     full = (found & (low.t == 1)) | (length <= epsilon(z) * norm(anchor))

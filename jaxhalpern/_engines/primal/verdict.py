@@ -24,11 +24,8 @@ def sizes(at: Local, slopes: Entries, z: Entries) -> Entries:
 
 def measure(problem: Problem, anchor: Array, at: Local, penalty: Penalty, limits: Limits) -> Errors:
     """With a stiffness just so high that y/s is no larger than x. More would amplify rounding."""
-    (y, slopes, _), eps, shares = (
-        penalty,
-        epsilon(anchor),
-        jnp.maximum(problem.counted, 1 / _HIDDEN),
-    )
+    (y, slopes, _), eps = penalty, epsilon(anchor)
+    shares = jnp.maximum(problem.counted, 1 / _HIDDEN)
     pull, hard = problem.counted * (at.x - anchor), problem.hard(y)
     scale = jnp.maximum(*norms(shares * anchor, shares * at.x))
     stiffness = jnp.maximum(divide(problem.pooled(y) * slopes, scale), 1) / slopes**2
@@ -50,9 +47,8 @@ def is_done(errors: Errors, step: Array, idle: Array, limits: Limits) -> Bool[Ar
     # A function's own rounding is not known, so a residual that has stopped falling may be that.
     stuck = (residual <= fine) & is_within_tolerance(imbalance, shift, scale, limits)
     # Sets that miss by the rounding of their data leave a residual that no stiffness reduces.
-    touching = (residual <= 2 * limits.allowance / epsilon(noise) * noise) & (
-        imbalance + step <= fine
-    )
+    touching = residual <= 2 * limits.allowance / epsilon(noise) * noise
+    touching &= imbalance + step <= fine
     good = is_answer(errors, limits) & (imbalance <= limits.tolerance(scale) / 2)
     return good | (stuck & (idle >= _PATIENCE)) | (touching & (idle >= 2 * _PATIENCE))
 
