@@ -95,7 +95,7 @@ class Levels(eqx.Module):
         """Their values and gradients. An infinite limit gives −inf, for which −1 stands."""
         function = functools.partial(_values, self.stacks)
         if self.cuts == 0:
-            values, gradients = _linearised(function, x)
+            values, gradients = _linearised(function, x, x)
         else:
             values, gradients = _taylor(function, self.inside(x, gap), x, 1)
         return jnp.where(values == -jnp.inf, -1, values), gradients
@@ -133,9 +133,9 @@ class Levels(eqx.Module):
             points = jax.vmap(_nudged)(aids.points) + (moved - x)[None]
             return jnp.sum(jax.vmap(gradient)(weights, points), 0)
 
+        if self.cuts == 0:  # a polynomial
+            return jax.jvp(lambda x: gradient(forces, x), (x,), (step,))[1]
         own = _derivative(of_functions, x, step)
-        if self.cuts == 0:
-            return own
         return rarely(jnp.any(aids.bent > 0), lambda: own + _derivative(of_cuts, x, step), own)
 
     def _weighted(self, weights: Array, x: Array) -> Float[Array, ""]:
@@ -146,9 +146,10 @@ def _values(stacks: tuple[Stack, ...], x: Float[Array, " n"]) -> Float[Array, " 
     return joined(x[:0], *(s.map(lambda piece: piece.target(piece.map(x))).ravel() for s in stacks))
 
 
-def _linearised(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def _linearised(function: Callable[[Array], Array], x: Array, near: Array) -> tuple[Array, Array]:
+    """The values at x, and the gradients at a point `near` it."""
     values = function(x)
-    return values, (jax.jacrev if len(values) < len(x) else jax.jacfwd)(function)(_nudged(x))
+    return values, (jax.jacrev if len(values) < len(x) else jax.jacfwd)(function)(near)
 
 
 def _taylor(
@@ -157,7 +158,7 @@ def _taylor(
     """The values and the gradients at x of the Taylor polynomials at `point`."""
     point, x = varying_like(lambda: (function(point), x))((point, x))
     (values, gradients), (_, turns) = jax.jvp(
-        lambda point: _linearised(function, point), (point,), (bent * (x - point),)
+        lambda point: _linearised(function, point, _nudged(point)), (point,), (bent * (x - point),)
     )
     turns = jnp.where(jnp.isfinite(turns), turns, 0)
     return values + dot(gradients + turns / 2, x - point), gradients + turns
