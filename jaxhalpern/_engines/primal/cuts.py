@@ -26,11 +26,8 @@ def revised(
     base, forces, mine = levels.inside(x, aids.gap)[None], y[levels.p :], aids.owners > 0
     (values, gradients), (heights, normals) = levels.functions(x, aids.gap), levels.heights(x, aids)
     # Near a pole the slope is huge, so that even a gross violation is no longer than the gap.
-    margin, slopes = (
-        jnp.maximum(jnp.minimum(allowed / 100, aids.gap / 4), 4 * blur),
-        norm(gradients),
-    )
-    modelled = jnp.max(jnp.where(mine, heights[:, None], 0), 0, initial=0)
+    margin = jnp.maximum(jnp.minimum(allowed / 100, aids.gap / 4), 4 * blur)
+    modelled, slopes = jnp.max(jnp.where(mine, heights[:, None], 0), 0, initial=0), norm(gradients)
     excess = jnp.where(aids.kinked > 0, divide(values - modelled, slopes), 0)
     missed, distances = jnp.max(excess) > margin, norm(aids.points - x[None])
 
@@ -46,7 +43,7 @@ def revised(
     points = jnp.where(moves[:, None], nearer, aids.points)
     aids = aids._replace(points=points, bent=jnp.where(moves, better.bent, aids.bent))
 
-    # x often lies on a kink, where the rounding of a derivative's dtype would pick another side.
+    # x often lies on a kink, where a norm's curvature is so large that it would hold x there.
     point = x + _ASIDE * jnp.max(excess) / len(x) ** 0.5 * draws(x)
     # The new cut takes a free slot, or else that of the farthest cut without a multiplier.
     slot = argmax(jnp.where(forces > 0, -1, jnp.where(jnp.any(mine, 1), distances, jnp.inf)))

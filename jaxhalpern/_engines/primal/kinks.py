@@ -78,9 +78,8 @@ def spanning(
         return select(wanted(last), _Probe(found, cuts, reach, misses), last)
 
     none, zero = levels.without_cuts(base, aids.gap)._replace(kinked=aids.kinked), jnp.int32(0)
-    end = repeat(
-        wanted, probed, _Probe(none, zero, _REACH * rounding**0.25 * size + 10 * near, zero)
-    )
+    reach = _REACH * rounding**0.25 * size + 10 * near
+    end = repeat(wanted, probed, _Probe(none, zero, reach, zero))
 
     # Only a move across the kinks picks a side. One along them would just change the curvature.
     N, owners = normals(end.aids), end.aids.owners
@@ -92,11 +91,8 @@ def spanning(
         return end.aids._replace(points=points)
 
     turns = norm(normals(moved(jnp.full_like(forces, _FARTHER))) - N)
-    found = moved(
-        jnp.where(
-            turns <= (_STRAIGHT + 50 * rounding) * norm(N), _FARTHER, jnp.full_like(forces, _FAR)
-        )
-    )
+    straight = turns <= (_STRAIGHT + 50 * rounding) * norm(N)
+    found = moved(jnp.where(straight, _FARTHER, jnp.full_like(forces, _FAR)))
     N = normals(found)
     forces = _shares(N, push[None])[0]
     balanced = norm(jnp.where(free, push, 0) - dot(forces, N)) <= _UNBALANCED * norm(push)
@@ -104,7 +100,10 @@ def spanning(
 
 
 def _shares(rows: Float[Array, "cuts n"], vectors: Float[Array, "k n"]) -> Float[Array, "k cuts"]:
-    """For each vector, the factors of the sum of rows that is nearest to it."""
+    """For each vector, the factors of the sum of rows that is nearest to it.
+
+    A map over the solve of `factorise_gram` would copy the factor for each vector.
+    """
     gains = divide(1, norm(rows))
     rows *= gains[:, None]
     ridge = jnp.where(gains > 0, epsilon(rows) ** 0.8, jnp.ones_like(gains))

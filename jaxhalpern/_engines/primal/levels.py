@@ -121,7 +121,6 @@ class Levels(eqx.Module):
 
     def curvature(self, x: Array, aids: Aids, forces: Array, step: Array) -> Float[Array, " n"]:
         """Σ force·∇²output·step."""
-
         retyped = varying_like(lambda: (x, step, forces, self))
         (x, step, forces), gradient = retyped((x, step, forces)), jax.grad(self._weighted, 1)
 
@@ -171,15 +170,13 @@ def _nudged(x: Array) -> Array:
 
 def _derivative(function: Callable[[Array], Array], x: Array, step: Array) -> Array:
     """Differences stand in where the chain rule meets 0·∞, as it does for max(x, 0)^1.5."""
-    exact, h = (
-        jax.jvp(function, (x,), (step,))[1],
-        epsilon(x) ** 0.5 * magnitude(x) / magnitude(step),
-    )
-    return rarely(
-        ~all_finite(exact),
-        lambda: (function(x + h * step) - function(x - h * step)) / (2 * h),
-        exact,
-    )
+
+    def difference() -> Array:
+        h = epsilon(x) ** 0.5 * magnitude(x) / magnitude(step)
+        return (function(x + h * step) - function(x - h * step)) / (2 * h)
+
+    exact = jax.jvp(function, (x,), (step,))[1]
+    return rarely(~all_finite(exact), difference, exact)
 
 
 def draws(like: Array) -> np.ndarray:
